@@ -1,0 +1,174 @@
+"""The package's error and warning, and the checks and phrases that its messages share."""
+
+import difflib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+class ClusterfxError(ValueError):
+    """Input that can't be analysed. The message names the cause and what to do.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> try:
+    ...     cfx.Observational(estimator="IPW")
+    ... except cfx.ClusterfxError as error:
+    ...     print(error)
+    estimator='IPW' is not one of 'dr', 'ipw', ... Did you mean 'ipw'?
+    """
+
+
+class ClusterfxWarning(UserWarning):
+    """A result was computed, but something about it should be read before it is used.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import clusterfx as cfx
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", cfx.ClusterfxWarning)
+    """
+
+
+def warn(*messages: str) -> None:
+    """Issue the messages, if any, as one warning that points at the user's own line."""
+    if not messages:
+        return
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(" ".join(messages), ClusterfxWarning, stacklevel=level)
+
+
+@dataclass
+class Notes:
+    """What a fit has to tell its user. The urgent notes are also issued as warnings."""
+
+    texts: list[str] = field(default_factory=list)
+    urgent: list[str] = field(default_factory=list)
+
+    def add(self, text: str, *, urgent: bool = False) -> None:
+        if text not in self.texts:
+            self.texts.append(text)
+            if urgent:
+                self.urgent.append(text)
+
+    def extend(self, other: "Notes") -> None:
+        for text in other.texts:
+            self.add(text, urgent=text in other.urgent)
+
+
+def show(value: Any) -> str:
+    """A value as the user would type it, cut short if it is long."""
+    if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+        value = value.item()
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listing(values: Iterable[Any], limit: int = 6) -> str:
+    """The first few values, and how many more there are."""
+    values = list(values)
+    more = f" and {len(values) - limit:,} more" if len(values) > limit else ""
+    return ", ".join(show(value) for value in values[:limit]) + more
+
+
+def counted(number: float, noun: str, plural: str | None = None) -> str:
+    """'1 row', '2 rows'."""
+    return f"{int(number):,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def suggest(name: Any, known: Iterable[Any]) -> str:
+    """' Did you mean ...?' for the nearest of the known names, or nothing."""
+    folded = {str(option).casefold(): option for option in known}
+    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.5)
+    return f" Did you mean {show(folded[close[0]])}?" if close else ""
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ClusterfxError(
+            f"{name}={show(value)} is not one of {listing(choices, 12)}.{suggest(value, choices)}"
+        )
+
+
+def check_flag(name: str, value: Any) -> None:
+    if type(value).__name__ != "bool":  # NumPy's Boolean has this name too
+        raise ClusterfxError(f"{name} must be True or False, not {show(value)}.")
+
+
+def check_text(name: str, value: Any, meaning: str = "the name of a column") -> None:
+    """Refuse an optional argument that is given but is not a string."""
+    if value is not None and not isinstance(value, str):
+        raise ClusterfxError(f"{name} must be {meaning}, not a {type(value).__name__}.")
+
+
+def check_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ClusterfxError(f"{name} must be a finite number, not {show(value)}.")
+    return float(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if check_number(name, value) != int(value) or value < least:
+        raise ClusterfxError(f"{name} must be a whole number from {least} up, not {show(value)}.")
+    return int(value)
+
+
+def check_share(name: str, value: Any, *, zero: bool = True, one: bool = True) -> float:
+    """A number between 0 and 1; `zero` and `one` say whether the ends are allowed."""
+    share = check_number(name, value)
+    if not 0 <= share <= 1 or (share == 0 and not zero) or (share == 1 and not one):
+        interval = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
+        hint = f" For {share:g}%, write {share / 100:g}." if 1 < share <= 100 else ""
+        raise ClusterfxError(f"{name}={share:g} is outside {interval}.{hint}")
+    return share
+
+
+def check_shares(name: str, values: Any) -> tuple[float, ...]:
+    """One share or several, rounded so that 0.1 + 0.2 is 0.3."""
+    return tuple(round(check_share(name, _tidy(value)), 12) for value in as_list(name, values))
+
+
+def _tidy(value: Any) -> Any:
+    if type(value).__name__ == "float32":
+        return float(str(value))
+    return round(value, 12) if isinstance(value, float) else value
+
+
+def as_list(name: str, values: Any) -> list[Any]:
+    """An argument that takes one value or several, as a list that is not empty."""
+    if getattr(values, "ndim", None) == 0:
+        return [values[()]]
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [values]
+    values = list(values)
+    if not values:
+        raise ClusterfxError(f"{name} is empty. Give at least one value.")
+    return values
+
+
+def refuse_unused(context: str, **given: bool) -> None:
+    """Refuse the first option that was given but has no meaning in this context."""
+    for name, is_given in given.items():
+        if is_given:
+            raise ClusterfxError(f"The option {name} can't apply {context}. Leave it out.")
+
+
+def random_generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ClusterfxError(
+            f"seed must be a whole number from 0 up, or a NumPy generator, not {show(seed)}."
+        ) from None

@@ -1,0 +1,15 @@
+"""Settings shared by the tests and the docstring examples."""
+
+import os
+
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")
