@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. A model matrix is stored one column to a row: (columns, people)."""

@@ -1,0 +1,101 @@
+"""Array types, and the few array helpers that every layer uses."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+
+CACHE = 1 << 17
+"""How many numbers a working array may hold and still stay in the processor's cache."""
+
+_Piece = TypeVar("_Piece")
+_Result = TypeVar("_Result")
+
+
+def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> FloatArray:
+    """`top / bottom` where the bottom is positive, and `otherwise` elsewhere."""
+    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    return np.divide(top, bottom, out=out, where=np.asarray(bottom) > 0)
+
+
+def chunks(length: int, width: int = 1, budget: int = CACHE) -> Iterator[slice]:
+    """Slices of an axis, such that `width` numbers for each item of one fit the budget."""
+    step = max(budget // max(width, 1), 1)
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def expit(values: FloatArray) -> FloatArray:
+    """The logistic function, several times faster than SciPy's on long arrays."""
+    out = np.negative(values)
+    np.minimum(out, 700.0, out=out)
+    np.exp(out, out=out)
+    out += 1.0
+    return np.reciprocal(out, out=out)
+
+
+def in_parallel(work: Callable[[_Piece], _Result], pieces: Sequence[_Piece]) -> list[_Result]:
+    """Apply `work` to each piece, on two threads if there are many. The order is kept."""
+    if len(pieces) < 32 or (os.cpu_count() or 1) < 2:
+        return [work(piece) for piece in pieces]
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(work, pieces))
+
+
+def renumber(codes: IntArray, bound: int) -> tuple[IntArray, IntArray]:
+    """Close the gaps in codes that lie in [0, bound): the new codes, and each one's old value."""
+    if bound > 4 * len(codes) + 1024:
+        used, dense = np.unique(codes, return_inverse=True)
+        return dense, used
+    present = np.zeros(bound, dtype=bool)
+    present[codes] = True
+    if present.all():
+        return codes, np.arange(bound)
+    return (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+
+
+def stable_order(codes: IntArray, bound: int) -> IntArray:
+    """A stable argsort of codes in [0, bound), in linear time."""
+    if (codes[1:] >= codes[:-1]).all():
+        return np.arange(len(codes))
+    # NumPy sorts 16-bit integers by radix, so take one such digit at a time.
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    for shift in range(16, int(bound).bit_length(), 16):
+        order = order[np.argsort((codes >> shift).astype(np.uint16)[order], kind="stable")]
+    return order
+
+
+def totals(codes: IntArray, values: Any, count: int) -> FloatArray:
+    """The sum of `values` for each code, or the number of rows if `values` is None."""
+    if values is not None and values.ndim == 2:
+        return np.array([totals(codes, row, count) for row in values]).reshape(-1, count)
+    return np.bincount(codes, values, count).astype(float, copy=False)
+
+
+def per_code(codes: IntArray, values: NDArray[Any], count: int) -> NDArray[Any]:
+    """For each code, the value of one of its rows; zero for a code that has none."""
+    out = np.zeros(count, dtype=values.dtype)
+    out[codes] = values
+    return out
+
+
+def spans(starts: IntArray, lengths: IntArray) -> IntArray:
+    """The ranges that begin at `starts` and have these lengths, end to end."""
+    return np.arange(lengths.sum()) + np.repeat(starts - offsets(lengths)[:-1], lengths)
+
+
+def offsets(lengths: IntArray) -> IntArray:
+    """Where each of consecutive runs begins, and last where they end."""
+    return np.concatenate([[0], np.cumsum(lengths)])
+
+
+def rows_by_code(codes: IntArray, count: int) -> list[IntArray]:
+    """The rows that have each code, in order. Rows with code -1 are in none."""
+    order = stable_order(codes + 1, count + 1)
+    return np.split(order, np.cumsum(np.bincount(codes + 1, minlength=count + 1))[:-1])[1:]

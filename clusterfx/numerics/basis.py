@@ -1,0 +1,86 @@
+"""An orthonormal basis for a model's columns, so that no result depends on their units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterfx.numerics.arrays import BoolArray, FloatArray, chunks
+
+
+@dataclass(frozen=True)
+class Basis:
+    """`transform.T @ columns` are orthogonal, with mean square 1.
+
+    A coefficient vector on them is `transform @ vector` on the columns. Each column of `null`
+    combines the columns to zero; there is one for each column that is not `kept`.
+    """
+
+    transform: FloatArray
+    kept: BoolArray
+    null: FloatArray
+
+    def apply(self, columns: FloatArray) -> FloatArray:
+        """The orthonormal columns, written over the first of the given ones."""
+        rank = self.transform.shape[1]
+        for part in chunks(columns.shape[1], len(columns)):
+            columns[:rank, part] = self.transform.T @ columns[:, part]
+        return columns[:rank]
+
+    def identifies(self, direction: FloatArray) -> bool:
+        """Whether the data determine `direction @ coefficients`."""
+        size = np.abs(direction) @ np.abs(self.null)
+        noise = 1e-9 * (np.abs(direction) @ np.abs(self.transform)).sum()
+        scale = np.abs(self.null[~self.kept]).sum(axis=0)
+        return bool((np.abs(direction @ self.null) <= 1e-6 * size + noise * scale).all())
+
+
+def orthonormalize(
+    columns: FloatArray, weights: FloatArray | None = None, norms: FloatArray | None = None
+) -> Basis:
+    """Keep the columns that add to those before them.
+
+    Columns that were centred bring their `norms` (root mean squares) from before, by which
+    rounding residue is told from variation.
+    """
+    count, length = columns.shape
+    root = None if weights is None else np.sqrt(weights / weights.mean())
+    unit = np.maximum(columns.max(axis=1, initial=0), -columns.min(axis=1, initial=0))
+    unit[unit == 0] = 1.0
+
+    def block(part: slice) -> FloatArray:
+        scaled = columns[:, part] / (unit[:, None] * np.sqrt(length))
+        return scaled if root is None else scaled * root[part]
+
+    parts = list(chunks(length, min(count, 32)))
+    gram = sum((b @ b.T for b in map(block, parts)), np.zeros((count, count)))
+    norms = np.sqrt(np.diag(gram)) if norms is None else norms / unit
+    norms = np.where(norms > 0, norms, 1.0)
+    gram /= np.outer(norms, norms)
+    back = 1 / (norms * unit)[:, None]
+    if count == 0 or np.linalg.eigvalsh(gram)[0] > 1e-6:
+        transform = np.linalg.inv(np.linalg.cholesky(gram)).T
+        return Basis(transform * back, np.ones(count, dtype=bool), np.zeros((count, 0)))
+    # Squaring has lost too many digits to tell a near-copy from a copy.
+    triangle = np.zeros((0, count))
+    for part in parts:
+        triangle = np.linalg.qr(np.vstack([triangle, block(part).T / norms]), mode="r")
+    transform, kept, sizes = _gram_schmidt(triangle)
+    return Basis((transform * back)[:, kept] / sizes[kept], kept, (transform * back)[:, ~kept])
+
+
+def _gram_schmidt(matrix: FloatArray) -> tuple[FloatArray, BoolArray, FloatArray]:
+    """For each column, the combination that removes the earlier ones, and the size of the rest."""
+    count = matrix.shape[1]
+    vectors, recipes = np.zeros((count, len(matrix))), np.zeros((count, count))
+    transform, kept, sizes = np.eye(count), np.zeros(count, dtype=bool), np.ones(count)
+    for j in range(count):
+        rest = matrix[:, j].copy()
+        for _ in range(2):
+            shares = vectors[:j] @ rest
+            rest -= shares @ vectors[:j]
+            transform[:, j] -= shares @ recipes[:j]
+        sizes[j] = np.linalg.norm(rest)
+        kept[j] = sizes[j] > 1e-12 * np.abs(transform[:, j]).sum()
+        if kept[j]:
+            vectors[j], recipes[j] = rest / sizes[j], transform[:, j] / sizes[j]
+    return transform, kept, sizes
