@@ -1,0 +1,217 @@
+"""One atom of a formula as Python code: which columns it reads, and its value on them."""
+
+import ast
+import builtins
+import keyword
+import re
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from clusterfx.errors import ClusterfxError, show, suggest
+from clusterfx.inputs.functions import EXPOSURES, FUNCTIONS, REFUSED, RESERVED, as_float
+from clusterfx.inputs.syntax import BACKTICKS, NAME, NUMBER, STRING
+from clusterfx.inputs.table import Table
+
+_PIECE = re.compile(
+    rf"(?P<quoted>Q\s*\(\s*(?:{STRING})\s*\))|{STRING}|(?P<ticked>{BACKTICKS})|{NUMBER}"
+    rf"|(?<=[)\]`])\.[\w.]+|(?P<name>{NAME})(?P<next>\s*(?:\(|=(?!=)))?|(?P<caret>\^)|(?P<space>\s)",
+    re.DOTALL,
+)
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow)
+
+
+def caller_names() -> Mapping[str, Any]:
+    """The variables of whoever called the function that calls this."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Python code in which every column has been replaced by a safe identifier."""
+
+    text: str
+    code: str
+    columns: dict[str, str]  # identifier -> column
+    names: dict[str, Any]  # identifier -> function or constant
+    exposures: tuple[str, ...]  # which of 'treatment' and EXPOSURES it reads
+    key: str  # the same for two spellings of one expression
+
+    def evaluate(self, variables: Mapping[str, Any], state: dict[str, Any] | None = None) -> Any:
+        """The value. Transforms such as scale() learn into `state`, and reuse what is there."""
+        if self.code in variables:
+            return variables[self.code]
+        try:
+            with np.errstate(all="ignore"):
+                # Copies, so that no function can write to the user's data.
+                own = {name: values.copy() for name, values in variables.items()}
+                return stateful_eval(self.code, {**self.names, **own}, None, state, None)
+        except Exception as error:
+            ambiguous = "ambiguous" in str(error) or "and_" in str(error) or "or_" in str(error)
+            hint = " Combine conditions as (a > 1) & (b > 2)." if ambiguous else ""
+            raise ClusterfxError(
+                f"{show(self.text)} can't be evaluated: {type(error).__name__}: {error}{hint}"
+            ) from error
+
+    def variables(self, table: Table, rows: Any) -> dict[str, pd.Series]:
+        return {name: table.values(column, rows) for name, column in self.columns.items()}
+
+
+class Scope:
+    """Where a formula's names are looked up: the data, then the caller, then our functions."""
+
+    def __init__(self, table: Table, caller: Mapping[str, Any]) -> None:
+        self.table = table
+        self._caller = caller
+        self._identifiers: dict[str, str] = {}
+        self._others: dict[tuple[str, bool], str] = {}
+
+    def compile(self, text: str, treatment: Expression | None = None) -> Expression:
+        """Resolve an atom. Given the treatment, it may also use share() and its like."""
+        if text.strip("`") in self.table or re.fullmatch(f"{NAME}|{BACKTICKS}", text):
+            name = self._column(text.strip("`"))
+            if treatment is None or treatment.code != name:
+                key = ast.dump(ast.Name(name, ast.Load()))
+                return Expression(text, name, {name: text.strip("`")}, {}, (), key)
+            return Expression(text, "_treatment", {}, {}, ("treatment",), "_treatment")
+        names: dict[str, Any] = {"_as_float": as_float}
+        source = f"({text[1:-1]})" if text[0] == "{" and text[-1] == "}" else text
+        bound = {"_as_float", *_bound_names(source)}
+        try:
+            source = _PIECE.sub(lambda match: self._rewrite(match, names, bound), source)
+            tree = ast.parse(source.strip(), mode="eval").body
+            key = ast.dump(tree)
+            tree = _Rewriter(treatment).visit(tree)
+            code = ast.unparse(tree)
+        except ClusterfxError:
+            raise
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise ClusterfxError(f"{show(text)} is not a valid Python expression.") from None
+        used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        columns = {name: column for column, name in self._identifiers.items() if name in used}
+        exposures = tuple(name for name in ("treatment", *EXPOSURES) if f"_{name}" in used)
+        if not columns and not exposures:
+            raise ClusterfxError(f"{show(text)} uses no column of the data. Remove the term.")
+        return Expression(text, code, columns, names, exposures, key)
+
+    def _column(self, name: str) -> str:
+        self.table.column(name)
+        return self._identifiers.setdefault(name, f"_column{len(self._identifiers)}")
+
+    def _rewrite(self, match: re.Match[str], names: dict[str, Any], bound: set[str]) -> str:
+        if match["quoted"]:
+            return self._column(ast.literal_eval(match["quoted"].partition("(")[2][:-1].strip()))
+        if match["ticked"]:
+            return self._column(match["ticked"][1:-1])
+        if match["caret"] or match["space"]:
+            return "**" if match["caret"] else " "
+        name, following = match["name"], (match["next"] or "").strip()
+        if not name or following == "=" or name.partition(".")[0] in bound:
+            return match.group()
+        if keyword.iskeyword(name) and (following or name not in self.table):
+            return match.group()
+        if following and name in EXPOSURES:
+            return f"_call_{name}("
+        # The longest dotted prefix that is a column wins; a called name never is one.
+        parts = name.split(".")
+        for length in range(len(parts) - bool(following), 0, -1):
+            head = ".".join(parts[:length])
+            if head in self.table and not (following and name in FUNCTIONS) and head != "np":
+                return ".".join([self._column(head), *parts[length:]]) + following
+        if name in self.table and not following:
+            return self._column(name)
+        head, rest = (name, []) if name in FUNCTIONS else (parts[0], parts[1:])
+        called = bool(following) and not rest
+        identifier = self._others.setdefault((head, called), f"_name{len(self._others)}")
+        names[identifier] = self._lookup(head, called, full=name)
+        return ".".join([identifier, *rest]) + following
+
+    def _lookup(self, name: str, called: bool, full: str) -> Any:
+        own = name in self._caller and name not in RESERVED and name != "te"
+        if own and (callable(self._caller[name]) or not called):
+            value = self._caller[name]
+            lengthy = isinstance(value, pd.DataFrame | pd.Series | np.ndarray | list)
+            if lengthy and np.shape(value)[:1] == (len(self.table),):
+                raise ClusterfxError(
+                    f"{name!r} is a variable outside the data, so its rows can't be matched to "
+                    "the data's. Use a column of the data instead."
+                )
+            return value
+        if name in FUNCTIONS and (called or name not in ("c", "factor")):
+            return FUNCTIONS[name]
+        if not called:
+            if name in ("int", "float", "str", "bool"):
+                return getattr(builtins, name)
+            raise self.table.unknown(full)
+        if name in REFUSED:
+            raise ClusterfxError(REFUSED[name])
+        if not hasattr(builtins, name):
+            known = [*FUNCTIONS, *EXPOSURES]
+            raise ClusterfxError(f"There is no function {name}() here.{suggest(name, known)}")
+        return getattr(builtins, name)
+
+
+def _bound_names(source: str) -> list[str]:
+    """The arguments of lambdas and the targets of comprehensions, which are not columns."""
+    code = re.sub(f"{STRING}|{BACKTICKS}", "", source)
+    heads = re.findall(r"\blambda\b([\w, ]*):|\bfor\b([\w, ]*?)\bin\b", code)
+    return re.findall(r"\w+", " ".join(" ".join(head) for head in heads))
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Does arithmetic in floats, and turns the treatment and its functions into variables."""
+
+    def __init__(self, treatment: Expression | None) -> None:
+        self.treatment = treatment
+
+    def is_treatment(self, node: ast.AST) -> bool:
+        return self.treatment is not None and ast.dump(node) == self.treatment.key
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Name | ast.Call | ast.Compare) and self.is_treatment(node):
+            return ast.Name("_treatment", ast.Load())
+        return super().visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, _ARITHMETIC):
+            node.left, node.right = (
+                side
+                if isinstance(side, ast.Constant | ast.BinOp)
+                else ast.Call(ast.Name("_as_float", ast.Load()), [side], [])
+                for side in (node.left, node.right)
+            )
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        sides = [node.left, *node.comparators]
+        if any(getattr(side, "id", "") == "_treatment" for side in sides) and any(
+            isinstance(getattr(side, "value", None), str) for side in sides
+        ):
+            raise ClusterfxError("In outcome= the treatment is 0 or 1. Don't compare it to text.")
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = getattr(node.func, "id", "")
+        if not name.startswith("_call_"):
+            return self.generic_visit(node)
+        name = name.removeprefix("_call_")
+        if self.treatment is None:
+            raise ClusterfxError(
+                f"{name}() belongs in the outcome model of an observational study, "
+                f'as in outcome="treat * {name}(treat) + x".'
+            )
+        if len(node.args) != 1 or node.keywords or not self.is_treatment(node.args[0]):
+            raise ClusterfxError(
+                f"{name}() takes the treatment as typed in the formula, and nothing else: "
+                f"{name}({self.treatment.text})."
+            )
+        return ast.Name(f"_{name}", ast.Load())

@@ -1,0 +1,153 @@
+"""The value of one atom of a formula, as numeric columns or as categories."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+
+from clusterfx.errors import ClusterfxError, show
+from clusterfx.inputs.expressions import Expression
+from clusterfx.inputs.functions import Categorical
+from clusterfx.inputs.labels import Labels, label_text, to_labels
+from clusterfx.inputs.table import Table, check_finite, cite, plain
+from clusterfx.numerics.arrays import BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Factor:
+    """`values` is an array (columns, rows) or labels. Rows not `present` get the columns' means."""
+
+    text: str
+    values: FloatArray | Labels
+    contrasts: Any = None
+    present: BoolArray | None = None
+
+    @property
+    def categorical(self) -> bool:
+        return isinstance(self.values, Labels)
+
+    def width(self, reduced: bool = False) -> int:
+        return len(self.values) - reduced
+
+    def describe(self) -> str:
+        return f"categorical, {self.width()} levels" if self.categorical else "numeric"
+
+    def columns(self, reduced: bool) -> tuple[list[str], FloatArray]:
+        if isinstance(self.values, Labels):
+            suffixes, coding = self._coding(self.values, reduced)
+            names, values = [f"{self.text}[{s}]" for s in suffixes], coding.T[:, self.values.codes]
+        else:
+            values = self.values
+            names = [f"{self.text}[{i}]" for i in range(len(values))]
+            names = names if len(values) > 1 else [self.text]
+        if self.present is None:
+            return names, values
+        filled = np.repeat(values.mean(axis=1, keepdims=True), len(self.present), axis=1)
+        filled[:, self.present] = values
+        return names, filled
+
+    def _coding(self, labels: Labels, reduced: bool) -> tuple[list[str], FloatArray]:
+        if self.contrasts is None or not reduced:
+            suffixes = [("T." if reduced else "") + label_text(level) for level in labels.levels]
+            return suffixes[reduced:], np.eye(len(labels))[:, reduced:]
+        try:
+            contrasts = self.contrasts() if isinstance(self.contrasts, type) else self.contrasts
+            if not isinstance(contrasts, Contrasts):
+                contrasts = CustomContrasts(contrasts)
+            coding = contrasts.get_coding_matrix(labels.levels.tolist(), reduced_rank=True)
+            pattern = contrasts.get_factor_format(labels.levels.tolist(), reduced_rank=True)
+            suffixes = [pattern.format(name="", field=name)[1:-1] for name in coding.columns]
+            return suffixes, coding.to_numpy(float)
+        except Exception as error:
+            raise ClusterfxError(f"The coding of {show(self.text)} fails: {error}") from error
+
+
+def as_column(value: Any, text: str, length: int) -> pd.Series:
+    """What an expression gave, checked to be one value for each row."""
+    value = getattr(value, "__wrapped__", value)
+    value = value.values if isinstance(value, Categorical) else value
+    if isinstance(value, pd.DataFrame | np.ndarray) and value.shape == (length, 1):
+        value = np.asarray(value)[:, 0]
+    listlike = isinstance(value, pd.Series | pd.Index | pd.Categorical | np.ndarray | list)
+    if not listlike or len(value) != length or getattr(value, "ndim", 1) != 1:
+        raise ClusterfxError(f"{show(text)} must give one value for each row, and doesn't.")
+    if isinstance(value, pd.Series):
+        restored = value if value.index.is_monotonic_increasing else value.sort_index()
+        return plain(restored.reset_index(drop=True))
+    return plain(pd.Series(value, copy=False))
+
+
+def evaluate_column(atom: Expression, table: Table, rows: BoolArray) -> pd.Series:
+    return as_column(atom.evaluate(atom.variables(table, rows)), atom.text, int(rows.sum()))
+
+
+def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
+    """Evaluate an atom where its columns have values, leaving the other rows to be filled."""
+    known = rows & ~table.gaps(atom.columns.values())
+    if not known.any():
+        raise ClusterfxError(f"The covariate {show(atom.text)} is missing in every row. Remove it.")
+    factor = to_factor(atom, atom.evaluate(atom.variables(table, known)), known)
+    return replace(factor, present=known[rows]) if (known != rows).any() else factor
+
+
+def to_factor(atom: Expression, value: Any, rows: BoolArray) -> Factor:
+    text, length = atom.text, int(rows.sum())
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, Categorical):
+        return Factor(text, _labels(atom, value, rows), value.contrasts)
+    if isinstance(value, Mapping):
+        parts = [part for name, part in value.items() if not str(name).startswith("__")]
+    elif getattr(value, "ndim", 1) == 2:
+        parts = list(np.asarray(value).T)
+    else:
+        column = as_column(value, text, length)
+        if column.dtype.kind not in "iuf":
+            _refuse_accidental_categories(text, column, rows)
+            return Factor(text, _labels(atom, Categorical(column), rows))
+        parts = [column]
+    columns = [as_column(part, text, length) for part in parts]
+    if not columns or any(column.dtype.kind not in "iufb" for column in columns):
+        raise ClusterfxError(f"{show(text)} must give numeric columns, and doesn't.")
+    numbers = np.array([column.to_numpy(float) for column in columns])
+    for row in numbers:
+        check_finite(row, f"The covariate {show(text)}", rows)
+    return Factor(text, numbers)
+
+
+def _labels(atom: Expression, value: Categorical, rows: BoolArray) -> Labels:
+    column = as_column(value, atom.text, int(rows.sum()))
+    coded = column
+    if value.levels is not None:
+        try:
+            levels = pd.Index(list(value.levels))
+            coded = pd.Series(pd.Categorical.from_codes(levels.get_indexer(column), levels))
+        except (TypeError, ValueError, pd.errors.InvalidIndexError):
+            raise ClusterfxError(f"{show(atom.text)} needs a list of distinct levels.") from None
+    labels = to_labels(atom.text, coded)
+    if (labels.codes < 0).any():
+        raise ClusterfxError(
+            f"{show(atom.text)} puts a row in no category: {cite(column, labels.codes < 0, rows)}. "
+            "Make its levels or bins cover every value."
+        )
+    return labels
+
+
+def _refuse_accidental_categories(text: str, column: pd.Series, rows: BoolArray) -> None:
+    if column.dtype.kind in "mMc":
+        raise ClusterfxError(
+            f"The covariate {show(text)} holds {column.dtype} values. Convert it to real numbers, "
+            f"or write C({text}) for categories."
+        )
+    if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    labels = to_labels(text, column)
+    words = pd.to_numeric(pd.Series(labels.levels, dtype=str), errors="coerce").isna().to_numpy()
+    if len(labels) > 10 and words.mean() < 0.2:
+        found = f"but holds {cite(column, words[labels.codes], rows)}" if words.any() else "as text"
+        raise ClusterfxError(
+            f"The covariate {show(text)} looks numeric, {found}. Convert it to numbers, or write "
+            f"C({text}) if its {len(labels):,} values really are categories."
+        )

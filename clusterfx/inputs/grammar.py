@@ -1,0 +1,123 @@
+"""The formula `outcome ~ treatment | group + covariates`, taken apart."""
+
+import re
+from dataclasses import dataclass
+
+from clusterfx.errors import ClusterfxError, show
+from clusterfx.inputs.syntax import Token, first_term, spell, split, tokenize
+
+SHAPE = "'outcome ~ treatment | group + covariates'"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The parts as typed. `group` is empty if there is none, and `covariates` may be ''."""
+
+    outcome: str
+    treatment: str
+    group: tuple[str, ...]
+    covariates: str
+
+    def __str__(self) -> str:
+        return _compose(self.outcome, self.treatment, ":".join(self.group), self.covariates)
+
+
+def parse_formula(text: str) -> Formula:
+    sides = split(tokenize(text), "~")
+    if len(sides) != 2 or not all(sides):
+        raise ClusterfxError(f"A formula needs one ~ with terms on both sides: {SHAPE}.")
+    left, right = sides
+    _refuse_other_dialects(left, right)
+    parts = split(right, "|")
+    if len(parts) > 2 or not all(parts):
+        raise ClusterfxError(f"A formula has at most one bar, with terms on both sides: {SHAPE}.")
+    treatment, before = first_term(parts[0])
+    group, after = first_term(parts[1]) if len(parts) == 2 else ([], [])
+    if len(parts) == 2 and not group:
+        raise ClusterfxError(f"The group must come right after the bar: {SHAPE}.")
+    if not _is_atom(left):
+        raise ClusterfxError(
+            f"The outcome must be one column or expression, not {show(spell(left))}. "
+            f"For arithmetic write I({spell(left)}), and put a name with spaces in backticks."
+        )
+    if not _is_atom(treatment):
+        raise _treatment_error(left, treatment, group)
+    return Formula(left[0].text, treatment[0].text, group_atoms(group), spell(before + after))
+
+
+def group_atoms(tokens: list[Token]) -> tuple[str, ...]:
+    """The columns or expressions that make up a group term."""
+    if not tokens or spell(tokens) == "1":
+        return ()
+    parts = split(tokens, ":")
+    if not all(_is_atom(part) for part in parts):
+        raise ClusterfxError(
+            f"The group must be a column, or columns combined as a:b, not {show(spell(tokens))}. "
+            "Put a name with spaces in backticks."
+        )
+    return tuple(part[0].text for part in parts)
+
+
+def split_random_terms(tokens: list[Token]) -> tuple[list[Token], list[list[Token]]]:
+    """The tokens without lme4's bracketed terms such as (1|g), and the insides of those."""
+    fixed: list[Token] = []
+    random = []
+    for token in tokens:
+        fixed.append(token)
+        if token.text == ")" and token.depth == 0:
+            start = max(i for i, t in enumerate(fixed) if t.text == "(" and t.depth == 0)
+            if any(t.text == "|" for t in fixed[start:]):
+                random.append([Token(t.kind, t.text, t.depth - 1) for t in fixed[start + 1 : -1]])
+                del fixed[start - (start > 0 and fixed[start - 1].text == "+") :]
+    return fixed, random
+
+
+def interaction_error(outcome: str, treatment: str, group: str, term: str) -> ClusterfxError:
+    call = f'cfx.fit("{_compose(outcome, treatment, group, "")}", data, design=...'
+    others = re.split(r"[*:/]", term)
+    trait = next((name for name in others if name != treatment and name.isidentifier()), "x")
+    return ClusterfxError(
+        f"The treatment {treatment!r} must stand alone, not in an interaction or a covariate such "
+        f'as {term!r}. For effects by subgroup, write {call}, by="{trait}"). For slopes that '
+        'differ by treatment, use adjust="interacted" (blocked) or outcome="..." (observational).'
+    )
+
+
+def _is_atom(tokens: list[Token]) -> bool:
+    return len(tokens) == 1 and tokens[0].kind == "atom"
+
+
+def _compose(outcome: str, treatment: str, group: str, covariates: str) -> str:
+    rest = f" {covariates}" if covariates.startswith("-") else f" + {covariates}"
+    return f"{outcome} ~ {treatment}{f' | {group}' if group else ''}{rest if covariates else ''}"
+
+
+def _treatment_error(left: list[Token], term: list[Token], group: list[Token]) -> ClusterfxError:
+    if term and term[0].kind == "atom" and any(t.text in ("*", ":", "/") for t in term):
+        return interaction_error(spell(left), term[0].text, spell(group), spell(term))
+    return ClusterfxError(
+        f"The first term after ~ must be the treatment, not {show(spell(term))}: {SHAPE}. "
+        "Put a name with spaces in backticks."
+    )
+
+
+def _refuse_other_dialects(left: list[Token], right: list[Token]) -> None:
+    responses = [spell(part) for part in split(left, "|")]
+    fixed, random = split_random_terms(right)
+    parts = split(fixed, "|")
+    grouping = spell(split(random[0], "|")[-1]) if random else "group"
+    if len(responses) > 1:
+        group = spell(parts[-1]) if len(parts) > 1 else grouping
+        formula = _compose(responses[0], responses[1], group, spell(parts[0]))
+        extra = f', participation="{responses[2]}", randomization=...' if responses[2:] else ""
+        raise ClusterfxError(
+            f'This is a formula for R\'s inferference. Write cfx.fit("{formula}", data, '
+            f'design="observational"{extra}), or use clusterfx.inferference.interference.'
+        )
+    if random:
+        treatment, covariates = first_term(parts[0])
+        formula = _compose(spell(left), spell(treatment), grouping, spell(covariates))
+        raise ClusterfxError(
+            f"({spell(random[0])}) is lme4's notation. Name the cluster after a bar instead: "
+            f'cfx.fit("{formula}", data, design=...).'
+        )

@@ -1,0 +1,83 @@
+"""Labels of any dtype as integer codes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from clusterfx.errors import ClusterfxError, show
+from clusterfx.numerics.arrays import IntArray, per_code, renumber
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Each row's code, -1 where it has none, and the label that each code stands for."""
+
+    name: str
+    codes: IntArray
+    levels: NDArray[Any]
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    def constant(self, values: NDArray[Any], what: str, advice: str, noun: str = "cluster") -> Any:
+        """One value for each label, refusing values that vary under a label."""
+        single = per_code(self.codes, values, len(self))
+        differs = single[self.codes] != values
+        if differs.any():
+            label = show(self.levels[self.codes[differs.argmax()]])
+            raise ClusterfxError(f"{what} varies within {noun} {label} of {self.name!r}. {advice}")
+        return single
+
+
+def label_text(label: Any) -> str:
+    """A label as text, the same for 3, 3.0 and '3'."""
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return str(label)
+
+
+def to_labels(name: str, values: pd.Series) -> Labels:
+    """Code a column in sorted order, or in its categories' order. Unused categories go."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        integers = values.to_numpy(np.int64)
+        low, high = int(integers.min()), int(integers.max())
+        if high - low < 4 * len(integers):
+            codes, used = renumber(integers - low, high - low + 1)
+            return Labels(name, codes, used + low)
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, NotImplementedError) as error:
+        raise ClusterfxError(f"{name!r} holds values that can't be labels: {error}.") from None
+    try:
+        order = uniques.argsort()
+    except TypeError:
+        order = np.argsort([str(label) for label in uniques], kind="stable")
+    levels = uniques[order].to_numpy(dtype=object)
+    if pd.api.types.infer_dtype(levels) == "floating":
+        floats = levels.astype(float)
+        whole = (np.abs(floats) < 2**53).all() and (floats == np.round(floats)).all()
+        levels = floats.astype(np.int64) if whole else floats
+    rank = np.full(len(order) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return Labels(name, rank[codes], levels)
+
+
+def combine(parts: Sequence[Labels], joint: str) -> Labels:
+    """The combinations that occur, with their names joined. A row that lacks a part has none."""
+    result = parts[0]
+    for part in parts[1:]:
+        complete = (result.codes >= 0) & (part.codes >= 0)
+        pairs = (result.codes * len(part) + part.codes)[complete]
+        codes = np.full(len(complete), -1)
+        codes[complete], used = renumber(pairs, len(result) * len(part))
+        left, right = (
+            np.array([label_text(label) for label in side.levels], dtype=object)
+            for side in (result, part)
+        )
+        levels = left[used // len(part)] + joint + right[used % len(part)]
+        result = Labels(result.name + joint + part.name, codes, levels)
+    return result

@@ -1,0 +1,86 @@
+"""Model matrices: the products of factors that a list of terms asks for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterfx.errors import ClusterfxError, show
+from clusterfx.inputs.factors import Factor, evaluate_factor
+from clusterfx.inputs.table import Table
+from clusterfx.inputs.terms import MAX_COLUMNS, Product, Terms, too_wide
+from clusterfx.numerics.arrays import BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """`values` has shape (columns, people). `kinds` says how each covariate was read."""
+
+    names: list[str]
+    values: FloatArray
+    kinds: dict[str, str]
+
+
+def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool = True) -> Matrix:
+    """With `intercept=False`, categories are coded as if there were one, which is left out."""
+    terms = terms if intercept else terms.with_intercept()
+    factors = [evaluate_factor(atom, table, rows) for atom in terms.atoms]
+    names: list[str] = []
+    blocks = []
+    for product in coded_products(terms, factors):
+        if product or intercept:
+            parts = [factors[atom].columns(reduced) for atom, reduced in product]
+            labels, values = multiply(parts, int(rows.sum()))
+            names += labels
+            blocks.append(values)
+    labels, indicators = missing_indicators(terms, table, rows)
+    kinds = {factor.text: factor.describe() for factor in factors}
+    return Matrix(names + labels, np.concatenate([*blocks, indicators]), kinds)
+
+
+def coded_products(terms: Terms, factors: Sequence[Factor]) -> tuple[Product, ...]:
+    """The products to build, once it is known that they fit the limit on columns."""
+
+    def refuse(atoms: Sequence[int], width: int) -> ClusterfxError:
+        name = ":".join(factors[atom].text for atom in atoms)
+        return too_wide(f"{show(name)} alone has {width:,}")
+
+    def span(atoms: Sequence[int]) -> int:
+        return math.prod(max(factors[i].width(), 1 + factors[i].categorical) for i in atoms)
+
+    widest = max(terms.products, key=span, default=())
+    if span(widest) > MAX_COLUMNS:
+        raise refuse(widest, span(widest))
+    products = terms.coded(tuple(factor.categorical for factor in factors))
+    widths = (math.prod(factors[i].width(reduced) for i, reduced in p) for p in products)
+    if sum(widths) > MAX_COLUMNS:
+        raise refuse(widest, span(widest))
+    return products
+
+
+def multiply(
+    parts: Sequence[tuple[list[str], FloatArray]], length: int
+) -> tuple[list[str], FloatArray]:
+    """Every product of one column from each part. The first part's column varies slowest."""
+    if not parts:
+        return ["Intercept"], np.ones((1, length))
+    names, values = parts[0]
+    for labels, columns in parts[1:]:
+        names = [f"{name}:{label}" for name in names for label in labels]
+        with np.errstate(over="ignore"):
+            values = (values[:, None] * columns).reshape(len(names), length)
+        if not np.isfinite(values).all():
+            raise ClusterfxError(f"The product {show(names[0])} overflows. Rescale its parts.")
+    return names, values
+
+
+def missing_indicators(terms: Terms, table: Table, rows: BoolArray) -> tuple[list[str], FloatArray]:
+    """A 0/1 column for each pattern of gaps among the covariates."""
+    found: dict[bytes, tuple[str, BoolArray]] = {}
+    for name in terms.columns:
+        lacking = table.gaps([name])
+        if lacking.any() and lacking[rows].any():
+            found.setdefault(lacking[rows].tobytes(), (f"{name}[missing]", lacking[rows]))
+    columns = np.array([column for _, column in found.values()], dtype=float)
+    return [name for name, _ in found.values()], columns.reshape(len(found), int(rows.sum()))

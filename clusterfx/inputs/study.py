@@ -1,0 +1,206 @@
+"""From a formula and a table to the validated arrays that every design starts from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, check_text, listing, show
+from clusterfx.inputs.expressions import Expression, Scope
+from clusterfx.inputs.factors import evaluate_column
+from clusterfx.inputs.grammar import Formula, interaction_error, parse_formula
+from clusterfx.inputs.labels import Labels, combine, to_labels
+from clusterfx.inputs.matrix import Matrix, build_matrix
+from clusterfx.inputs.missing import MODES, Roles, rows_to_keep
+from clusterfx.inputs.table import Table, to_numbers
+from clusterfx.inputs.terms import Terms, parse_terms
+from clusterfx.numerics.arrays import BoolArray, FloatArray
+
+MAX_SUBGROUPS = 1_000
+
+_TEXT_PAIRS = (
+    ("no", "yes"),
+    ("false", "true"),
+    ("control", "treated"),
+    ("control", "treatment"),
+    ("0", "1"),
+)
+
+
+class Request:
+    """What the user asked for, parsed and matched to the data's columns but not yet evaluated."""
+
+    def __init__(
+        self, formula: str | Formula, data: Any, by: Any, missing: str, caller: Mapping[str, Any]
+    ) -> None:
+        check_choice("missing", missing, MODES)
+        self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
+        self.missing = missing
+        self.table = Table(data)
+        self.scope = Scope(self.table, caller)
+        self.outcome = self.scope.compile(self.formula.outcome)
+        self.treatment = self.scope.compile(self.formula.treatment)
+        self.group = [self.scope.compile(atom) for atom in self.formula.group]
+        self.by: list[str] = []
+        for name in [] if by is None else as_list("by", by):
+            check_text("by", name if name is not None else 0, "a column's name or a list of them")
+            self.by += [part for part in self.table.split(name) if part not in self.by]
+        if self.outcome.key == self.treatment.key:
+            raise ClusterfxError(f"{self.outcome.text!r} can't be both outcome and treatment.")
+        for name in self.by:
+            if [name] in (_columns(self.outcome), _columns(self.treatment)):
+                raise ClusterfxError(
+                    f"by={name!r} is the outcome or the treatment. Subgroups must be defined "
+                    "by what was known at baseline."
+                )
+        self.covariates = self.terms(self.formula.covariates)
+
+    def terms(self, text: str, *, exposures: bool = False) -> Terms:
+        """A right-hand side. Only with `exposures` may it use the treatment."""
+        terms = parse_terms(text, self.scope, self.treatment if exposures else None)
+        for product in terms.products:
+            term = ":".join(terms.atoms[atom].text for atom in product)
+            for atom in (terms.atoms[atom] for atom in product):
+                if set(_columns(atom)) >= set(_columns(self.treatment)):
+                    group = ":".join(self.formula.group)
+                    raise interaction_error(self.outcome.text, self.treatment.text, group, term)
+                if set(_columns(atom)) >= set(_columns(self.outcome)):
+                    raise ClusterfxError(f"The covariate {show(term)} uses the outcome. Remove it.")
+        return terms
+
+    def require_clusters(self, design: str) -> None:
+        if not self.group:
+            raise ClusterfxError(
+                f'design="{design}" needs the cluster after a bar, as in '
+                f'"{self.outcome.text} ~ {self.treatment.text} | cluster".'
+            )
+
+
+@dataclass(frozen=True)
+class Study:
+    """One value for each kept row, in the data's order. A missing outcome is NaN."""
+
+    request: Request
+    rows: BoolArray
+    outcome: FloatArray
+    treated: BoolArray
+    group: Labels
+    subgroup: Labels | None
+    notes: Notes
+
+    def labels(self, names: str) -> Labels:
+        return self.request.table.labels(self.request.table.split(names), self.rows)
+
+    def numbers(self, name: str, role: str) -> FloatArray:
+        return self.request.table.numbers(name, self.rows, role)
+
+    def covariates(self, rows: BoolArray) -> Matrix:
+        """The formula's covariates, without an intercept, on some of the kept rows."""
+        within = self.rows.copy()
+        within[self.rows] = rows
+        return build_matrix(self.request.covariates, self.request.table, within, intercept=False)
+
+
+def prepare(
+    request: Request,
+    *,
+    columns: Sequence[str | None] = (),
+    models: Sequence[Terms] | None = None,
+    randomized: bool = True,
+) -> Study:
+    """Evaluate a request. `columns` are the design's own; `models` replace the covariates."""
+    table, notes = request.table, Notes()
+    own = [part for name in columns if name is not None for part in table.split(name)]
+    models = [request.covariates] if models is None else models
+    roles = Roles(
+        outcome=_columns(request.outcome),
+        treatment=_columns(request.treatment),
+        design=[*(name for atom in request.group for name in _columns(atom)), *own],
+        covariates=[name for terms in models for name in terms.columns],
+        by=request.by,
+    )
+    rows = rows_to_keep(table, roles, request.missing, randomized, notes)
+    subgroup = _subgroups(request, rows)
+    treated = to_binary(evaluate_column(request.treatment, table, rows), request.treatment.text)
+    outcome = _outcome(request, rows)
+    answered = treated[~np.isnan(outcome)]
+    if answered.all() or not answered.any():
+        raise ClusterfxError(
+            f"The outcome {request.outcome.text!r} is missing for everyone who is "
+            f"{'untreated' if answered.all() else 'treated'}, so there is nothing to compare."
+        )
+    return Study(request, rows, outcome, treated, _groups(request, rows), subgroup, notes)
+
+
+def to_binary(values: pd.Series, text: str, role: str = "treatment") -> BoolArray:
+    """A 0/1, Boolean or plainly worded column as Booleans, with both values present."""
+    if values.dtype.kind in "iufb":
+        numbers = values.to_numpy()
+        ones = numbers == 1
+        if 0 < ones.sum() == np.count_nonzero(numbers) < len(ones):
+            return ones
+    labels = to_labels(text, values)
+    levels = labels.levels.tolist()
+    words = [str(level).strip().casefold() for level in levels]
+    if (labels.codes < 0).any():
+        raise ClusterfxError(f"The {role} {text!r} is undefined in some rows. Correct it.")
+    if len(set(words)) == 1:
+        raise ClusterfxError(
+            f"The {role} {text!r} has only one value, {show(levels[0])}. "
+            "An effect needs both treated and untreated people."
+        )
+    for pair in _TEXT_PAIRS:
+        if set(words) == set(pair):
+            return np.array([word == pair[1] for word in words])[labels.codes]
+    example = f'"{levels[-1]}"' if isinstance(levels[-1], str) else show(levels[-1])
+    raise ClusterfxError(
+        f"The {role} {text!r} must be 0/1 or Boolean, but has {len(levels):,} values: "
+        f"{listing(levels)}. Say which one counts as 1, as in I({text} == {example})."
+    )
+
+
+def _columns(atom: Expression) -> list[str]:
+    return list(atom.columns.values())
+
+
+def _outcome(request: Request, rows: BoolArray) -> FloatArray:
+    atom, table = request.outcome, request.table
+    known = rows & ~table.gaps(_columns(atom))
+    if not known.any():
+        raise ClusterfxError(f"The outcome {atom.text!r} is missing in every row.")
+    values = to_numbers(evaluate_column(atom, table, known), f"The outcome {atom.text!r}", known)
+    if max(values.max(), -values.min()) > 1e140:
+        raise ClusterfxError(f"The outcome {atom.text!r} is too large to square. Rescale it.")
+    outcome = np.full(int(rows.sum()), np.nan)
+    outcome[known[rows]] = values
+    return outcome
+
+
+def _groups(request: Request, rows: BoolArray) -> Labels:
+    if not request.group:
+        return Labels("", np.zeros(int(rows.sum()), dtype=int), np.array([None]))
+    parts = [to_labels(a.text, evaluate_column(a, request.table, rows)) for a in request.group]
+    groups = combine(parts, ":")
+    if (groups.codes < 0).any():
+        raise ClusterfxError(f"The group {groups.name!r} is undefined in some rows. Correct it.")
+    return groups
+
+
+def _subgroups(request: Request, rows: BoolArray) -> Labels | None:
+    if not request.by:
+        return None
+    known = rows & ~request.table.gaps(request.by)
+    if not known.any():
+        raise ClusterfxError(f"by={listing(request.by)} is missing in every row.")
+    parts = [to_labels(name, request.table.values(name, known)) for name in request.by]
+    labels = combine(parts, " / ")
+    if len(labels) > MAX_SUBGROUPS:
+        raise ClusterfxError(
+            f"by={labels.name!r} makes {len(labels):,} subgroups; the limit is {MAX_SUBGROUPS:,}. "
+            "Cut it into a few levels first, as with pandas.qcut."
+        )
+    codes = np.full(int(rows.sum()), -1)
+    codes[known[rows]] = labels.codes
+    return Labels(labels.name, codes, labels.levels)

@@ -1,0 +1,121 @@
+"""Cutting a formula into atoms (columns and Python expressions) and the operators between them."""
+
+import re
+from dataclasses import dataclass
+
+from clusterfx.errors import ClusterfxError, show
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 50
+
+STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+BACKTICKS = r"`[^`]*`"
+NAME = r"(?:[^\W\d]|\.[^\W\d])[\w.]*"
+NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+
+_QUOTE_OR_BRACKET = re.compile(rf"{STRING}|{BACKTICKS}|[()\[\]{{}}\"'`]", re.DOTALL)
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<atom>{BACKTICKS}|{NAME}|(?=\{{))|(?P<number>{NUMBER})"
+    rf"|(?P<operator>\*\*|%in%|[-+*:/^|~()])|(?P<other>{STRING}|\S))"
+)
+_TRAILER = re.compile(r"\s*[(\[]|\.[^\W\d][\w.]*")
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+
+@dataclass(frozen=True)
+class Token:
+    """An atom, a number or an operator, and how many grouping brackets surround it."""
+
+    kind: str
+    text: str
+    depth: int
+
+
+def tokenize(formula: object, what: str = "The formula") -> list[Token]:
+    if not isinstance(formula, str):
+        raise ClusterfxError(
+            f"{what} must be a string such as 'y ~ treat | cluster + x', "
+            f"not a {type(formula).__name__}."
+        )
+    if len(formula) > MAX_LENGTH:
+        raise ClusterfxError(
+            f"{what} has {len(formula):,} characters; the limit is {MAX_LENGTH:,}. "
+            "Compute long expressions as columns of the data."
+        )
+    closing = _match_brackets(formula, what)
+    tokens, position, depth = [], 0, 0
+    while match := _TOKEN.match(formula, position):
+        kind = str(match.lastgroup)
+        start, position = match.span(kind)
+        if kind == "atom":
+            position = closing[start] if start == position else position
+            while trailer := _TRAILER.match(formula, position):
+                position = closing.get(trailer.end() - 1, trailer.end())
+        text = formula[start:position]
+        if kind == "other":
+            raise ClusterfxError(f"{what} has {show(text)} where a term should be. {_advice(text)}")
+        depth -= text == ")"
+        tokens.append(Token(kind, text, depth))
+        depth += text == "("
+    return tokens
+
+
+def _advice(text: str) -> str:
+    if text == ".":
+        return "'.' for all other columns is not supported: name the covariates."
+    return (
+        "Put arithmetic and conditions inside I(...), as in I(score > 50), "
+        "and unusual column names in backticks, as in `cost (US$)`."
+    )
+
+
+def _match_brackets(formula: str, what: str) -> dict[int, int]:
+    """For each opening bracket, the position just after its partner."""
+    closing, opened = {}, []
+    for match in _QUOTE_OR_BRACKET.finditer(formula):
+        text, start = match.group(), match.start()
+        if text in _CLOSERS:
+            opened.append(start)
+            if len(opened) > MAX_DEPTH:
+                raise ClusterfxError(
+                    f"{what} nests brackets more than {MAX_DEPTH} deep. "
+                    "Compute such an expression as a column of the data."
+                )
+        elif opened and text == _CLOSERS[formula[opened[-1]]]:
+            closing[opened.pop()] = match.end()
+        elif len(text) == 1:
+            raise ClusterfxError(f"{what} has an unmatched {text} at character {start + 1}.")
+    if opened:
+        raise ClusterfxError(
+            f"{what} has an unmatched {formula[opened[-1]]} at character {opened[-1] + 1}."
+        )
+    return closing
+
+
+def split(tokens: list[Token], operator: str) -> list[list[Token]]:
+    """The runs of tokens between the occurrences of an operator outside all brackets."""
+    runs: list[list[Token]] = [[]]
+    for token in tokens:
+        if token.text == operator and token.depth == 0:
+            runs.append([])
+        else:
+            runs[-1].append(token)
+    return runs
+
+
+def first_term(tokens: list[Token]) -> tuple[list[Token], list[Token]]:
+    """The tokens before the first + or - outside brackets, and the rest, which starts with it."""
+    for position, token in enumerate(tokens):
+        if token.text in ("+", "-") and token.depth == 0:
+            return tokens[:position], tokens[position:]
+    return tokens, []
+
+
+def spell(tokens: list[Token]) -> str:
+    """The tokens as text again, without a leading +."""
+    spaced = (f" {t.text} " if t.text in ("+", "-", "|", "~", "%in%") else t.text for t in tokens)
+    pieces = []
+    for previous, token, text in zip([None, *tokens], tokens, spaced):
+        touching = previous is not None and "operator" not in (previous.kind, token.kind)
+        pieces.append(" " + text if touching else text)
+    return "".join(pieces).strip().removeprefix("+").strip()
