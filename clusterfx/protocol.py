@@ -1,0 +1,147 @@
+"""What a design hands to the results: mean outcomes, and how uncertain they are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from clusterfx.errors import ClusterfxError, Notes
+from clusterfx.inputs.study import Study
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+
+UNTREATED, TREATED, EVERYONE, UNTREATED_POSTSTRATIFIED, TREATED_POSTSTRATIFIED = range(5)
+
+SPILLOVER_EFFECTS = ("direct", "indirect", "indirect_treated", "total", "overall")
+
+Columns = dict[str, Any]
+"""A table's columns by name. A single value stands for a whole column."""
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Each is `weights[0] * means[first] + weights[1] * means[second]`, by flat index."""
+
+    first: IntArray
+    second: IntArray
+    weights: FloatArray
+
+
+@dataclass
+class Means:
+    """Mean outcomes, shaped (whole sample and subgroups, the slots above, coverages).
+
+    `defined` marks the means that the design identifies; one that fails is NaN, with a note.
+    `loadings`, dense or sparse, has a row for each mean, and their covariance is
+    `loadings @ loadings.T`.
+    """
+
+    estimate: FloatArray
+    defined: BoolArray
+    loadings: Any
+    notes: Notes = field(default_factory=Notes)
+
+    def spread(self, contrasts: Contrasts) -> tuple[FloatArray, FloatArray]:
+        """The variance and the degrees of freedom of means, or of differences of two."""
+        return self.variance(contrasts), np.full(len(contrasts.first), np.inf)
+
+    def variance(self, contrasts: Contrasts) -> FloatArray:
+        rows = self._combine(contrasts)
+        if sparse.issparse(rows):
+            return rows.power(2) @ np.ones(rows.shape[1])
+        return np.einsum("ij,ij->i", rows, rows)
+
+    def covariance(self, contrasts: Contrasts) -> FloatArray:
+        rows = self._combine(contrasts)
+        return (rows @ rows.T).toarray() if sparse.issparse(rows) else rows @ rows.T
+
+    def _combine(self, contrasts: Contrasts) -> Any:
+        count = len(contrasts.first)
+        columns = np.column_stack([contrasts.first, contrasts.second]).ravel()
+        parts = (contrasts.weights.T.ravel(), columns, np.arange(0, 2 * count + 1, 2))
+        return sparse.csr_array(parts, shape=(count, self.estimate.size)) @ self.loadings
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """A working model's coefficients, on the scale of the user's columns."""
+
+    title: str
+    names: list[str]
+    params: FloatArray
+    covariance: FloatArray
+    llf: float
+    nobs: int
+
+
+class Analysis(ABC):
+    """A fitted study. It holds arrays and text alone, so that it can be pickled.
+
+    The defaults suit a design that has no coverages.
+    """
+
+    title: str
+    effects: tuple[str, ...] = ("ate",)
+    group_noun = "cluster"
+    alphas: tuple[Any, ...] = (None,)
+    reference: Any = None
+    continuous = False
+    """Whether any coverage can be asked for, so that effects are curves."""
+
+    def __init__(self, study: Study, covariates: dict[str, str], nobs: int) -> None:
+        self.formula = study.request.formula
+        self.notes = study.notes
+        self.covariates = covariates
+        self.nobs = nobs
+        self.by = study.subgroup.name if study.subgroup else None
+        self.subgroups: NDArray[Any] = np.array(
+            [np.nan, *(study.subgroup.levels.tolist() if study.subgroup else ())], dtype=object
+        )
+        self.facts: dict[str, str] = {}
+        self.models: dict[str, ModelFit] = {}
+
+    @abstractmethod
+    def means(self, alphas: tuple[Any, ...]) -> Means:
+        """The means at distinct coverages that `coverages` has returned."""
+
+    def coverages(self, name: str, given: Any) -> tuple[Any, ...]:
+        """Check what the user gave for the argument `name`, alpha or reference."""
+        raise ClusterfxError(
+            f"{name} is a coverage, and this design ({self.title.lower()}) compares treatment "
+            "with control at no particular coverage. For a confidence level, use level=."
+        )
+
+    def check_lone_alpha(self, alphas: tuple[Any, ...]) -> Notes:
+        """A warning if what the user gave looks like a significance level."""
+        return Notes()
+
+    @abstractmethod
+    def group_estimates(self) -> Iterator[Columns]:
+        """The table of `Results.group_estimates`, in pieces."""
+
+    @abstractmethod
+    def observed_coverage(self) -> FloatArray:
+        """The share treated in each group."""
+
+    def weights(self, alphas: tuple[Any, ...]) -> FloatArray:
+        """Each cluster's weight, shape (coverages, clusters)."""
+        raise self.lacks("Weights and their diagnostics", "weighted observational estimators")
+
+    def diagnostics(self, alphas: tuple[Any, ...], notes: Notes) -> Columns:
+        raise self.lacks("Weights and their diagnostics", "weighted observational estimators")
+
+    def policy_probabilities(self, alpha: Any) -> Columns:
+        raise self.lacks("Policy probabilities", 'observational studies with policy="correlated"')
+
+    def resample(self, rng: np.random.Generator) -> "Analysis":
+        """The analysis refitted on clusters drawn with replacement."""
+        raise self.lacks("Bootstrap intervals", "observational studies")
+
+    def lacks(self, what: str, where: str) -> ClusterfxError:
+        return ClusterfxError(
+            f"{what} exist only for {where}, not for this fit "
+            f"({self.title.lower()}; estimator: {self.facts['Estimator']})."
+        )

@@ -1,0 +1,1 @@
+"""Contrasts, intervals, tables and plots, written once for every design."""

@@ -1,0 +1,120 @@
+"""The attributes that a statsmodels user reaches for."""
+
+import numpy as np
+import pandas as pd
+
+from clusterfx.errors import Notes, check_share, warn
+from clusterfx.results.inference import correlation, t_values
+from clusterfx.results.rows import row_names
+from clusterfx.results.tables import Tables
+
+
+class StatsmodelsAttributes:
+    """The effects that `summary()` shows, as series indexed by their names."""
+
+    _tables: Tables
+    _level: float
+
+    def _shown(self, scale: str = "difference", level: float | None = None) -> pd.DataFrame:
+        notes = Notes()
+        table = self._tables.shown_effects(scale, level or self._level, notes)
+        warn(*notes.urgent)
+        return table.set_axis(row_names(table))
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, named as ``direct(0.3)``, ``indirect(0.6, 0.3)`` or ``ate[urban]``.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.params.index[0]
+        'direct(0.4)'
+        """
+        return self._shown()["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> bool((fit.bse > 0).all())
+        True
+        """
+        return self._shown()["std_error"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> bool(fit.tvalues["direct(0.4)"] < -2)
+        True
+        """
+        table = self._shown()
+        return pd.Series(t_values(*table[["estimate", "std_error"]].to_numpy().T), table.index)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for no effect.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> bool(fit.pvalues["direct(0.4)"] < 0.05)
+        True
+        """
+        return self._shown()["p_value"].rename(None)
+
+    @property
+    def nobs(self) -> int:
+        """The number of people who enter the estimates.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.nobs > 1000
+        True
+        """
+        return self._tables.analysis.nobs
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of `params`, whose diagonal is `bse` squared.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.cov_params().shape
+        (6, 6)
+        """
+        error = self.bse
+        joint = correlation(self._tables.default.covariance(self._tables.shown.contrasts()))
+        return pd.DataFrame(joint * np.outer(error, error), error.index, error.index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence limits in columns 0 and 1, as in statsmodels.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level. Everywhere else in clusterfx, alpha is a coverage.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.conf_int(alpha=0.1).columns.tolist()
+        [0, 1]
+        """
+        level = 1 - check_share("alpha", alpha, zero=False, one=False)
+        return self._shown(level=level)[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)

@@ -1,0 +1,77 @@
+"""A working model, as the user sees it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clusterfx.protocol import ModelFit
+from clusterfx.results.inference import critical_value, t_values
+from clusterfx.results.render import Report
+from clusterfx.results.report import coefficient_sheet, facts_sheet
+
+if TYPE_CHECKING:
+    from clusterfx.results.summary import Summary
+
+
+class WorkingModel:
+    """A propensity or outcome model, found in ``fit.models``.
+
+    Attributes
+    ----------
+    params, bse : Series
+        Coefficients and their errors. A random intercept's standard deviation is ``sigma``.
+    llf : float
+        The log-likelihood.
+    nobs : int
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+    >>> fit.models["propensity"].params.index.tolist()
+    ['Intercept', 'age', 'distance', 'sigma']
+    """
+
+    def __init__(self, fit: ModelFit) -> None:
+        self._title = fit.title
+        self.params = pd.Series(fit.params, fit.names)
+        self.bse = pd.Series(np.sqrt(np.diag(fit.covariance)), fit.names)
+        self.llf = fit.llf
+        self.nobs = fit.nobs
+
+    def summary(self) -> "Summary":
+        """The coefficients, with normal tests and 95% intervals.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> "share(vaccinated)" in str(fit.models["outcome"].summary())
+        True
+        """
+        from clusterfx.results.summary import Summary
+
+        estimate, error = self.params.to_numpy(), self.bse.to_numpy()
+        statistic, margin = (
+            t_values(estimate, error),
+            critical_value(0.95, np.array(np.inf)) * error,
+        )
+        columns = {
+            "estimate": estimate,
+            "std_error": error,
+            "statistic": statistic,
+            "df": np.inf,
+            "p_value": 2 * special.ndtr(-np.abs(statistic)),
+            "conf_low": estimate - margin,
+            "conf_high": estimate + margin,
+        }
+        sheets = [
+            facts_sheet({"People": f"{self.nobs:,}", "Log-likelihood": f"{self.llf:.3f}"}),
+            coefficient_sheet(pd.DataFrame(columns, self.params.index), 0.95, "coef"),
+        ]
+        return Summary(Report(self._title, sheets, []))
+
+    def __repr__(self) -> str:
+        return f"<{self._title}; see summary()>"

@@ -1,0 +1,173 @@
+"""Tables as text, HTML, LaTeX and CSV. Whatever is in a cell stays text in each."""
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+WIDTH = 100
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: "{" + character + "}" for character in "[]*`"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
+    **{
+        letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
+        for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    },
+}
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+    style: str
+
+    def __str__(self) -> str:
+        if math.isnan(self.value):
+            return "nan"
+        text = format(self.value, "z" + self.style)
+        return text if len(text) <= 10 else format(self.value, ".3g")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """With a header, a name and numbers in each row. Without, a label and a sentence."""
+
+    header: list[str] | None
+    rows: list[list[Any]]
+
+    def lines(self) -> list[list[Any]]:
+        return [self.header, *self.rows] if self.header else self.rows
+
+    def widths(self) -> list[int]:
+        return [max(len(_one_line(cell)) for cell in column) for column in zip(*self.lines())]
+
+    def natural_width(self) -> int:
+        return min(sum(self.widths()) + 2 * len(self.widths()) - 2, WIDTH)
+
+    def as_text(self, width: int) -> str:
+        if not self.lines():
+            return ""
+        first, *others = self.widths()
+        if not self.header:
+            hanging = " " * (first + 2)
+            pairs = ((_one_line(label).ljust(first + 2), text) for label, text in self.rows)
+            return "\n".join(_wrap(text, width, label, hanging) for label, text in pairs)
+        spare = width - first - sum(others)
+        gap = max(min(spare // len(others), 5), 2)
+        first = max(width - sum(others) - gap * len(others), 8)
+        out = []
+        for name, *cells in self.lines():
+            name = _one_line(name)
+            *above, last = [name] if len(name) <= first else [*textwrap.wrap(name, width), ""]
+            numbers = "".join(_one_line(cell).rjust(w + gap) for cell, w in zip(cells, others))
+            out += [*above, last.ljust(first) + numbers]
+        return "\n".join([out[0], "-" * width, *out[1:]])
+
+    def as_html(self) -> str:
+        def row(cells: list[Any], tag: str) -> str:
+            name, *rest = (html.escape(str(cell)) for cell in cells)
+            side = "right" if self.header else "left"
+            tail = "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell in rest)
+            return f'<tr><th style="text-align:left">{name}</th>{tail}</tr>'
+
+        rows = [row(self.header, "th")] if self.header else []
+        rows += [row(cells, "td") for cells in self.rows]
+        return "\n".join(['<table class="simpletable">', *rows, "</table>"])
+
+    def as_latex(self) -> str:
+        columns = "l" + "r" * (len(self.header) - 1) if self.header else r"lp{0.65\linewidth}"
+        rows = [" & ".join(map(latex_text, cells)) + r" \\" for cells in self.lines()]
+        if self.header:
+            rows = [r"\hline", rows[0], r"\hline", *rows[1:], r"\hline"]
+        return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *rows, r"\end{tabular}"])
+
+    def as_csv(self) -> str:
+        return csv_text(self.lines())
+
+
+@dataclass
+class Report:
+    title: str
+    sheets: list[Sheet]
+    notes: list[str]
+    remarks: list[str] = field(default_factory=list)
+
+    def paragraphs(self) -> list[str]:
+        numbered = [f"[{i}] {note}" for i, note in enumerate(self.notes, 1)]
+        return ([" ".join(self.remarks)] if self.remarks else []) + numbered
+
+    def as_text(self) -> str:
+        width = max(78, *(sheet.natural_width() for sheet in self.sheets))
+        out = [_one_line(self.title).center(width).rstrip(), "=" * width]
+        for sheet in self.sheets:
+            out += [sheet.as_text(width), "=" * width] if sheet.lines() else []
+        paragraphs = self.paragraphs()
+        if self.remarks:
+            out.append(_wrap(paragraphs.pop(0), width, "", ""))
+        if paragraphs:
+            out += ["", "Notes:", *(_wrap(text, width, "", "    ") for text in paragraphs)]
+        return "\n".join(out)
+
+    def as_html(self) -> str:
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        parts += [sheet.as_html() for sheet in self.sheets]
+        parts += [f"<p>{html.escape(text)}</p>" for text in self.paragraphs()]
+        # These classes keep notebooks from typesetting what stands between dollar signs.
+        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        parts = [rf"\textbf{{{latex_text(self.title)}}}", *(s.as_latex() for s in self.sheets)]
+        body = "\n\n\\medskip\n".join(parts)
+        notes = "\n\n".join(rf"\noindent {latex_text(text)}" for text in self.paragraphs())
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}\n{notes}\n"
+
+    def as_csv(self) -> str:
+        rows = [[self.title], *(line for sheet in self.sheets for line in sheet.lines())]
+        return csv_text([*rows, *([text] for text in self.paragraphs())])
+
+
+def latex_text(cell: Any) -> str:
+    if isinstance(cell, Number):
+        return re.sub("^-", "$-$", str(cell))
+    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in _one_line(cell)))
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Numbers in full. Text that a spreadsheet would run gets an apostrophe in front."""
+
+    def safe(cell: Any) -> Any:
+        cell = cell.value if isinstance(cell, Number) else cell
+        if not isinstance(cell, str):
+            return "" if cell is None or cell != cell else cell
+        runs = re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-\d+\.?\d*", cell)
+        return ("'" if runs else "") + re.sub("\r\n?", "\n", cell)
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([safe(cell) for cell in row] for row in rows)
+    return out.getvalue()
+
+
+def _one_line(cell: Any) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", str(cell))
+
+
+def _wrap(text: str, width: int, first: str, later: str) -> str:
+    options: dict[str, Any] = {"initial_indent": first, "subsequent_indent": later}
+    return textwrap.fill(_one_line(text), width, break_on_hyphens=False, **options)

@@ -1,0 +1,88 @@
+"""What a summary says."""
+
+import numpy as np
+import pandas as pd
+
+from clusterfx.protocol import Analysis
+from clusterfx.results.inference import t_values
+from clusterfx.results.render import Number, Report, Sheet
+from clusterfx.results.rows import EFFECTS, row_names
+
+_SCALES = {
+    "difference": "Each effect is a difference of mean outcomes: the first minus the second.",
+    "ratio": "Each effect is a ratio of mean outcomes: the first over the second.",
+    "efficacy": "Each effect is an efficacy: 1 minus the first mean outcome over the second.",
+}
+
+
+def fit_report(
+    analysis: Analysis, table: pd.DataFrame, scale: str, level: float, notes: list[str]
+) -> Report:
+    formula = analysis.formula
+    covariates = [f"{name} ({kind})" for name, kind in analysis.covariates.items()]
+    groups = f"{':'.join(formula.group)} ({len(analysis.observed_coverage()):,} in all)"
+    facts = {
+        "Outcome": formula.outcome,
+        "Treatment": formula.treatment,
+        analysis.group_noun.capitalize(): groups if formula.group else "none",
+        "People": f"{analysis.nobs:,}",
+        "Covariates": ", ".join(covariates) or "none",
+    }
+    if analysis.by:
+        facts["Subgroups"] = f"{analysis.by} ({len(analysis.subgroups) - 1:,} in all)"
+    centre = table["estimate"].to_numpy()
+    if scale != "difference":
+        centre = np.log(centre if scale == "ratio" else 1 - centre)
+    table = table.assign(statistic=t_values(centre, table["std_error"].to_numpy()))
+    heading = "estimate" if scale == "difference" else scale
+    sheets = [
+        facts_sheet(facts | analysis.facts),
+        coefficient_sheet(table.set_axis(row_names(table)), level, heading),
+        _legend(table),
+    ]
+    return Report(analysis.title, sheets, notes, _remarks(table, scale))
+
+
+def facts_sheet(facts: dict[str, str]) -> Sheet:
+    return Sheet(None, [[f"{name}:", text] for name, text in facts.items()])
+
+
+def coefficient_sheet(table: pd.DataFrame, level: float, heading: str) -> Sheet:
+    letter = "z" if np.isinf(table["df"]).all() else "t"
+    tail, style = (1 - level) / 2, number_style(table)
+    columns = {
+        heading: ("estimate", style),
+        "std err": ("std_error", style),
+        letter: ("statistic", ".2f"),
+        **({"df": ("df", ".1f")} if letter == "t" else {}),
+        f"P>|{letter}|": ("p_value", ".3f"),
+        f"[{tail:.4g}": ("conf_low", style),
+        f"{1 - tail:.4g}]": ("conf_high", style),
+    }
+    cells = [[Number(value, spec) for value in table[name]] for name, spec in columns.values()]
+    return Sheet(["", *columns], [list(row) for row in zip(table.index, *cells)])
+
+
+def number_style(table: pd.DataFrame) -> str:
+    """A format that shows two digits of the smallest error, if one fits all."""
+    errors = table["std_error"][table["std_error"] > 0]
+    if errors.empty or errors.min() < 1e-5 or errors.max() > 1e4 * errors.min():
+        return ".4g"
+    return f".{max(2 - int(np.floor(np.log10(errors.min()))), 0)}f"
+
+
+def _legend(table: pd.DataFrame) -> Sheet:
+    rows = []
+    for name, first in table.groupby("effect", sort=False).head(1).set_index("effect").iterrows():
+        arguments = "" if pd.isna(first["alpha"]) else "(a, r)" if EFFECTS[name].across else "(a)"
+        rows.append([f"{name}{arguments}", EFFECTS[name].words])
+    return Sheet(None, rows)
+
+
+def _remarks(table: pd.DataFrame, scale: str) -> list[str]:
+    remarks = [_SCALES[scale]]
+    if scale != "difference":
+        remarks.append("Standard errors are those of the log ratio, and tests are of a ratio of 1.")
+    if table["alpha"].notna().any():
+        remarks.append("Coverage is the share of a cluster that is treated.")
+    return remarks

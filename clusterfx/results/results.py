@@ -1,0 +1,312 @@
+"""What `fit` returns, for every design."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from clusterfx.errors import Notes, check_flag, counted, listing, warn
+from clusterfx.protocol import Analysis
+from clusterfx.results.attributes import StatsmodelsAttributes
+from clusterfx.results.inference import check_level
+from clusterfx.results.models import WorkingModel
+from clusterfx.results.render import Report
+from clusterfx.results.report import fit_report
+from clusterfx.results.tables import Tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from clusterfx.results.summary import Summary
+
+
+class Results(StatsmodelsAttributes):
+    """A fitted study. `clusterfx.fit` makes it.
+
+    Signs are treated minus untreated, and `alpha` minus `reference`. A result can be pickled,
+    for use with the same version of clusterfx.
+
+    Attributes
+    ----------
+    models : dict
+        The working models, ``"propensity"`` and ``"outcome"``, if the estimator has them.
+    notes : tuple of str
+        What was done about gaps and thin cells, and what to be careful of.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> study = cfx.datasets.vaccine_study(seed=1)
+    >>> fit = cfx.fit(study.formula, study.data, "observational", alpha=[0.4, 0.6])
+    >>> list(fit.models)
+    ['propensity', 'outcome']
+    """
+
+    def __init__(self, analysis: Analysis, level: float) -> None:
+        self._tables, self._level = Tables(analysis), level
+        notes = Notes()
+        for source in (analysis.notes, analysis.check_lone_alpha(analysis.alphas)):
+            notes.extend(source)
+        notes.extend(self._tables.default.notes)
+        if (exact := self._tables.default.variance(self._tables.shown.contrasts()) == 0).any():
+            notes.add(
+                f"The standard error is 0 for {listing(dict.fromkeys(self._tables.shown.effect[exact]))}"
+                " in some rows, as the outcome does not vary there. Don't trust those intervals."
+            )
+        self.notes = tuple(notes.texts)
+        self.models = {name: WorkingModel(model) for name, model in analysis.models.items()}
+        warn(*notes.urgent)
+
+    def effects(
+        self,
+        alpha: Any = None,
+        reference: Any = None,
+        *,
+        scale: str = "difference",
+        level: float | None = None,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The effects, with errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float or sequence, optional
+            Coverages: any in [0, 1] for an observational study, or arms of a two-stage trial.
+        reference : float, optional
+            The coverage to compare with; by default the fit's.
+        scale : {"difference", "ratio", "efficacy"}
+            Efficacy is 1 - ratio. For both, ``std_error`` is that of the log ratio.
+        level : float, optional
+            The confidence level; by default the fit's.
+        simultaneous : bool
+            Whether the intervals of an effect should hold at all its coverages at once.
+
+        Returns
+        -------
+        DataFrame
+            ``effect, subgroup, alpha, reference, estimate, std_error, df, p_value, conf_low,
+            conf_high``.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.effects(alpha=0.5, scale="efficacy")["effect"].tolist()
+        ['direct', 'indirect', 'indirect_treated', 'total', 'overall']
+        """
+        check_flag("simultaneous", simultaneous)
+        return _told(self._tables.effects, alpha, reference, scale, self._at(level), simultaneous)
+
+    def means(self, alpha: Any = None, *, level: float | None = None) -> pd.DataFrame:
+        """The mean outcomes that the effects compare.
+
+        Parameters
+        ----------
+        alpha, level
+            As for `effects`.
+
+        Returns
+        -------
+        DataFrame
+            ``treatment, subgroup, alpha, estimate, std_error, df, conf_low, conf_high``.
+            ``treatment`` is missing for everyone together.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.means(0.5)["treatment"].tolist()
+        [0.0, 1.0, nan]
+        """
+        return _told(self._tables.means, alpha, self._at(level))
+
+    def confint(self, *, level: float | None = None, scale: str = "difference") -> pd.DataFrame:
+        """Confidence limits, indexed like `params`.
+
+        Parameters
+        ----------
+        level, scale
+            As for `effects`.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.confint(level=0.9).columns.tolist()
+        ['conf_low', 'conf_high']
+        """
+        return self._shown(scale, self._at(level))[["conf_low", "conf_high"]]
+
+    def summary(self, *, scale: str = "difference") -> "Summary":
+        """How the formula was read, the estimator, the effects and the notes.
+
+        Parameters
+        ----------
+        scale : {"difference", "ratio", "efficacy"}
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> "direct(0.4)" in fit.summary().as_latex()
+        True
+        """
+        from clusterfx.results.summary import Summary
+
+        return Summary(self._report(scale))
+
+    def test_subgroups(self) -> pd.DataFrame:
+        """For each effect, the F-test that it is the same in all subgroups.
+
+        Returns
+        -------
+        DataFrame
+            ``effect, alpha, reference, statistic, df_num, df_denom, p_value``.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6], by="sex")
+        >>> fit.test_subgroups()["df_num"].unique().tolist()
+        [1]
+        """
+        return _told(self._tables.subgroup_tests)
+
+    def group_estimates(self) -> pd.DataFrame:
+        """The estimates within each cluster or block.
+
+        Returns
+        -------
+        DataFrame
+            ``group, subgroup, alpha, quantity, treatment, estimate, std_error``. The error is
+            missing where one group's data can't give it, as in every observational study.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.group_estimates()["quantity"].unique().tolist()
+        ['mean', 'direct']
+        """
+        return self._tables.group_estimates()
+
+    def diagnostics(self, alpha: Any = None) -> pd.DataFrame:
+        """How evenly the clusters share the weight, for weighted estimators.
+
+        Parameters
+        ----------
+        alpha : float or sequence, optional
+
+        Returns
+        -------
+        DataFrame
+            ``alpha, effective_clusters, mean_weight, largest_share, largest_cluster,
+            share_nearby``. The mean weight should be near 1. Nearby means within 0.1.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> bool(fit.diagnostics(0.5)["effective_clusters"].iloc[0] > 50)
+        True
+        """
+        return pd.DataFrame(_told(self._tables.diagnostics, alpha))
+
+    def policy_probabilities(self, alpha: Any = None) -> pd.DataFrame:
+        """The correlated policy's chance of each number treated, for each cluster size.
+
+        Parameters
+        ----------
+        alpha : float or sequence, optional
+
+        Returns
+        -------
+        DataFrame
+            ``alpha, size, treated, probability``.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6], policy="correlated")
+        >>> table = fit.policy_probabilities(0.5)
+        >>> float(table.query("size == 10")["probability"].sum().round(9))
+        1.0
+        """
+        analysis = self._tables.analysis
+        return pd.DataFrame(
+            analysis.policy_probabilities(analysis.alphas if alpha is None else alpha)
+        )
+
+    def plot(
+        self,
+        kind: str = "effects",
+        *,
+        alpha: Any = None,
+        reference: Any = None,
+        effect: Any = None,
+        scale: str = "difference",
+        level: float | None = None,
+        simultaneous: bool = False,
+        ax: Any = None,
+    ) -> "Figure":
+        """Draw the effects, the means, the weights or the observed coverage.
+
+        Parameters
+        ----------
+        kind : {"effects", "means", "weights", "coverage"}
+            Effects and means are curves if any coverage can be asked for, else forest plots.
+        alpha, reference, scale, level, simultaneous
+            As for `effects`. By default a curve spans the middle 80% of observed coverage.
+        effect : str or list of str, optional
+            The effects to draw; by default all.
+        ax : Axes or sequence of Axes, optional
+            Where to draw: one for everything, or one for each effect's curve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.plot(effect="overall").axes[0].get_title()
+        'Overall effect'
+        """
+        from clusterfx.results.plots import Choices, plot
+
+        check_flag("simultaneous", simultaneous)
+        choices = Choices(alpha, reference, effect, scale, level, simultaneous)
+        return _told(plot, self._tables, kind, choices, self._at(level), ax)
+
+    def _at(self, level: float | None) -> float:
+        return self._level if level is None else check_level(level)
+
+    def _report(self, scale: str) -> Report:
+        notes = Notes(list(self.notes))
+        table = self._tables.shown_effects(scale, self._level, notes)
+        return fit_report(self._tables.analysis, table, scale, self._level, notes.texts)
+
+    def __repr__(self) -> str:
+        analysis = self._tables.analysis
+        counts = (
+            counted(self.nobs, "person", "people"),
+            counted(len(self._tables.shown), "effect"),
+            counted(len(self.notes), "note"),
+        )
+        return f"<clusterfx.Results: {analysis.title.lower()}, {', '.join(counts)}; see summary()>"
+
+    def _repr_html_(self) -> str:
+        return self._report("difference").as_html()
+
+
+def _told(compute: Any, *arguments: Any) -> Any:
+    """Call something that takes notes last, and issue them as one warning."""
+    notes = Notes()
+    result = compute(*arguments, notes)
+    warn(*notes.urgent)
+    return result
