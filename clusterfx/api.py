@@ -1,0 +1,96 @@
+"""The front door: parse the formula, choose the design, and wrap what it finds."""
+
+import dataclasses
+from typing import Any
+
+from clusterfx.designs.observational import Observational, ObservationalAnalysis
+from clusterfx.errors import ClusterfxError, check_choice, listing, suggest
+from clusterfx.inputs.expressions import caller_names
+from clusterfx.inputs.study import Request
+from clusterfx.results.inference import check_level
+from clusterfx.results.results import Results
+
+DESIGNS: dict[str, tuple[Any, Any]] = {
+    "observational": (Observational, ObservationalAnalysis),
+}
+"""Each design's name, its class of options, and its analysis."""
+
+
+def fit(
+    formula: str,
+    data: Any,
+    design: Any = None,
+    *,
+    by: str | list[str] | None = None,
+    level: float = 0.95,
+    missing: str = "auto",
+    **options: Any,
+) -> Results:
+    """Estimate treatment effects in a study whose people come in clusters.
+
+    Parameters
+    ----------
+    formula : str
+        ``outcome ~ treatment | group + covariates``. The group is the cluster, or the block in
+        a blocked trial. A formula is Python code: trust it as you would a script.
+    data : DataFrame, dict or path
+        A pandas, Polars or Arrow table, a dict of columns, or a file for `read_data`.
+    design : str or design
+        ``"two_stage"``, ``"observational"``, ``"cre_pps"`` or ``"blocked"``, or an instance of
+        `TwoStage`, `Observational`, `CrePPS` or `Blocked`. It must be given.
+    by : str or list of str, optional
+        Baseline columns whose levels are subgroups.
+    level : float
+        The confidence level.
+    missing : {"auto", "indicator", "drop", "raise"}
+        ``"auto"`` keeps every row that it safely can. ``"indicator"`` also fills in an
+        observational study's covariates, ``"drop"`` removes rows that lack a covariate, and
+        ``"raise"`` refuses any gap.
+    **options
+        Fields of the design's class, when `design` is a string.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> data = cfx.datasets.vaccine_study(seed=1).data
+    >>> fit = cfx.fit("infected ~ vaccinated | village + age + distance", data, "observational")
+    >>> fit.effects(alpha=[0.4, 0.6], reference=0.4).shape
+    (10, 10)
+    """
+    design, analyse = _choose(design, options)
+    level = check_level(level)
+    return Results(analyse(Request(formula, data, by, missing, caller_names()), design), level)
+
+
+def _choose(design: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+    for name, (kind, analyse) in DESIGNS.items():
+        if isinstance(design, kind):
+            if options:
+                raise ClusterfxError(
+                    f"With a {kind.__name__} instance as the design, set {listing(options)} on "
+                    f'that instance, or write design="{name}".'
+                )
+            return design, analyse
+        design = name if design is kind else design
+    if design is None:
+        raise ClusterfxError(
+            f"Say how the treatment was assigned, with design= one of {listing(DESIGNS)}. "
+            "It is the one thing that the data can't tell."
+        )
+    check_choice("design", design, tuple(DESIGNS))
+    kind, analyse = DESIGNS[design]
+    fields = {name: [f.name for f in dataclasses.fields(k)] for name, (k, _) in DESIGNS.items()}
+    for option in options:
+        if option not in fields[design]:
+            owners = [name for name in DESIGNS if option in fields[name]]
+            hint = suggest(option, [*fields[design], "by", "level", "missing"])
+            hint = f" It belongs to {listing(owners)}." if owners else hint
+            raise ClusterfxError(
+                f"design={design!r} has no option {option!r}.{hint} "
+                f"Its options are {', '.join(fields[design])}."
+            )
+    return kind(**options), analyse

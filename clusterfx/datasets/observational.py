@@ -1,0 +1,89 @@
+"""A vaccine study in which people chose whether to be vaccinated."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from clusterfx.datasets.simulated import Simulated, spillover_truth
+from clusterfx.designs.observational import Observational
+from clusterfx.errors import check_count, check_shares, random_generator
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.counts import log_bernoulli, log_choose
+
+_SIZES = np.arange(6, 19)
+_AGES = (5.0, 65.0)
+_DISTANCES = (0.0, 8.0)
+
+
+def vaccine_study(
+    clusters: int = 300, *, alpha: Sequence[float] = (0.3, 0.45, 0.6), seed: Any = None
+) -> Simulated:
+    """Simulate villages in which vaccination protects the vaccinated and their neighbours.
+
+    Age and distance from the river affect both uptake and risk. Both default working models are
+    right. The truth is that of the independent policy, in the population of villages.
+
+    Parameters
+    ----------
+    clusters : int
+        The number of villages, each of 6 to 18 people.
+    alpha : sequence of float
+        The coverages for the true effects and for the design.
+    seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Simulated
+        Columns ``village, age, distance, sex, vaccinated, infected``.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> cfx.datasets.vaccine_study(seed=1).formula
+    'infected ~ vaccinated | village + age + distance'
+    """
+    rng, alphas = random_generator(seed), check_shares("alpha", alpha)
+    sizes = rng.choice(_SIZES, check_count("clusters", clusters, 2))
+    village = np.repeat(np.arange(len(sizes)), sizes)
+    age = rng.uniform(*_AGES, len(village))
+    distance = rng.uniform(*_DISTANCES, len(sizes))[village]
+    keenness = rng.normal(0, 0.6, len(sizes))[village]
+    vaccinated = rng.binomial(1, special.expit(-0.5 + 0.02 * age - 0.1 * distance + keenness))
+    share = (np.bincount(village, vaccinated)[village] - vaccinated) / (sizes[village] - 1)
+    data = pd.DataFrame(
+        {
+            "village": village + 1,
+            "age": age,
+            "distance": distance,
+            "sex": rng.choice(["female", "male"], len(village)),
+            "vaccinated": vaccinated,
+            "infected": rng.binomial(1, _risk(vaccinated, share, age, distance)),
+        }
+    )
+    formula = "infected ~ vaccinated | village + age + distance"
+    return Simulated(data, _truth(alphas).copy(), formula, Observational(alpha=alphas), "sex")
+
+
+def _risk(vaccinated: Any, share: Any, age: Any, distance: Any) -> FloatArray:
+    protection = vaccinated * (1.0 - 0.5 * share) + 1.6 * share
+    return special.expit(0.1 + 0.015 * age - 0.15 * distance - protection)
+
+
+@functools.lru_cache(maxsize=16)
+def _truth(alphas: tuple[float, ...]) -> pd.DataFrame:
+    grid = np.array(alphas)
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    age, distance = (low + (high - low) * (nodes + 1) / 2 for low, high in (_AGES, _DISTANCES))
+    arms = np.zeros((2, len(grid)))
+    for size in _SIZES:
+        count = np.arange(size) * 1.0
+        law = np.exp(log_bernoulli(grid, count, size - 1 - count) + log_choose(size - 1, count))
+        own, share, ages, distances = np.ix_([0, 1], count / (size - 1), age, distance)
+        arms += _risk(own, share, ages, distances) @ weights @ weights / 4 @ law.T / len(_SIZES)
+    means = [*arms, (1 - grid) * arms[0] + grid * arms[1]]
+    # Sex affects nothing, so each subgroup has everyone's truth.
+    return spillover_truth(alphas, dict.fromkeys([None, "female", "male"], means))

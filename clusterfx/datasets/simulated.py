@@ -1,0 +1,86 @@
+"""A simulated study, and the table of its true effects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterfx import api
+from clusterfx.protocol import SPILLOVER_EFFECTS
+from clusterfx.results.results import Results
+from clusterfx.results.rows import EFFECTS, KEYS
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Data, with the analysis that suits them and what it should find.
+
+    Attributes
+    ----------
+    data : DataFrame
+    truth : DataFrame
+        ``effect, subgroup, alpha, reference, truth``: the true differences, keyed like
+        ``effects()``. Subgroups are those of the column `by`.
+    formula : str
+    design : Observational, TwoStage, Blocked or CrePPS
+    by : str
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> study = cfx.datasets.vaccine_study(seed=1)
+    >>> both = study.fit().effects().merge(study.truth)
+    >>> bool(((both["estimate"] - both["truth"]).abs() <= 4 * both["std_error"]).all())
+    True
+    """
+
+    data: pd.DataFrame
+    truth: pd.DataFrame
+    formula: str
+    design: Any
+    by: str
+
+    def fit(
+        self, *, by: str | list[str] | None = None, level: float = 0.95, **options: Any
+    ) -> Results:
+        """Analyse the data with `formula` and `design`, whose fields `options` replace.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> list(cfx.datasets.vaccine_study(seed=1).fit(estimator="ipw").models)
+        ['propensity']
+        """
+        if options.get("policy") == "correlated":
+            options.setdefault("estimator", "ipw")
+        return api.fit(self.formula, self.data, replace(self.design, **options), by=by, level=level)
+
+    def __repr__(self) -> str:
+        return f"<Simulated: {self.formula}, {len(self.data):,} rows; see data and truth>"
+
+
+def spillover_truth(alphas: Sequence[float], means: dict[Any, Any]) -> pd.DataFrame:
+    """Every effect, from each subgroup's means (untreated, treated, everyone; coverages)."""
+    records = []
+    for subgroup, mean in means.items():
+        for name in SPILLOVER_EFFECTS:
+            effect = EFFECTS[name]
+            for i, alpha in enumerate(alphas):
+                for j in range(len(alphas)) if effect.across else [i]:
+                    reference = alphas[j] if effect.across else np.nan
+                    truth = mean[effect.first][i] - mean[effect.second][j]
+                    records.append((name, subgroup, alpha, reference, truth))
+    return _table(records).dropna(subset="truth").reset_index(drop=True)
+
+
+def average_truth(effects: dict[Any, float]) -> pd.DataFrame:
+    """The average effect in each subgroup, None being everyone."""
+    records = [("ate", subgroup, np.nan, np.nan, truth) for subgroup, truth in effects.items()]
+    return _table([*records, ("ate_poststratified", None, np.nan, np.nan, effects[None])])
+
+
+def _table(records: list[Any]) -> pd.DataFrame:
+    table = pd.DataFrame(records, columns=[*KEYS, "truth"]).astype({"subgroup": object})
+    return table.assign(subgroup=table["subgroup"].where(table["subgroup"].notna(), np.nan))

@@ -1,0 +1,1 @@
+"""One folder for each study design. Designs never import one another."""

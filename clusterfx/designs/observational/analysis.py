@@ -1,0 +1,258 @@
+"""An observational study, fitted: the working models, and means at any coverage."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from clusterfx.designs.observational import independent, refitted
+from clusterfx.designs.observational.correlated import Correlated, Policy
+from clusterfx.designs.observational.diagnostics import diagnose, effective_clusters, note_handful
+from clusterfx.designs.observational.inputs import Inputs, outcome_formula, read_inputs
+from clusterfx.designs.observational.options import ESTIMATORS, Observational
+from clusterfx.designs.observational.outcome_model import OutcomeModel
+from clusterfx.designs.observational.sample import Estimate, Population
+from clusterfx.designs.observational.weighting import Weighting, exp_weights
+from clusterfx.errors import ClusterfxError, Notes, check_shares, listing
+from clusterfx.inputs.study import Request
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Means
+
+FEW_CLUSTERS = 50
+
+
+class ObservationalAnalysis(Analysis):
+    title = "Observational study"
+    effects = SPILLOVER_EFFECTS
+    continuous = True
+
+    def __init__(self, request: Request, design: Observational) -> None:
+        study, inputs, kinds = read_inputs(request, design)
+        super().__init__(study, kinds, len(study.treated))
+        del study  # the sample has sorted copies, and the fit needs the memory
+        self.design, self.inputs = design, inputs
+        if design.policy == "correlated":
+            self.effects = ("indirect", "indirect_treated", "overall")
+        quartiles = np.quantile(self.observed_coverage(), [0.25, 0.5, 0.75])
+        default = np.unique(np.clip(np.floor(quartiles * 20 + 0.5 + 1e-9), 1, 19)) / 20
+        self.alphas = tuple(default.tolist())
+        if design.alpha is not None:
+            self.alphas = tuple(dict.fromkeys(self.coverages("alpha", design.alpha)))
+        self.reference = min(self.alphas)
+        if design.reference is not None:
+            (self.reference,) = self.coverages("reference", design.reference)
+        if design.policy == "correlated" and self.alphas == (self.reference,):
+            self.notes.add(
+                "Effects under the correlated policy compare two coverages, and this fit has one. "
+                "Give more with alpha=, or look at means().",
+                urgent=True,
+            )
+        self._fit(inputs)
+        self._describe(request)
+
+    def _fit(self, inputs: Inputs) -> None:
+        design, sample = self.design, inputs.sample
+        self.inputs, self.models = inputs, {}
+        self.populations = sample.populations()
+        self.weighting: Weighting | None = None
+        if inputs.assignment is not None:
+            self.weighting = Weighting(sample, inputs.assignment, design, self.notes)
+            self.inputs = replace(inputs, assignment=self.weighting.assignment)
+            if self.weighting.model is not None:
+                self.models["propensity"] = self.weighting.model
+        self.correlated: Correlated | None = None
+        if self.weighting is not None and design.policy == "correlated":
+            self.correlated = Correlated(self.weighting)
+        model = None
+        if inputs.matrix is not None and design.estimator in ("reg", "dr"):
+            model = OutcomeModel(sample, inputs.matrix, inputs.family, self.notes)
+            self.models["outcome"] = model.report
+        # A bootstrap sample can lack a subgroup.
+        self.estimators = [self._estimator(p, model) if len(p) else None for p in self.populations]
+
+    def _estimator(
+        self, population: Population, model: OutcomeModel | None
+    ) -> independent.Estimator:
+        name, weighting, matrix = self.design.estimator, self.weighting, self.inputs.matrix
+        if matrix is not None and model is not None:
+            naive = self.design.variance == "naive"
+            regression = independent.Regression(population, matrix, model, naive)
+            return independent.DoublyRobust(regression, weighting) if weighting else regression
+        assert weighting is not None
+        if matrix is None:
+            kind = independent.Hajek if name == "hajek" else independent.Ipw
+            return kind(population, weighting, population.sample.outcome)
+        if name == "dr_wls":
+            return refitted.WeightedRegression(population, weighting, matrix, self.inputs.family)
+        return refitted.WeightAsCovariate(population, weighting, matrix)
+
+    def _describe(self, request: Request) -> None:
+        design, sample, notes = self.design, self.inputs.sample, self.notes
+        self.facts = {
+            "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator]}",
+            "Policy": design.policy,
+        }
+        if self.weighting is not None and self.weighting.model is not None:
+            terms = request.formula.covariates if design.propensity is None else design.propensity
+            random = " + a random intercept" if self.weighting.sigma else ""
+            response = design.participation or request.formula.treatment
+            self.facts["Propensity"] = f"logistic, {response} ~ {terms or '1'}{random}"
+        elif self.weighting is not None:
+            self.facts["Propensity"] = f"known, {design.probability}"
+        if design.randomization is not None:
+            self.facts["Randomization"] = f"{design.randomization:.4g} of participants"
+        if self.inputs.matrix is not None:
+            self.facts["Outcome model"] = (
+                f"{self.inputs.family}, {outcome_formula(request, design)}"
+            )
+        self.facts["Variance"] = design.variance
+        if not sample.observed.all():
+            notes.add(
+                "People without an outcome still count in their cluster. "
+                + "Whether an outcome is missing is assumed to depend on {}.".format(
+                    "nothing but the outcome model's terms"
+                    if design.estimator == "reg"
+                    else "nothing but a person's own treatment (response rates: {:.3g} untreated, "
+                    "{:.3g} treated)".format(*sample.response.value)
+                )
+            )
+        if design.variance == "naive" and design.estimator in ("reg", "dr_wls", "dr_picov"):
+            notes.add(
+                'variance="naive" treats the outcome model as known, which leaves out most of '
+                "this estimator's uncertainty. Its intervals are far too narrow.",
+                urgent=True,
+            )
+        if self.by and design.estimator == "reg":
+            notes.add("reg finds only those differences between subgroups that its model allows.")
+        if self.by and self.correlated:
+            notes.add("For subgroups the correlated policy gives only the overall effect.")
+        if len(sample.clusters) < FEW_CLUSTERS:
+            notes.add(
+                f"There are only {len(sample.clusters)} clusters. With fewer than {FEW_CLUSTERS}, "
+                "sandwich intervals tend to be too narrow: compare them with cfx.bootstrap(fit).",
+                urgent=True,
+            )
+        elif rare := [s for s, p in zip(self.subgroups, self.populations) if len(p) < FEW_CLUSTERS]:
+            notes.add(
+                f"Subgroups in fewer than {FEW_CLUSTERS} clusters, whose intervals tend to be too "
+                f"narrow: {listing(rare)}."
+            )
+
+    def coverages(self, name: str, given: Any) -> tuple[float, ...]:
+        alphas = check_shares(name, given)
+        if self.design.policy == "correlated" and not 0 < min(alphas) <= max(alphas) < 1:
+            raise ClusterfxError(
+                f"Under the correlated policy {name} must lie strictly between 0 and 1: no finite "
+                "intercept treats nobody, or everyone. The independent policy allows 0 and 1."
+            )
+        return alphas
+
+    def _estimates(
+        self, alphas: FloatArray, policy: Policy | None, notes: Notes
+    ) -> Iterator[tuple[int, Population, Sequence[Estimate | None]]]:
+        for i, (population, estimator) in enumerate(zip(self.populations, self.estimators)):
+            if estimator and self.correlated and policy:
+                yield i, population, self.correlated.means(population, policy, notes)
+            elif estimator:
+                yield i, population, estimator.means(alphas, notes)
+
+    def group_estimates(self) -> Iterator[Columns]:
+        grid = np.array(self.alphas)
+        policy = self.correlated.policy(grid) if self.correlated else None
+        for i, population, (untreated, treated, everyone) in self._estimates(grid, policy, Notes()):
+            arms = ((0, untreated), (1, treated), (np.nan, everyone))
+            pieces = [("mean", arm, mean.terms) for arm, mean in arms if mean]
+            if untreated and treated and not policy:
+                pieces.append(("direct", np.nan, treated.terms - untreated.terms))
+            for quantity, treatment, terms in pieces:
+                yield {
+                    "group": np.tile(self.inputs.sample.labels[population.held], len(grid)),
+                    "subgroup": self.subgroups[i],
+                    "alpha": np.repeat(grid, len(population)),
+                    "quantity": quantity,
+                    "treatment": treatment,
+                    "estimate": terms.ravel(),
+                }
+
+    def means(self, alphas: tuple[Any, ...]) -> Means:
+        grid, notes = np.array(alphas), Notes()
+        count = len(self.inputs.sample.clusters)
+        estimate = np.full((len(self.populations), 3, len(grid)), np.nan)
+        defined, loadings = np.ones(estimate.shape, dtype=bool), np.zeros((*estimate.shape, count))
+        policy = self.correlated.policy(grid) if self.correlated else None
+        for i, population, means in self._estimates(grid, policy, notes):
+            for slot, mean in enumerate(means):
+                defined[i, slot] = mean is not None
+                if mean is not None:
+                    estimate[i, slot] = mean.value
+                    np.divide(mean.influence, count, out=loadings[i, slot])
+            if len(population) == 1:
+                loadings[i] = np.nan
+                notes.add("A subgroup that lies in one cluster has no standard error.", urgent=True)
+        if (failed := (np.isnan(estimate) & defined).any(axis=(0, 1))).any():
+            notes.add(
+                f"Some means are missing at alpha = {listing(np.round(grid[failed], 3).tolist())}: "
+                "nobody with that treatment, or too few to fit a model, has any weight there.",
+                urgent=True,
+            )
+        if self.weighting is not None:
+            correlated = self.correlated
+            logs = correlated.log_weights(policy) if correlated and policy else self._logs(grid)
+            self._note_weights(grid, logs, notes)
+        return Means(estimate, defined, loadings.reshape(-1, count), notes)
+
+    def check_lone_alpha(self, alphas: tuple[Any, ...]) -> Notes:
+        notes, coverage = Notes(), self.observed_coverage()
+        if (
+            alphas in ((0.01,), (0.05,), (0.1,))
+            and not coverage.min() <= alphas[0] <= coverage.max()
+        ):
+            notes.add(
+                f"alpha={alphas[0]:g} is read as a coverage, and no cluster's is that far out. If "
+                f"you meant a significance level, write level={1 - alphas[0]:g}.",
+                urgent=True,
+            )
+        return notes
+
+    def _logs(self, alphas: FloatArray) -> FloatArray:
+        if self.weighting is None:
+            raise self.lacks("Weights and their diagnostics", "weighted estimators")
+        if self.correlated:
+            return self.correlated.log_weights(self.correlated.policy(alphas))
+        return self.weighting.log_weights(alphas)
+
+    def _note_weights(self, alphas: FloatArray, logs: FloatArray, notes: Notes) -> None:
+        effective = effective_clusters(logs)
+        # At 0 and 1, one arm's mean rests on other clusters than everyone's does.
+        for end in (0, 1):
+            if self.weighting is not None and (at := alphas == end).any():
+                other = effective_clusters(self.weighting.log_weights(alphas[at], 1 - end))
+                effective[at] = np.minimum(effective[at], other)
+        note_handful(self.inputs.sample, alphas, effective, notes)
+
+    def weights(self, alphas: tuple[Any, ...]) -> FloatArray:
+        return exp_weights(self._logs(np.array(alphas)))
+
+    def diagnostics(self, alphas: tuple[Any, ...], notes: Notes) -> Columns:
+        grid = np.array(alphas)
+        logs = self._logs(grid)
+        self._note_weights(grid, logs, notes)
+        return diagnose(self.inputs.sample, grid, logs)
+
+    def policy_probabilities(self, alpha: Any) -> Columns:
+        if self.correlated is None:
+            return super().policy_probabilities(alpha)
+        policy = self.correlated.policy(np.array(self.coverages("alpha", alpha)))
+        return self.correlated.probabilities(policy)
+
+    def observed_coverage(self) -> FloatArray:
+        return self.inputs.sample.treated_count / self.inputs.sample.clusters.sizes
+
+    def resample(self, rng: np.random.Generator) -> Analysis:
+        count = len(self.inputs.sample.clusters)
+        twin = copy.copy(self)
+        twin.notes = Notes()
+        twin._fit(self.inputs.take(np.sort(rng.integers(count, size=count))))
+        return twin

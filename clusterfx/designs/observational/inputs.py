@@ -1,0 +1,146 @@
+"""From a request to the sorted sample and the columns of its working models."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterfx.designs.observational.options import Observational
+from clusterfx.designs.observational.outcome_matrix import OutcomeMatrix, build_outcome_matrix
+from clusterfx.designs.observational.outcome_model import choose_family
+from clusterfx.designs.observational.sample import Sample
+from clusterfx.designs.observational.weighting import Assignment
+from clusterfx.errors import ClusterfxError, listing, show
+from clusterfx.inputs.matrix import build_matrix
+from clusterfx.inputs.study import Request, Study, prepare, to_binary
+from clusterfx.inputs.table import cite
+from clusterfx.inputs.terms import Terms
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+from clusterfx.numerics.clusters import sort_by_size
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A model that the estimator doesn't use is None."""
+
+    sample: Sample
+    assignment: Assignment | None
+    matrix: OutcomeMatrix | None
+    family: str
+
+    def take(self, drawn: IntArray) -> "Inputs":
+        """The same for a list of clusters, in ascending order, that may repeat."""
+        rows = self.sample.clusters.rows(drawn)
+        return Inputs(
+            self.sample.take(drawn, rows),
+            self.assignment.take(rows) if self.assignment else None,
+            self.matrix.take(drawn, rows) if self.matrix else None,
+            self.family,
+        )
+
+
+def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs, dict[str, str]]:
+    """The study, its arrays, and how each covariate was read."""
+    request.require_clusters("observational")
+    propensity, outcome = _model_terms(request, design)
+    models = [terms for terms in (propensity, outcome) if terms is not None]
+    known = design.probability if isinstance(design.probability, str) else None
+    study = prepare(request, columns=[design.participation, known], models=models, randomized=False)
+    used = {name for terms in models for name in terms.columns}
+    if unused := [name for name in request.covariates.columns if name not in used]:
+        study.notes.add(f"No working model uses the covariates {listing(unused)}.", urgent=True)
+    sample, order = _sort(study)
+    family = "gaussian"
+    if outcome is not None and design.estimator != "dr_picov":
+        family = choose_family(design.family, sample, request.outcome.text)
+    if design.policy == "correlated" or design.estimator == "dr_picov" or family != "gaussian":
+        method = f"estimator={design.estimator!r}"
+        sample.require_moderate_clusters("the correlated policy" if outcome is None else method)
+    matrix = None if outcome is None else build_outcome_matrix(outcome, study, sample, order)
+    assignment, kinds = None, {}
+    if propensity is not None:
+        columns = build_matrix(propensity, request.table, study.rows)
+        if not columns.names:
+            raise ClusterfxError(
+                "The propensity model has no terms. Give it at least an intercept."
+            )
+        for column in columns.values:
+            column[:] = column[order]
+        assignment = Assignment(columns.names, columns.values, _response(study, design)[order])
+        kinds = columns.kinds
+    elif design.probability is not None:
+        chance = _known(study, design.probability)[order]
+        assignment = Assignment([], np.zeros((0, len(order))), sample.treated, chance)
+    return (
+        study,
+        Inputs(sample, assignment, matrix, family),
+        kinds | (matrix.kinds if matrix else {}),
+    )
+
+
+def outcome_formula(request: Request, design: Observational) -> str:
+    treatment, covariates = request.formula.treatment, request.formula.covariates
+    rest = f" {covariates}" if covariates.startswith("-") else f" + {covariates}"
+    default = f"{treatment} * share({treatment}){rest if covariates else ''}"
+    return default if design.outcome is None else design.outcome
+
+
+def _model_terms(request: Request, design: Observational) -> tuple[Terms | None, Terms | None]:
+    propensity = outcome = None
+    if design.estimator != "reg" and design.probability is None:
+        given = design.propensity
+        propensity = request.covariates if given is None else request.terms(given)
+    if design.estimator not in ("ipw", "hajek"):
+        outcome = request.terms(outcome_formula(request, design), exposures=True)
+    return propensity, outcome
+
+
+def _sort(study: Study) -> tuple[Sample, IntArray]:
+    if len(study.group) < 2:
+        raise ClusterfxError(
+            f"{study.group.name!r} has only one cluster, {show(study.group.levels[0])}. "
+            "An observational study needs many independent clusters."
+        )
+    clusters, order, ranked = sort_by_size(study.group.codes, len(study.group))
+    outcome = study.outcome[order]
+    lacking = np.isnan(outcome)
+    outcome[lacking] = 0.0
+    subgroup = study.subgroup
+    codes, count = (subgroup.codes[order], len(subgroup)) if subgroup else (None, 0)
+    labels = study.group.levels[ranked]
+    return Sample(clusters, labels, study.treated[order], outcome, ~lacking, codes, count), order
+
+
+def _response(study: Study, design: Observational) -> BoolArray:
+    name = design.participation
+    if name is None:
+        return study.treated
+    values = study.request.table.values(name, study.rows)
+    if values.nunique() == 1:
+        raise ClusterfxError(
+            f"participation={name!r} has only one value. If everyone took part, the chance of "
+            f"treatment is known: use probability={design.randomization:g} instead."
+        )
+    took_part = to_binary(values, name, "participation")
+    if (wrong := study.treated & ~took_part).any():
+        raise ClusterfxError(
+            f"Only participants can be treated, but a treated person has participation={name!r} "
+            f"equal to {cite(values, wrong, study.rows)}."
+        )
+    if design.randomization == 1 and (wrong := took_part & ~study.treated).any():
+        raise ClusterfxError(
+            f"randomization=1 says that every participant is treated, but an untreated person has "
+            f"participation={name!r} equal to {cite(values, wrong, study.rows)}."
+        )
+    return took_part
+
+
+def _known(study: Study, probability: float | str) -> FloatArray:
+    if not isinstance(probability, str):
+        return np.full(len(study.treated), float(probability))
+    chance = study.numbers(probability, "The probability")
+    if (wrong := (chance <= 0) | (chance >= 1)).any():
+        raise ClusterfxError(
+            f"probability={probability!r} must lie strictly between 0 and 1, so that everyone "
+            f"could have had either treatment, but holds {cite(chance, wrong, study.rows)}."
+        )
+    return chance

@@ -1,0 +1,92 @@
+"""The outcome model that `reg` and `dr` fit once, to everyone with an outcome."""
+
+import numpy as np
+from scipy import special
+
+from clusterfx.designs.observational.outcome_matrix import OutcomeMatrix
+from clusterfx.designs.observational.sample import Sample
+from clusterfx.errors import ClusterfxError, Notes, show
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.basis import orthonormalize
+from clusterfx.numerics.glm import GlmFit, fit_glm, mean_and_slope
+from clusterfx.numerics.propensity import culprits, note_collinear
+from clusterfx.protocol import ModelFit
+
+UNIDENTIFIED = (
+    "The outcome model is asked to predict where the data don't determine it: some of its columns "
+    "are collinear among the people it was fitted to, but not under the policy. Their "
+    "coefficients were taken as 0. Simplify the model."
+)
+
+
+def choose_family(family: str | None, sample: Sample, name: str) -> str:
+    outcome = sample.outcome
+    if family is None:
+        return "binomial" if ((outcome == 0) | (outcome == 1)).all() else "gaussian"
+    wrong = (outcome < 0) | ((outcome > 1) & (family == "binomial"))
+    if family != "gaussian" and wrong.any():
+        allowed = "between 0 and 1" if family == "binomial" else "that are not negative"
+        raise ClusterfxError(
+            f"family={family!r} needs outcomes {allowed}, but {name!r} holds "
+            f'{show(outcome[wrong.argmax()])}. Use family="gaussian".'
+        )
+    return family
+
+
+class OutcomeModel:
+    """`columns`, `coefficients` and `influence` (columns, clusters) are in the orthonormal basis."""
+
+    def __init__(self, sample: Sample, matrix: OutcomeMatrix, family: str, notes: Notes) -> None:
+        self.family = family
+        weights = None if sample.observed.all() else sample.observed * 1.0
+        columns = matrix.observed(sample)
+        spread = np.array([np.ptp(column) for column in columns])
+        self.basis = orthonormalize(columns, weights)
+        if not self.basis.kept.any():
+            raise ClusterfxError("Every column of the outcome model is 0. Give it an intercept.")
+        note_collinear("the outcome model", matrix.names, self.basis, notes)
+        self.columns = self.basis.apply(columns)
+        fit = fit_glm(family, self.columns, sample.outcome, weights)
+        self.coefficients = fit.coefficients
+        fitted, self.slope = mean_and_slope(family, fit.coefficients @ self.columns)
+        self.residual = (sample.outcome - fitted) * sample.observed
+        if not fit.converged:
+            raise ClusterfxError(
+                'The outcome model did not converge. Simplify it, or use family="gaussian".'
+            )
+        if fit.escape is not None:
+            cause = culprits(matrix.names, spread, self.basis, fit.escape)
+            self._report_separation(cause, sample, notes)
+        count = len(sample.clusters)
+        scores = np.array([sample.clusters.sum(column * self.residual) for column in self.columns])
+        self.influence = np.linalg.pinv(fit.information / count, 1e-15, hermitian=True) @ scores
+        transform = self.basis.transform[self.basis.kept]
+        loadings = transform @ self.influence / count
+        self.report = ModelFit(
+            f"Outcome model: {family}, with cluster-robust errors",
+            [name for name, kept in zip(matrix.names, self.basis.kept) if kept],
+            transform @ fit.coefficients,
+            loadings @ loadings.T,
+            self._log_likelihood(fit, sample.outcome[sample.observed]),
+            int(sample.observed.sum()),
+        )
+
+    def _report_separation(self, cause: str, sample: Sample, notes: Notes) -> None:
+        if np.abs(self.residual).max() < 1e-4:
+            constant = np.ptp(sample.outcome[sample.observed]) == 0
+            cause = "the outcome has one value" if constant else f"{cause} predicts every outcome"
+            raise ClusterfxError(
+                f"Separation in the outcome model: {cause}. Change the model, or use "
+                'family="gaussian" or estimator="ipw".'
+            )
+        notes.add(
+            f"Separation in the outcome model: {cause} predicts some outcomes perfectly. Those "
+            "predictions are at their limit and count as certain, so intervals may be too narrow.",
+            urgent=True,
+        )
+
+    def _log_likelihood(self, fit: GlmFit, outcome: FloatArray) -> float:
+        if self.family == "gaussian":
+            variance = max(self.residual @ self.residual / len(outcome), 1e-300)
+            return float(-len(outcome) / 2 * (np.log(2 * np.pi * variance) + 1))
+        return fit.llf - (special.gammaln(outcome + 1).sum() if self.family == "poisson" else 0.0)

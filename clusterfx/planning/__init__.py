@@ -1,0 +1,1 @@
+"""Drawing samples and assignments, and repeating an analysis many times."""

@@ -1,0 +1,80 @@
+"""Reference files, and small helpers that many tests use."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import clusterfx as cfx
+
+ROOT = Path(__file__).resolve().parents[1]
+REFERENCE = Path(os.environ.get("CLUSTERFX_REFERENCE", ROOT.parent / "shared" / "reference"))
+NUMBERS = ["estimate", "std_error"]
+
+
+def reference(name):
+    path = REFERENCE / f"{name}.csv"
+    if not path.exists():
+        reason = f"the reference file {name}.csv was not found; set CLUSTERFX_REFERENCE"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return pd.read_csv(path)
+
+
+def assert_agrees(table, expected, keys, tolerance, error_tolerance=None):
+    """Every expected row is in the table, within a tolerance relative to its value or error."""
+    both = expected.merge(table, on=keys, suffixes=("_r", ""), validate="1:1")
+    assert len(both) == len(expected) > 0
+    scale = np.maximum(both["estimate_r"].abs(), both["std_error_r"].fillna(0))
+    assert ((both["estimate"] - both["estimate_r"]).abs() <= tolerance * scale).all()
+    both = both.dropna(subset="std_error_r")
+    np.testing.assert_allclose(both["std_error"], both["std_error_r"], error_tolerance or tolerance)
+
+
+def assert_same(first, second, rtol=1e-7):
+    for table in ("effects", "means"):
+        one, other = (getattr(fit, table)()[NUMBERS] for fit in (first, second))
+        assert one.notna().any(axis=None)
+        np.testing.assert_allclose(one, other, rtol=rtol, atol=1e-10)
+
+
+def warnings_of(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return [str(w.message) for w in caught if issubclass(w.category, cfx.ClusterfxWarning)]
+
+
+def refused(match):
+    return pytest.raises(cfx.ClusterfxError, match=match)
+
+
+def noted(fit, text):
+    return any(text in note for note in fit.notes)
+
+
+def clustered(seed=0, clusters=60, sizes=(2, 9), sigma=0.7):
+    """A small observational study with three kinds of outcome and a subgroup."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(*sizes, clusters)
+    g = np.repeat(np.arange(clusters), size)
+    x, z = rng.normal(size=(2, len(g)))
+    t = rng.binomial(1, 1 / (1 + np.exp(-0.5 * x - sigma * rng.normal(size=clusters)[g])))
+    share = (np.bincount(g, t)[g] - t) / np.maximum(size[g] - 1, 1)
+    mean = 0.6 * t + 0.8 * share + 0.4 * x - 0.5
+    return pd.DataFrame(
+        {
+            "g": g,
+            "t": t,
+            "x": x,
+            "z": z,
+            "y": 3 + mean + rng.normal(size=len(g)),
+            "ill": rng.binomial(1, 1 / (1 + np.exp(-mean))),
+            "visits": rng.poisson(np.exp(mean)),
+            "kind": rng.choice(["a", "b"], len(g), p=[0.6, 0.4]),
+        }
+    )
