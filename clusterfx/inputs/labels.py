@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clusterfx.errors import ClusterfxError, show
+from clusterfx.errors import ClusterfxError, listing, show
 from clusterfx.numerics.arrays import IntArray, per_code, renumber
 
 
@@ -81,3 +81,21 @@ def combine(parts: Sequence[Labels], joint: str) -> Labels:
         levels = left[used // len(part)] + joint + right[used % len(part)]
         result = Labels(result.name + joint + part.name, codes, levels)
     return result
+
+
+def match_labels(wanted: NDArray[Any], known: NDArray[Any]) -> IntArray:
+    """Where each wanted label is among the known ones, compared as text; -1 if it is not."""
+    places = {label_text(label): place for place, label in enumerate(known.tolist())}
+    return np.array([places.get(label_text(label), -1) for label in wanted.tolist()], dtype=int)
+
+
+def values_by_label(given: Any, labels: Sequence[Any] | NDArray[Any], what: str) -> list[Any]:
+    """The values of a mapping that must have exactly these labels as its keys."""
+    values = {label_text(label): value for label, value in given.items()}
+    texts = [label_text(label) for label in labels]
+    if odd := sorted(set(values) ^ set(texts)):
+        raise ClusterfxError(
+            f"{what} must have one entry for each of {listing(labels)}, but the two differ on "
+            f"{listing(odd)}."
+        )
+    return [values[text] for text in texts]

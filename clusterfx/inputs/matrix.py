@@ -62,14 +62,14 @@ def coded_products(terms: Terms, factors: Sequence[Factor]) -> tuple[Product, ..
 def multiply(
     parts: Sequence[tuple[list[str], FloatArray]], length: int
 ) -> tuple[list[str], FloatArray]:
-    """Every product of one column from each part. The first part's column varies slowest."""
+    """Every product of one column from each part. The first part's column varies fastest."""
     if not parts:
         return ["Intercept"], np.ones((1, length))
     names, values = parts[0]
     for labels, columns in parts[1:]:
-        names = [f"{name}:{label}" for name in names for label in labels]
+        names = [f"{name}:{label}" for label in labels for name in names]
         with np.errstate(over="ignore"):
-            values = (values[:, None] * columns).reshape(len(names), length)
+            values = (columns[:, None] * values).reshape(len(names), length)
         if not np.isfinite(values).all():
             raise ClusterfxError(f"The product {show(names[0])} overflows. Rescale its parts.")
     return names, values

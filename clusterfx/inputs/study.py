@@ -90,6 +90,13 @@ class Study:
     subgroup: Labels | None
     notes: Notes
 
+    def require_several_clusters(self) -> None:
+        if len(self.group) < 2:
+            raise ClusterfxError(
+                f"{self.group.name!r} has only one cluster, {show(self.group.levels[0])}. "
+                "This design needs several independent clusters."
+            )
+
     def labels(self, names: str) -> Labels:
         return self.request.table.labels(self.request.table.split(names), self.rows)
 

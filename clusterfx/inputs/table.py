@@ -98,6 +98,13 @@ class Table:
                 )
         return np.ones(len(self), dtype=bool)
 
+    def require_free(self, names: Iterable[str]) -> None:
+        if taken := [name for name in names if name in self]:
+            raise ClusterfxError(
+                f"There is already a column {taken[0]!r} in {self.what}, which would be "
+                "overwritten. Rename or drop it first."
+            )
+
     def to_pandas(self) -> pd.DataFrame:
         """A copy of the whole table."""
         if isinstance(self._frame, pd.DataFrame):

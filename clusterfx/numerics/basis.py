@@ -1,9 +1,11 @@
 """An orthonormal basis for a model's columns, so that no result depends on their units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from clusterfx.errors import Notes, listing
 from clusterfx.numerics.arrays import BoolArray, FloatArray, chunks
 
 
@@ -84,3 +86,15 @@ def _gram_schmidt(matrix: FloatArray) -> tuple[FloatArray, BoolArray, FloatArray
         if kept[j]:
             vectors[j], recipes[j] = rest / sizes[j], transform[:, j] / sizes[j]
     return transform, kept, sizes
+
+
+def note_collinear(model: str, names: Sequence[str], kept: BoolArray, notes: Notes) -> None:
+    if dropped := [name for name, used in zip(names, kept) if not used]:
+        notes.add(f"Dropped from {model} as constant or collinear: {listing(dropped)}.")
+
+
+def culprits(names: Sequence[str], spread: FloatArray, basis: Basis, direction: FloatArray) -> str:
+    """The columns that matter most in a direction of the orthonormal coefficients."""
+    sizes = np.abs(basis.transform @ direction) * spread
+    order = np.argsort(-sizes)
+    return listing([names[j] for j in order if sizes[j] >= 0.3 * sizes.max()], 4)

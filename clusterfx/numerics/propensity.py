@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clusterfx.errors import ClusterfxError, Notes, listing
+from clusterfx.errors import ClusterfxError, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, expit
-from clusterfx.numerics.basis import Basis, orthonormalize
+from clusterfx.numerics.basis import Basis, culprits, note_collinear, orthonormalize
 from clusterfx.numerics.clusters import Clusters
 from clusterfx.numerics.glm import fit_glm
 from clusterfx.numerics.mixed import fit_mixed
@@ -48,7 +48,7 @@ def fit_treatment_model(
     """Fit the model, or say why it can't be. `columns` is overwritten."""
     spread = np.array([np.ptp(column) for column in columns])
     basis = orthonormalize(columns)
-    note_collinear("the propensity model", names, basis, notes)
+    note_collinear("the propensity model", names, basis.kept, notes)
     if start is not None:
         start = np.append(np.linalg.lstsq(basis.transform, start[:-1])[0], start[-1])
     columns = basis.apply(columns)
@@ -125,15 +125,3 @@ def accurate_integrals(
             urgent=True,
         )
     return integrals
-
-
-def note_collinear(model: str, names: Sequence[str], basis: Basis, notes: Notes) -> None:
-    if dropped := [name for name, kept in zip(names, basis.kept) if not kept]:
-        notes.add(f"Dropped from {model} as constant or collinear: {listing(dropped)}.")
-
-
-def culprits(names: Sequence[str], spread: FloatArray, basis: Basis, direction: FloatArray) -> str:
-    """The columns that matter most in a direction of the orthonormal coefficients."""
-    sizes = np.abs(basis.transform @ direction) * spread
-    order = np.argsort(-sizes)
-    return listing([names[j] for j in order if sizes[j] >= 0.3 * sizes.max()], 4)

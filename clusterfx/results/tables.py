@@ -96,6 +96,8 @@ class Tables:
     def group_estimates(self) -> pd.DataFrame:
         table = pd.concat(map(_frame, self.analysis.group_estimates()), ignore_index=True)
         table = table.reindex(columns=_GROUP_COLUMNS).astype({"treatment": float})
+        if coverage_values(self.analysis.alphas).dtype != object:
+            table["alpha"] = table["alpha"].astype(float)
         order = np.argsort(to_labels("group", table["group"]).codes, kind="stable")
         return table.iloc[order].reset_index(drop=True)
 

@@ -9,7 +9,7 @@ from clusterfx.designs.observational.outcome_matrix import OutcomeMatrix, build_
 from clusterfx.designs.observational.outcome_model import choose_family
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.weighting import Assignment
-from clusterfx.errors import ClusterfxError, listing, show
+from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inputs.matrix import build_matrix
 from clusterfx.inputs.study import Request, Study, prepare, to_binary
 from clusterfx.inputs.table import cite
@@ -95,11 +95,7 @@ def _model_terms(request: Request, design: Observational) -> tuple[Terms | None,
 
 
 def _sort(study: Study) -> tuple[Sample, IntArray]:
-    if len(study.group) < 2:
-        raise ClusterfxError(
-            f"{study.group.name!r} has only one cluster, {show(study.group.levels[0])}. "
-            "An observational study needs many independent clusters."
-        )
+    study.require_several_clusters()
     clusters, order, ranked = sort_by_size(study.group.codes, len(study.group))
     outcome = study.outcome[order]
     lacking = np.isnan(outcome)

@@ -126,7 +126,7 @@ def build_outcome_matrix(
 
 def _flat(digits: list[tuple[int, int]]) -> int:
     index = 0
-    for digit, base in digits:
+    for digit, base in reversed(digits):
         index = index * base + digit
     return index
 

@@ -7,9 +7,8 @@ from clusterfx.designs.observational.outcome_matrix import OutcomeMatrix
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import ClusterfxError, Notes, show
 from clusterfx.numerics.arrays import FloatArray
-from clusterfx.numerics.basis import orthonormalize
+from clusterfx.numerics.basis import culprits, note_collinear, orthonormalize
 from clusterfx.numerics.glm import GlmFit, fit_glm, mean_and_slope
-from clusterfx.numerics.propensity import culprits, note_collinear
 from clusterfx.protocol import ModelFit
 
 UNIDENTIFIED = (
@@ -44,7 +43,7 @@ class OutcomeModel:
         self.basis = orthonormalize(columns, weights)
         if not self.basis.kept.any():
             raise ClusterfxError("Every column of the outcome model is 0. Give it an intercept.")
-        note_collinear("the outcome model", matrix.names, self.basis, notes)
+        note_collinear("the outcome model", matrix.names, self.basis.kept, notes)
         self.columns = self.basis.apply(columns)
         fit = fit_glm(family, self.columns, sample.outcome, weights)
         self.coefficients = fit.coefficients

@@ -1,0 +1,98 @@
+"""Which arm each cluster is in, and what the arms are called."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from clusterfx.designs.two_stage.options import TwoStage
+from clusterfx.errors import ClusterfxError, Notes, counted, listing, show
+from clusterfx.inputs.labels import label_text, values_by_label
+from clusterfx.inputs.study import Study
+from clusterfx.numerics.arrays import FloatArray, IntArray
+from clusterfx.numerics.regression import Cells
+
+_FAR = 0.1
+
+
+@dataclass(frozen=True)
+class Arms:
+    """`names` are shown as alpha; `labels` are the data's own. `coverage` is the realised one."""
+
+    of_cluster: IntArray
+    names: tuple[Any, ...]
+    labels: tuple[Any, ...]
+    coverage: FloatArray
+
+    def find(self, argument: str, value: Any) -> Any:
+        for known in (self.names, self.labels):
+            for name, other in zip(self.names, known):
+                numeric = isinstance(value, numbers.Real) and isinstance(other, numbers.Real)
+                if label_text(value) == label_text(other) or (
+                    numeric and abs(value - other) < 1e-7
+                ):
+                    return name
+        raise ClusterfxError(
+            f"{argument}={show(value)} is no arm of this trial, whose arms are "
+            f"{listing(self.names, 12)}. A two-stage trial says nothing of other coverages."
+        )
+
+    def describe(self) -> str:
+        sizes = np.bincount(self.of_cluster)
+        return ", ".join(
+            f"{label_text(name)} ({counted(size, 'cluster')}, {coverage:.0%} treated)"
+            for name, size, coverage in zip(self.names, sizes, self.coverage)
+        )
+
+
+def find_arms(study: Study, design: TwoStage, coverage: FloatArray) -> Arms:
+    if design.allocation is None:
+        codes, labels = _infer(coverage, study.notes)
+    else:
+        allocation = study.labels(design.allocation)
+        advice = "A whole cluster is in one arm. If labels are reused, name the cluster as a:b."
+        codes = study.group.constant(allocation.codes, f"The arm {design.allocation!r}", advice)
+        labels = allocation.levels.tolist()
+    names = labels if design.coverages is None else _rename(labels, design)
+    realised = Cells.of(codes, len(labels)).mean(coverage)
+    numeric = all(isinstance(name, int | float) and not isinstance(name, bool) for name in names)
+    order = np.argsort(names if numeric else realised, kind="stable")
+    arms = Arms(
+        np.argsort(order)[codes],
+        tuple(names[i] for i in order),
+        tuple(labels[i] for i in order),
+        realised[order],
+    )
+    if numeric and all(0 <= name <= 1 for name in names):
+        pairs = zip(arms.names, arms.coverage)
+        if far := [f"arm {n:g} has {c:.2f}" for n, c in pairs if abs(n - c) > _FAR]:
+            study.notes.add(
+                f"The realised coverage is far from the arm's label: {'; '.join(far)}. Effects "
+                "describe the arms as they were run, so read alpha as a name. If these rows are "
+                "only part of each cluster, that may be why; coverages= renames the arms."
+            )
+    return arms
+
+
+def _infer(coverage: FloatArray, notes: Notes) -> tuple[IntArray, list[Any]]:
+    rounded = np.floor(coverage * 20 + 0.5 + 1e-9) / 20
+    values, codes, counts = np.unique(rounded, return_inverse=True, return_counts=True)
+    if len(values) > 6 or counts.min() < 2:
+        raise ClusterfxError(
+            f"The arms can't be inferred: the clusters' coverages round to {listing(values)}, "
+            "which is not six values or fewer, each in two clusters or more. Name the column "
+            'with each cluster\'s arm: allocation="...".'
+        )
+    notes.add(
+        f"The arms were inferred by rounding each cluster's coverage: {listing(values)}. If "
+        "the trial had others, name their column with allocation=."
+    )
+    return codes, values.tolist()
+
+
+def _rename(labels: list[Any], design: TwoStage) -> list[float]:
+    names = values_by_label(design.coverages, labels, "coverages")
+    if len(set(names)) < len(names):
+        raise ClusterfxError("coverages gives two arms one coverage. To pool them, use one label.")
+    return names

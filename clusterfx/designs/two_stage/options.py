@@ -1,0 +1,71 @@
+"""The options of a two-stage trial."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from clusterfx.errors import ClusterfxError, check_choice, check_share, check_text, refuse_unused
+
+ESTIMATORS = {
+    "ht": "Horvitz-Thompson",
+    "hajek": "normalized Horvitz-Thompson",
+    "natural": "the mean of the clusters' plain means",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoStage:
+    """A trial that randomized clusters to a coverage, and then people to treatment.
+
+    Parameters
+    ----------
+    allocation : str, optional
+        The column with each cluster's arm, as coverages or labels. Without it, the arms are
+        inferred from the clusters' coverage, if that is plain to see.
+    coverages : mapping, optional
+        The coverage to show as ``alpha`` for each label.
+    reference : optional
+        The arm that the others are compared with; by default that with the lowest coverage.
+    average : {"clusters", "individuals"}
+        Whether each cluster or each person counts equally.
+    estimator : {"ht", "hajek", "natural"}
+        ``"ht"`` is unbiased for any subgroup. ``"hajek"`` is nearly so, is usually more precise,
+        and doesn't move if a constant is added to the outcome. ``"natural"`` is undefined when
+        a cluster has members of a subgroup at one treatment only.
+    variance : {"design", "conservative"}
+        ``"conservative"`` uses only the spread between clusters.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> data = cfx.datasets.two_stage_trial(seed=1).data
+    >>> fit = cfx.fit("score ~ treat | village", data, cfx.TwoStage(allocation="allocation"))
+    >>> fit.params.index[0]
+    'direct(0.3)'
+    """
+
+    allocation: str | None = None
+    coverages: Mapping[Any, float] | None = None
+    reference: Any = None
+    average: str = "clusters"
+    estimator: str = "ht"
+    variance: str = "design"
+
+    def __post_init__(self) -> None:
+        check_text("allocation", self.allocation)
+        check_choice("average", self.average, ("clusters", "individuals"))
+        check_choice("estimator", self.estimator, tuple(ESTIMATORS))
+        check_choice("variance", self.variance, ("design", "conservative"))
+        if self.estimator == "natural" and self.average == "individuals":
+            raise ClusterfxError(
+                'estimator="natural" is a mean of clusters. For average="individuals", use '
+                'estimator="hajek".'
+            )
+        if self.coverages is not None:
+            refuse_unused(
+                "without allocation, whose labels it names", coverages=not self.allocation
+            )
+            if not hasattr(self.coverages, "items"):
+                raise ClusterfxError("coverages must map labels to coverages, as in {'low': 0.3}.")
+            checked = {label: check_share("coverages", c) for label, c in self.coverages.items()}
+            object.__setattr__(self, "coverages", checked)

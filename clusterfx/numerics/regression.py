@@ -1,0 +1,90 @@
+"""Least squares with an intercept for each of many cells, by centring and not by dummies."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, per_code, totals
+from clusterfx.numerics.basis import Basis, orthonormalize
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Each row's cell and weight, and each cell's total weight. No weights means all are 1."""
+
+    codes: IntArray
+    weights: FloatArray | None
+    total: FloatArray
+
+    @classmethod
+    def of(cls, codes: IntArray, count: int, weights: FloatArray | None = None) -> "Cells":
+        return cls(codes, weights, totals(codes, weights, count))
+
+    def weigh(self, values: FloatArray) -> FloatArray:
+        return values if self.weights is None else values * self.weights
+
+    def mean(self, values: FloatArray) -> FloatArray:
+        """0 for an empty cell."""
+        return divide(totals(self.codes, self.weigh(values), len(self.total)), self.total)
+
+    def split(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The cells' means, and the rows' deviations: exactly 0 in a cell that is constant."""
+        anchor = per_code(self.codes, values, len(self.total))
+        deviation = values - anchor[self.codes]
+        mean = self.mean(deviation)
+        deviation -= mean[self.codes]
+        return anchor + mean, deviation
+
+    def centre(self, columns: FloatArray) -> FloatArray:
+        centred = np.empty_like(columns)
+        for row, column in zip(centred, columns):
+            row[:] = self.split(column)[1]
+        return centred
+
+
+def root_mean_squares(columns: FloatArray) -> FloatArray:
+    return np.sqrt(np.einsum("ij,ij->i", columns, columns) / max(columns.shape[1], 1))
+
+
+def least_squares(
+    centred: FloatArray, norms: FloatArray, outcome: FloatArray, weights: FloatArray | None
+) -> tuple[FloatArray, Basis]:
+    """Slopes on columns that had these `norms` before centring. A collinear one's slope is 0."""
+    basis = orthonormalize(centred, weights, norms)
+    weighted = outcome / len(outcome) if weights is None else outcome * (weights / weights.sum())
+    slopes = basis.transform @ (centred @ weighted @ basis.transform)
+    # One step of refinement restores the digits that forming the products lost.
+    fitted = slopes @ centred
+    weighted -= fitted / len(outcome) if weights is None else fitted * (weights / weights.sum())
+    return slopes + basis.transform @ (centred @ weighted @ basis.transform), basis
+
+
+def adjust(
+    cells: Cells, columns: FloatArray, outcome: FloatArray, clusters: IntArray
+) -> tuple[FloatArray, BoolArray, int]:
+    """What the covariates predict, up to a constant; which are used; how many are cluster-level."""
+    centred, norms = cells.centre(columns), root_mean_squares(columns)
+    slopes, basis = least_squares(centred, norms, cells.split(outcome)[1], cells.weights)
+    between = count_between(columns[basis.kept], clusters)
+    return slopes @ (columns - columns[:, :1]), basis.kept, between
+
+
+def count_between(columns: FloatArray, clusters: IntArray) -> int:
+    """How many columns are constant within every cluster."""
+    count = int(clusters.max()) + 1
+    return sum(bool((per_code(clusters, x, count)[clusters] == x).all()) for x in columns)
+
+
+def between_inflation(spare: int, between: int) -> float:
+    """What slopes for cluster-level covariates cost a comparison of clusters; NaN if too many."""
+    if between == 0:
+        return 1.0
+    left = spare - between
+    return spare * (spare - 1) / (left * (left - 1)) if left > 1 else np.nan
+
+
+def welch(variances: FloatArray, df: FloatArray) -> FloatArray:
+    """Satterthwaite's degrees of freedom for sums of variances along the first axis."""
+    shares = divide(variances, variances.sum(axis=0))
+    inverse = divide(shares**2, df).sum(axis=0)
+    return np.where(inverse > 0, divide(1.0, inverse), df.sum(axis=0))
