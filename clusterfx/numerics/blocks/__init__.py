@@ -1,0 +1,1 @@
+"""Differences in weighted means within blocks, pooled for each subgroup, with their variance."""
