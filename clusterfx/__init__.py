@@ -2,8 +2,28 @@
 
 from clusterfx import datasets
 from clusterfx.api import fit
+from clusterfx.designs.blocked import Blocked
+from clusterfx.designs.cre_pps import CrePPS
 from clusterfx.designs.observational import Observational
+from clusterfx.designs.two_stage import TwoStage
 from clusterfx.errors import ClusterfxError, ClusterfxWarning
+from clusterfx.planning.assignment import assign
+from clusterfx.planning.sampling import joint_inclusion, sample_pps
 from clusterfx.results.results import Results
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Blocked",
+    "ClusterfxError",
+    "ClusterfxWarning",
+    "CrePPS",
+    "Observational",
+    "Results",
+    "TwoStage",
+    "assign",
+    "datasets",
+    "fit",
+    "joint_inclusion",
+    "sample_pps",
+]

@@ -3,7 +3,10 @@
 import dataclasses
 from typing import Any
 
+from clusterfx.designs.blocked import Blocked, BlockedAnalysis
+from clusterfx.designs.cre_pps import CrePPS, CrePPSAnalysis
 from clusterfx.designs.observational import Observational, ObservationalAnalysis
+from clusterfx.designs.two_stage import TwoStage, TwoStageAnalysis
 from clusterfx.errors import ClusterfxError, check_choice, listing, suggest
 from clusterfx.inputs.expressions import caller_names
 from clusterfx.inputs.study import Request
@@ -11,7 +14,10 @@ from clusterfx.results.inference import check_level
 from clusterfx.results.results import Results
 
 DESIGNS: dict[str, tuple[Any, Any]] = {
+    "two_stage": (TwoStage, TwoStageAnalysis),
     "observational": (Observational, ObservationalAnalysis),
+    "cre_pps": (CrePPS, CrePPSAnalysis),
+    "blocked": (Blocked, BlockedAnalysis),
 }
 """Each design's name, its class of options, and its analysis."""
 

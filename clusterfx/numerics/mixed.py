@@ -46,7 +46,7 @@ def fit_mixed(
     if nodes is None:
         fit = _search(lambda at, level: likelihood.integrate(at, NODE_COUNTS[level]), start)
     else:
-        fit = _search(lambda at, _: _fixed_rule(likelihood, at, nodes), start)
+        fit = _search(_FixedRule(likelihood, nodes), start)
     gain = fit.integrals.log_probability.sum() - plain.llf
     if fit.parameters[-1] < 1e-3 or (fit.converged and gain < -1e-6):
         return None
@@ -70,11 +70,28 @@ def _moment_start(
     return np.append(coefficients / (1 - correlation), sigma)
 
 
-def _fixed_rule(likelihood: Likelihood, at: FloatArray, nodes: int) -> Integrals:
-    result = likelihood.integrate(at, nodes, moving=True)
-    nudged = [likelihood.integrate(at + h, nodes, moving=True) for h in 1e-5 * np.eye(len(at))]
-    hessian = np.array([(other.scores - result.scores).sum(axis=0) for other in nudged]) / 1e-5
-    return replace(result, hessian=(hessian + hessian.T) / 2)
+class _FixedRule:
+    """Exact scores for a given rule. Its Hessian is by differences, and so is renewed sparingly."""
+
+    def __init__(self, likelihood: Likelihood, nodes: int) -> None:
+        self.likelihood, self.nodes = likelihood, nodes
+        self.anchor: FloatArray | None = None
+        self.hessian = np.zeros(0)
+
+    def __call__(self, at: FloatArray, level: int) -> Integrals:
+        result = self._integrate(at)
+        if level == 0:  # far from the maximum, the accurate likelihood's will do
+            return replace(result, hessian=self.likelihood.integrate(at, NODE_COUNTS[0]).hessian)
+        if self.anchor is None or np.abs(at - self.anchor).max() > 1e-3:
+            changes = [
+                self._integrate(at + h).scores - result.scores for h in 1e-5 * np.eye(len(at))
+            ]
+            hessian = np.sum(changes, axis=1) / 1e-5
+            self.anchor, self.hessian = at, (hessian + hessian.T) / 2
+        return replace(result, hessian=self.hessian)
+
+    def _integrate(self, at: FloatArray) -> Integrals:
+        return self.likelihood.integrate(at, self.nodes, moving=True)
 
 
 def _search(evaluate: Callable[[FloatArray, int], Integrals], at: FloatArray) -> MixedFit:
@@ -98,7 +115,7 @@ def _search(evaluate: Callable[[FloatArray, int], Integrals], at: FloatArray) ->
             there = evaluate(moved, level + refined)
             if length < 0.02 or there.log_probability.sum() >= here.log_probability.sum():
                 break
-        else:  # the rule is too coarse for its scores to point uphill
+        else:  # the rule is too coarse for its derivatives to point uphill
             level = min(level + 1, last)
             here = evaluate(at, level)
             continue

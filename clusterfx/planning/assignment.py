@@ -1,0 +1,109 @@
+"""Drawing a trial's treatment assignment."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterfx.errors import (
+    ClusterfxError,
+    check_share,
+    check_shares,
+    check_text,
+    random_generator,
+    refuse_unused,
+)
+from clusterfx.inputs.labels import Labels
+from clusterfx.inputs.table import Table
+from clusterfx.numerics.arrays import IntArray, offsets, stable_order
+
+
+def assign(
+    data: Any,
+    *,
+    cluster: str | None = None,
+    block: str | None = None,
+    alpha: Any = None,
+    probability: float | None = None,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Randomize people or clusters to treatment, in one stage or two.
+
+    Parameters
+    ----------
+    data : DataFrame, dict or path
+    cluster : str, optional
+        The column of clusters; ``"a:b"`` combines columns. Without `alpha`, they are treated
+        whole.
+    block : str, optional
+        The column of blocks, within which people or clusters are randomized.
+    alpha : sequence of float, optional
+        The coverages of a two-stage trial. The clusters are split evenly among them (repeat one
+        to give it more), and each has the nearest whole number of people treated, with at least
+        one on each side unless the coverage is 0 or 1.
+    probability : float, optional
+        In one stage, the share of each block that is treated; by default a half. A fraction of
+        a unit is settled by lot, and a block of two or more gets both arms.
+    seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        A copy with the column ``treat`` and, for two stages, ``allocation``.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> people = {"village": [v for v in range(6) for _ in range(10)]}
+    >>> trial = cfx.assign(people, cluster="village", alpha=[0.2, 0.7], seed=1)
+    >>> trial.groupby("allocation")["treat"].sum().tolist()
+    [6, 21]
+    """
+    check_text("cluster", cluster)
+    check_text("block", block)
+    table, rng = Table(data), random_generator(seed)
+    table.require_free(["treat"] if alpha is None else ["treat", "allocation"])
+    blocks = np.zeros(len(table), dtype=int) if block is None else _labels(table, block).codes
+    unit = np.arange(len(table))
+    if cluster is not None:
+        clusters = _labels(table, cluster)
+        advice = f'If labels are reused from block to block, write cluster="{block}:{cluster}".'
+        blocks, unit = clusters.constant(blocks, f"The block {block!r}", advice), clusters.codes
+    ranks, sizes = _shuffled_ranks(blocks, rng), np.bincount(blocks)
+    if alpha is None:
+        share = 0.5 if probability is None else probability
+        share = check_share("probability", share, zero=False, one=False)
+        counts = _leave_both_arms(np.floor(share * sizes + rng.random(len(sizes))), sizes)
+        return table.to_pandas().assign(treat=(ranks < counts[blocks])[unit] * 1)
+    refuse_unused("with alpha, which sets the share treated", probability=probability is not None)
+    alphas = np.array(check_shares("alpha", alpha))
+    if cluster is None or len(blocks) < len(alphas):
+        raise ClusterfxError(
+            f'Two stages need cluster="...", with a cluster for each of the {len(alphas)} coverages.'
+        )
+    # Each block deals its clusters out to the arms, in an order of its own.
+    orders = rng.permuted(np.tile(alphas, (len(sizes), 1)), axis=1)
+    allocation, people = orders[blocks, ranks % len(alphas)], np.bincount(unit)
+    counts = np.floor(
+        allocation * people + np.where(people > 1, 0.5 + 1e-9, rng.random(len(people)))
+    )
+    counts = np.where(allocation % 1 > 0, _leave_both_arms(counts, people), counts)
+    treated = _shuffled_ranks(unit, rng) < counts[unit]
+    return table.to_pandas().assign(allocation=allocation[unit], treat=treated * 1)
+
+
+def _labels(table: Table, names: str) -> Labels:
+    return table.labels(table.split(names), table.complete(table.split(names)))
+
+
+def _shuffled_ranks(groups: IntArray, rng: np.random.Generator) -> IntArray:
+    """Each item's place in a random order of its group."""
+    shuffled, sizes = rng.permutation(len(groups)), np.bincount(groups)
+    order = shuffled[stable_order(groups[shuffled], len(sizes))]
+    ranks = np.empty(len(groups), dtype=int)
+    ranks[order] = np.arange(len(groups)) - np.repeat(offsets(sizes)[:-1], sizes)
+    return ranks
+
+
+def _leave_both_arms(counts: Any, sizes: IntArray) -> Any:
+    return np.where(sizes > 1, np.clip(counts, 1, np.maximum(sizes - 1, 1)), counts)
