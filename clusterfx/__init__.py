@@ -1,6 +1,6 @@
 """Treatment effects when people come in clusters and may affect one another."""
 
-from clusterfx import datasets
+from clusterfx import datasets, inferference
 from clusterfx.api import fit
 from clusterfx.designs.blocked import Blocked
 from clusterfx.designs.cre_pps import CrePPS
@@ -24,6 +24,7 @@ __all__ = [
     "assign",
     "datasets",
     "fit",
+    "inferference",
     "joint_inclusion",
     "sample_pps",
 ]

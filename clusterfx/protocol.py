@@ -12,6 +12,7 @@ from scipy import sparse
 from clusterfx.errors import ClusterfxError, Notes
 from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+from clusterfx.numerics.propensity import TreatmentModel
 
 UNTREATED, TREATED, EVERYONE, UNTREATED_POSTSTRATIFIED, TREATED_POSTSTRATIFIED = range(5)
 
@@ -75,6 +76,17 @@ class ModelFit:
     covariance: FloatArray
     llf: float
     nobs: int
+
+    @classmethod
+    def of_treatment(cls, model: TreatmentModel, names: list[str]) -> "ModelFit":
+        kept = [name for name, used in zip(names, model.basis.kept) if used]
+        return cls(
+            f"Propensity model: logistic{', with a random intercept' if model.sigma else ''}",
+            kept + ["sigma"] * (model.sigma > 0),
+            *model.on_original_scale(),
+            float(model.integrals.log_probability.sum()),
+            model.columns.shape[1],
+        )
 
 
 class Analysis(ABC):

@@ -61,16 +61,10 @@ class Weighting:
             notes,
             random_intercept=design.random_intercept,
         )
-        names = [name for name, kept in zip(assignment.names, fit.basis.kept) if kept]
+        self.model = ModelFit.of_treatment(fit, assignment.names)
+        names = self.model.names[: len(fit.columns)]
         self.assignment = Assignment(names, fit.columns, assignment.response)
         self.coefficients, self.sigma = fit.coefficients, fit.sigma
-        self.model = ModelFit(
-            f"Propensity model: logistic{', with a random intercept' if fit.sigma else ''}",
-            names + ["sigma"] * (fit.sigma > 0),
-            *fit.on_original_scale(),
-            float(fit.integrals.log_probability.sum()),
-            len(sample.treated),
-        )
         integrals = fit.integrals
         self.influence = np.linalg.inv(-integrals.hessian / len(clusters)) @ integrals.scores.T
         if design.randomization not in (None, 1):

@@ -1,0 +1,151 @@
+"""Picking effects out of a result, and looking at its weights."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from clusterfx.errors import ClusterfxError, as_list, check_number, listing, show
+from clusterfx.inferference.arguments import undotted
+from clusterfx.inferference.result import COLUMNS, Interference
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def direct_effect(
+    fit: Interference, allocation: Any = None, trt_lvl1: int = 0, **dotted: Any
+) -> pd.DataFrame:
+    """The outcome at treatment `trt_lvl1` minus that at the other, at each allocation.
+
+    Parameters
+    ----------
+    fit : Interference
+    allocation : float or sequence, optional
+        By default all that were fitted.
+    trt_lvl1 : {0, 1}
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> data = cfx.datasets.vaccine_study(seed=1).data
+    >>> formula = "infected | vaccinated ~ age + (1|village) | village"
+    >>> fit = cfx.inferference.interference(formula, [0.4, 0.6], data)
+    >>> cfx.inferference.direct_effect(fit, 0.4)[["trt1", "trt2"]].values.tolist()
+    [[0.0, 1.0]]
+    """
+    level = undotted(dotted, "direct_effect()", ["trt_lvl1"]).get("trt_lvl1", trt_lvl1)
+    return _select(fit, "direct", allocation, allocation, level)
+
+
+def indirect_effect(
+    fit: Interference, allocation1: Any, allocation2: Any = None, trt_lvl: int = 0, **dotted: Any
+) -> pd.DataFrame:
+    """The outcome at `allocation1` minus that at `allocation2`, at treatment `trt_lvl`.
+
+    Parameters
+    ----------
+    fit : Interference
+    allocation1, allocation2 : float or sequence
+        The second is by default all that were fitted.
+    trt_lvl : {0, 1}
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> data = cfx.datasets.vaccine_study(seed=1).data
+    >>> formula = "infected | vaccinated ~ age + (1|village) | village"
+    >>> fit = cfx.inferference.interference(formula, [0.4, 0.6], data)
+    >>> cfx.inferference.ie(fit, 0.4)["alpha2"].tolist()
+    [0.4, 0.6]
+    """
+    level = undotted(dotted, "indirect_effect()", ["trt_lvl"]).get("trt_lvl", trt_lvl)
+    return _select(fit, "indirect", allocation1, allocation2, level)
+
+
+def total_effect(
+    fit: Interference, allocation1: Any, allocation2: Any = None, trt_lvl1: int = 0, **dotted: Any
+) -> pd.DataFrame:
+    """The outcome at `allocation1` and `trt_lvl1`, minus that at `allocation2` and the other.
+
+    The parameters are as for `indirect_effect`.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> data = cfx.datasets.vaccine_study(seed=1).data
+    >>> formula = "infected | vaccinated ~ age + (1|village) | village"
+    >>> fit = cfx.inferference.interference(formula, [0.4, 0.6], data)
+    >>> cfx.inferference.te(fit, 0.4, 0.6).shape
+    (1, 8)
+    """
+    level = undotted(dotted, "total_effect()", ["trt_lvl1"]).get("trt_lvl1", trt_lvl1)
+    return _select(fit, "total", allocation1, allocation2, level)
+
+
+def overall_effect(fit: Interference, allocation1: Any, allocation2: Any = None) -> pd.DataFrame:
+    """Everyone's outcome at `allocation1` minus that at `allocation2`, by default each fitted.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> data = cfx.datasets.vaccine_study(seed=1).data
+    >>> formula = "infected | vaccinated ~ age + (1|village) | village"
+    >>> fit = cfx.inferference.interference(formula, [0.4, 0.6], data)
+    >>> bool(cfx.inferference.oe(fit, 0.4, 0.6)["estimate"].iloc[0] > 0)
+    True
+    """
+    return _select(fit, "overall", allocation1, allocation2, None)
+
+
+def diagnose_weights(fit: Interference, allocations: Any = None, breaks: Any = 30) -> "Figure":
+    """Histograms of the groups' weights.
+
+    Parameters
+    ----------
+    fit : Interference
+    allocations : float or sequence, optional
+        By default all that were fitted, or five spread over them if there are more.
+    breaks : int or sequence
+        The number of bins, or their edges.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> data = cfx.datasets.vaccine_study(seed=1).data
+    >>> formula = "infected | vaccinated ~ age + (1|village) | village"
+    >>> fit = cfx.inferference.interference(formula, [0.4, 0.6], data)
+    >>> len(cfx.inferference.diagnose_weights(fit).axes)
+    2
+    """
+    from clusterfx.results.drawing import weight_histograms
+
+    alphas = _match(fit, allocations)
+    if allocations is None:
+        alphas = alphas[np.unique(np.linspace(0, len(alphas) - 1, 5).round().astype(int))]
+    return weight_histograms(alphas, fit.weights[alphas].to_numpy().T, breaks, None)
+
+
+def _match(fit: Interference, given: Any) -> Any:
+    if not isinstance(fit, Interference):
+        raise ClusterfxError(f"Expected the result of interference(), not a {type(fit).__name__}.")
+    fitted, matched = np.array(fit.summary["allocations"]), []
+    for value in fitted if given is None else as_list("allocation", given):
+        gaps = np.abs(fitted - check_number("allocation", value))
+        if gaps.min() > 1e-6:
+            raise ClusterfxError(
+                f"The allocation {show(value)} was not fitted; those that were are "
+                f"{listing(fitted, 12)}. Add it to allocations=."
+            )
+        matched.append(fitted[gaps.argmin()])
+    return np.array(matched)
+
+
+def _select(fit: Interference, effect: str, first: Any, second: Any, level: Any) -> pd.DataFrame:
+    first, second, table = _match(fit, first), _match(fit, second), fit.estimates
+    rows = (table["effect"] == effect) & table["alpha1"].isin(first) & table["alpha2"].isin(second)
+    if effect != "overall":
+        if level not in (0, 1):
+            raise ClusterfxError(f"A treatment level is 0 or 1, not {show(level)}.")
+        rows &= table["trt1"] == level
+    return table.loc[rows, COLUMNS].reset_index(drop=True)

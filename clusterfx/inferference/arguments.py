@@ -1,0 +1,58 @@
+"""R's formula and R's dotted names."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from clusterfx.errors import ClusterfxError, listing, show, suggest
+from clusterfx.inputs.grammar import Formula, group_atoms, split_random_terms
+from clusterfx.inputs.syntax import spell, split, tokenize
+
+_SHAPE = "'outcome | treatment [| participation] ~ covariates [+ (1|group)] | group'"
+
+
+@dataclass(frozen=True)
+class RFormula:
+    parts: Formula
+    participation: str | None
+    random_intercept: bool
+
+
+def parse_r_formula(text: str) -> RFormula:
+    sides = split(tokenize(text), "~")
+    if len(sides) != 2:
+        raise ClusterfxError(f"The formula needs one ~, as in {_SHAPE}.")
+    responses = split(sides[0], "|")
+    fixed, random = split_random_terms(sides[1])
+    parts = split(fixed, "|")
+    single = all(len(part) == 1 and part[0].kind == "atom" for part in responses)
+    if len(responses) not in (2, 3) or not single or len(parts) != 2 or not group_atoms(parts[1]):
+        raise ClusterfxError(f"The formula must have the shape {_SHAPE}, not {show(text)}.")
+    group = group_atoms(parts[1])
+    for term in random:
+        effects, *_, grouping = split(term, "|")
+        if spell(effects) != "1":
+            raise ClusterfxError(
+                f"Random slopes, as in ({spell(term)}), are not supported. Only a random intercept "
+                f"is: (1|{spell(parts[1])})."
+            )
+        if len(random) > 1 or spell(grouping) != spell(parts[1]):
+            raise ClusterfxError(
+                f"Nested or crossed random effects, as in ({spell(term)}), are not supported. The "
+                f"one random intercept must be the group's: (1|{spell(parts[1])})."
+            )
+    outcome, treatment, *participation = (part[0].text for part in responses)
+    formula = Formula(outcome, treatment, group, spell(parts[0]))
+    return RFormula(formula, participation[0] if participation else None, bool(random))
+
+
+def undotted(given: Any, what: str, known: Sequence[str] | None = None) -> dict[str, Any]:
+    """An R list as a dict whose keys have underscores for dots."""
+    if given is not None and not isinstance(given, Mapping):
+        raise ClusterfxError(f"{what} must be a dict, not a {type(given).__name__}.")
+    named = {str(name).replace(".", "_"): value for name, value in (given or {}).items()}
+    for name in named:
+        if known is not None and name not in known:
+            takes = f"It takes {listing(known)}." if known else "It takes none."
+            raise ClusterfxError(f"{what} has no option {name!r}.{suggest(name, known)} {takes}")
+    return named

@@ -1,0 +1,80 @@
+"""What `interference` returns."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from clusterfx.numerics.arrays import FloatArray
+
+COLUMNS = ["alpha1", "trt1", "alpha2", "trt2", "estimate", "std.error", "conf.low", "conf.high"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Interference:
+    """The results, each reachable as an attribute or as ``fit["name"]``.
+
+    Attributes
+    ----------
+    estimates : DataFrame
+        Every outcome and contrast. A contrast is its first side minus its second.
+    weights : DataFrame
+        Groups by allocations.
+    weightd : array
+        The weights' gradients: (groups, parameters, allocations).
+    scores : DataFrame
+        Groups by parameters.
+    point_estimates, Upart : dict
+        ``"outcomes"`` and ``"marginal_outcomes"``, each with ``"groups"`` and ``"overall"``.
+        Axes run over groups, parameters (``Upart``, the gradients), allocations and treatments.
+    models : dict
+        ``"propensity_model"``, unless the parameters were given.
+    summary : dict
+        The formula, counts and names.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> data = cfx.datasets.vaccine_study(seed=1).data
+    >>> formula = "infected | vaccinated ~ age + (1|village) | village"
+    >>> cfx.inferference.interference(formula, [0.4, 0.6], data)["weights"].shape
+    (300, 2)
+    """
+
+    estimates: pd.DataFrame
+    weights: pd.DataFrame
+    weightd: FloatArray
+    scores: pd.DataFrame
+    point_estimates: dict[str, Any]
+    Upart: dict[str, Any]
+    models: dict[str, Any]
+    summary: dict[str, Any]
+
+    def keys(self) -> list[str]:
+        """The names of the results, as R's ``names(fit)``."""
+        return [field.name for field in fields(self)]
+
+    def __contains__(self, name: str) -> bool:
+        return name in vars(self)
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __repr__(self) -> str:
+        table, about = self.estimates, self.summary
+        lines = [
+            f"Formula: {' '.join(about['formula'].split())}",
+            f"{about['ngroups']:,} groups; allocations {', '.join(map(str, about['allocations']))}",
+            f"{about['variance_estimation'].capitalize()} variance; {100 * about['conf_level']:g}% intervals",
+            "Each effect is the outcome at (alpha1, trt1) minus that at (alpha2, trt2).",
+        ]
+        for effect in ("direct", "indirect", "total", "overall"):
+            ordered = (
+                table["alpha1"] < table["alpha2"]
+                if effect in ("indirect", "overall")
+                else table["alpha1"] <= table["alpha2"]
+            )
+            rows = table.loc[(table["effect"] == effect) & (table["trt1"] != 1) & ordered, COLUMNS]
+            text = rows.to_string(index=False, na_rep="NA", float_format="{:.4g}".format)
+            lines += ["", f"{effect.capitalize()} Effects", text if len(rows) else "(none)"]
+        return "\n".join(lines)
