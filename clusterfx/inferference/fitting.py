@@ -165,8 +165,6 @@ def _read(
         values = evaluate_column(atoms[-1], request.table, study.rows)
         response = to_binary(values, parsed.participation, "participation")
     matrix = build_matrix(request.covariates, request.table, study.rows)
-    if not matrix.names:
-        raise ClusterfxError("The propensity model has no terms. Give it at least an intercept.")
     groups, order = arrange(study.group, matrix.values)
     return groups, matrix.names, study.outcome[order], study.treated[order], response[order]
 

@@ -20,6 +20,7 @@ class Matrix:
     names: list[str]
     values: FloatArray
     kinds: dict[str, str]
+    indicators: int  # how many of the last columns flag missing values
 
 
 def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool = True) -> Matrix:
@@ -34,9 +35,11 @@ def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool
             labels, values = multiply(parts, int(rows.sum()))
             names += labels
             blocks.append(values)
+    if intercept and not names:
+        raise ClusterfxError("A working model has no terms. Give it at least an intercept.")
     labels, indicators = missing_indicators(terms, table, rows)
     kinds = {factor.text: factor.describe() for factor in factors}
-    return Matrix(names + labels, np.concatenate([*blocks, indicators]), kinds)
+    return Matrix(names + labels, np.concatenate([*blocks, indicators]), kinds, len(labels))
 
 
 def coded_products(terms: Terms, factors: Sequence[Factor]) -> tuple[Product, ...]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, listing, show, suggest
+from clusterfx.inputs.files import FileData, Settings, read_file
 from clusterfx.inputs.labels import Labels, combine, to_labels
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
@@ -25,7 +26,9 @@ class Table:
 
     def __init__(self, data: Any, what: str = "the data") -> None:
         self.what = what
-        self._frame = _as_frame(data, what)
+        data = read_file(data, Settings()) if isinstance(data, str | os.PathLike) else data
+        self._problems = data.problems if isinstance(data, FileData) else {}
+        self._frame = _as_frame(data.frame if isinstance(data, FileData) else data, what)
         self.names = [str(name) for name in self._frame.columns]
         self._known = set(self.names)
         self._columns: dict[str, pd.Series] = {}
@@ -51,6 +54,8 @@ class Table:
         if name not in self._columns:
             if name not in self:
                 raise self.unknown(name)
+            if name in self._problems:
+                raise ClusterfxError(f"{self._problems[name]} Those are keywords of read_data.")
             if self.names.count(name) > 1:
                 raise ClusterfxError(f"Two columns of {self.what} are named {name!r}. Rename one.")
             if isinstance(self._frame, pd.DataFrame):
@@ -164,10 +169,6 @@ def cite(values: Any, wrong: BoolArray, rows: BoolArray) -> str:
 def _as_frame(data: Any, what: str) -> Any:
     if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, str | os.PathLike):
-        from clusterfx.inputs.files import read_data
-
-        return read_data(data)
     if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         try:
             return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)

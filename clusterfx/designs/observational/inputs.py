@@ -58,15 +58,7 @@ def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs,
     matrix = None if outcome is None else build_outcome_matrix(outcome, study, sample, order)
     assignment, kinds = None, {}
     if propensity is not None:
-        columns = build_matrix(propensity, request.table, study.rows)
-        if not columns.names:
-            raise ClusterfxError(
-                "The propensity model has no terms. Give it at least an intercept."
-            )
-        for column in columns.values:
-            column[:] = column[order]
-        assignment = Assignment(columns.names, columns.values, _response(study, design)[order])
-        kinds = columns.kinds
+        assignment, kinds = _modelled(study, design, propensity, order)
     elif design.probability is not None:
         chance = _known(study, design.probability)[order]
         assignment = Assignment([], np.zeros((0, len(order))), sample.treated, chance)
@@ -104,6 +96,26 @@ def _sort(study: Study) -> tuple[Sample, IntArray]:
     codes, count = (subgroup.codes[order], len(subgroup)) if subgroup else (None, 0)
     labels = study.group.levels[ranked]
     return Sample(clusters, labels, study.treated[order], outcome, ~lacking, codes, count), order
+
+
+def _modelled(
+    study: Study, design: Observational, terms: Terms, order: IntArray
+) -> tuple[Assignment, dict[str, str]]:
+    matrix, response = (
+        build_matrix(terms, study.request.table, study.rows),
+        _response(study, design),
+    )
+    names, columns = matrix.names, matrix.values
+    flags = range(len(names) - matrix.indicators, len(names))
+    if lopsided := [i for i in flags if np.ptp(response[columns[i] == 1] * 1) == 0]:
+        study.notes.add(
+            f"The propensity model leaves out {listing(names[i] for i in lopsided)}, as the few "
+            "people with that gap all have one treatment. Their filled-in values stay."
+        )
+        names, columns = np.delete(names, lopsided).tolist(), np.delete(columns, lopsided, axis=0)
+    for column in columns:
+        column[:] = column[order]
+    return Assignment(names, columns, response[order]), matrix.kinds
 
 
 def _response(study: Study, design: Observational) -> BoolArray:
