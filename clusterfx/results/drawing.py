@@ -43,7 +43,7 @@ def panels(
 
 def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(_wrapped(x, 50), parse_math=False)
-    ax.set_ylabel(_wrapped(y, 34), parse_math=False)
+    ax.set_ylabel("\n(".join(_wrapped(part, 34) for part in y.rsplit(" (", 1)), parse_math=False)
     ax.set_title(title, fontsize="medium", parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
 
@@ -86,7 +86,7 @@ def forest(ax: Axes, names: Sequence[str], series: Series) -> list[Any]:
         y = table["row"] + spacing * (i - (len(series) - 1) / 2)
         ax.hlines(y, table["conf_low"], table["conf_high"], color=colour, linewidth=1.4)
         points += ax.plot(table["estimate"], y, _MARKERS[i % 5], color=colour, markersize=5)
-    ax.set_yticks(range(len(names)), [_wrapped(name, 45) for name in names], parse_math=False)
+    ax.set_yticks(range(len(names)), [_wrapped(name, 60) for name in names], parse_math=False)
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)
     return points
@@ -94,7 +94,7 @@ def forest(ax: Axes, names: Sequence[str], series: Series) -> list[Any]:
 
 def forest_axes(rows: int, series: int, ax: Any) -> tuple[Figure, Axes]:
     height = min(1.4 + rows * max(0.3, 0.16 * series), 100)
-    figure, (axes,) = panels(1, ax, height, 6.8)
+    figure, (axes,) = panels(1, ax, height, 7.2)
     return figure, axes
 
 

@@ -11,7 +11,7 @@ from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, refus
 from clusterfx.inputs.labels import label_text
 from clusterfx.protocol import Analysis
 from clusterfx.results import drawing
-from clusterfx.results.rows import EFFECTS, coverage_text, is_missing, row_names
+from clusterfx.results.rows import EFFECTS, KEYS, coverage_text, is_missing
 from clusterfx.results.tables import Tables
 
 _TAKES = {
@@ -67,8 +67,18 @@ def plot(
         )
     ]
     return effect_forest(
-        row_names(table), [("", table.assign(row=range(len(table))))], axis, choices.scale, ax
+        row_titles(table), [("", table.assign(row=range(len(table))))], axis, choices.scale, ax
     )
+
+
+def row_titles(table: pd.DataFrame) -> list[str]:
+    """The rows in words, such as 'Total effect, 0.6 vs 0.3: urban'."""
+    titles = []
+    for effect, subgroup, *coverages in zip(*(table[name] for name in KEYS)):
+        at = " vs ".join(coverage_text(value) for value in coverages if not is_missing(value))
+        within = "" if is_missing(subgroup) else f": {label_text(subgroup)}"
+        titles.append(EFFECTS[effect].title + (f", {at}" if at else "") + within)
+    return titles
 
 
 def axis_name(scale: str, outcome: str) -> str:
@@ -139,10 +149,8 @@ def _effect_curves(
         handles |= {name: line for (name, _), line in zip(series, lines)}
         drawing.no_effect(own, scale, vertical=False)
         reference = pd.concat([curve["reference"] for _, curve in series]).max()
-        against = "" if is_missing(reference) else f", against {reference:g}"
-        drawing.label(
-            own, _COVERAGE + against, axis, "" if shared else EFFECTS[effects[i][0]].title
-        )
+        against = _COVERAGE if is_missing(reference) else f"Coverage (against {reference:g})"
+        drawing.label(own, against, axis, "" if shared else EFFECTS[effects[i][0]].title)
     if len(handles) > 1:
         _legend(figure, axes[0], list(handles.values()), list(handles), ax is None)
     return figure
@@ -169,6 +177,9 @@ def _means(analysis: Analysis, table: pd.DataFrame, level: float, ax: Any) -> Fi
             ]
             lines = drawing.curves(own, series, analysis.observed_coverage(), styles)
             handles |= {name: line for (name, _), line in zip(series, lines)}
+            if ax is None and i:
+                own.sharey(axes[0])
+                own.autoscale(axis="y")
             drawing.label(own, _COVERAGE, axis, panel if analysis.by and not shared else "")
         _legend(figure, axes[0], list(handles.values()), list(handles), ax is None)
         return figure

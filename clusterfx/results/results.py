@@ -1,5 +1,6 @@
 """What `fit` returns, for every design."""
 
+import copy
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -42,7 +43,7 @@ class Results(StatsmodelsAttributes):
     """
 
     def __init__(self, analysis: Analysis, level: float) -> None:
-        self._tables, self._level = Tables(analysis), level
+        self._tables, self._level = Tables(analysis, analysis.alphas), level
         notes = Notes()
         for source in (analysis.notes, analysis.check_lone_alpha(analysis.alphas)):
             notes.extend(source)
@@ -285,6 +286,12 @@ class Results(StatsmodelsAttributes):
 
     def _at(self, level: float | None) -> float:
         return self._level if level is None else check_level(level)
+
+    def _showing(self, alpha: Any) -> "Results":
+        """This fit with other coverages as its default ones."""
+        twin, analysis = copy.copy(self), self._tables.analysis
+        twin._tables = Tables(analysis, analysis.coverages("alpha", alpha))
+        return twin
 
     def _report(self, scale: str) -> Report:
         notes = Notes(list(self.notes))

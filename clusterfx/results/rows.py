@@ -1,9 +1,11 @@
 """Which means each effect compares, and what the rows of a table are called."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from clusterfx import protocol
@@ -150,3 +152,12 @@ def row_names(keys: Any) -> list[str]:
 def coverage_text(value: Any, digits: int = 6) -> str:
     fractional = isinstance(value, float) and not value.is_integer()
     return f"{value:.{digits}g}" if fractional else label_text(value)
+
+
+def row_keys(table: Any, names: Sequence[str] = KEYS) -> pd.Index:
+    """Text that is equal for rows with the same key, whatever the labels' types."""
+    columns = (
+        [repr(None if pd.isna(v) else coverage_text(v, 10)) for v in table[n].tolist()]
+        for n in names
+    )
+    return pd.Index(list(map(" ".join, zip(*columns))), dtype=object)

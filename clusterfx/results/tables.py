@@ -18,16 +18,16 @@ _TEST_COLUMNS = ["effect", "alpha", "reference", "statistic", "df_num", "df_deno
 class Tables:
     """Every method adds what the user should hear to `notes`; none of them warns."""
 
-    def __init__(self, analysis: Analysis) -> None:
-        self.analysis = analysis
-        self._grid = tuple(dict.fromkeys((*analysis.alphas, analysis.reference)))
-        self.default = analysis.means(self._grid)
-        rows = self._rows(self.default, self._grid, analysis.alphas, analysis.reference)
+    def __init__(self, analysis: Analysis, alphas: tuple[Any, ...]) -> None:
+        self.analysis, self._alphas = analysis, alphas
+        self.grid = tuple(dict.fromkeys((*alphas, analysis.reference)))
+        self.default = analysis.means(self.grid)
+        rows = self._rows(self.default, self.grid, alphas, analysis.reference)
         self.shown = rows[~rows.at_reference]
 
     def alphas(self, alpha: Any, notes: Notes) -> tuple[Any, ...]:
         if alpha is None:
-            return self.analysis.alphas
+            return self._alphas
         alphas = self.analysis.coverages("alpha", alpha)
         notes.extend(self.analysis.check_lone_alpha(alphas))
         return alphas
@@ -42,8 +42,9 @@ class Tables:
             raise ClusterfxError(f"reference must be one coverage, not {listing(references)}.")
         grid, means = self._means((*alphas, *references), notes)
         rows = self._rows(means, grid, alphas, references[0])
-        columns = effect_columns(means, rows, scale, level, simultaneous, notes)
-        return _frame(rows.keys() | columns)
+        table = _frame(rows.keys() | effect_columns(means, rows, scale, level, simultaneous, notes))
+        table.attrs["scale"] = scale
+        return table
 
     def shown_effects(self, scale: str, level: float, notes: Notes) -> pd.DataFrame:
         columns = effect_columns(self.default, self.shown, scale, level, False, notes)
@@ -103,9 +104,9 @@ class Tables:
 
     def _means(self, alphas: tuple[Any, ...], notes: Notes) -> tuple[tuple[Any, ...], Means]:
         grid = tuple(dict.fromkeys(alphas))
-        if set(grid) == set(self._grid):
+        if set(grid) == set(self.grid):
             notes.extend(self.default.notes)
-            return self._grid, self.default
+            return self.grid, self.default
         means = self.analysis.means(grid)
         notes.extend(means.notes)
         return grid, means
