@@ -1,0 +1,127 @@
+import io
+import json
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+from support import ROOT, clustered
+
+import clusterfx as cfx
+from clusterfx.cli import main
+
+DATA = clustered().assign(kind=lambda d: d.kind.replace("a", "=1+1"))
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("data.csv", index=False)
+
+    def run(*arguments, formula="y ~ t | g + x", design="observational"):
+        status = main(["fit", formula, "data.csv", "--design", design, *arguments])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_csv_and_json_are_the_effects_table(run):
+    options = [
+        "--by",
+        "kind",
+        "--alpha",
+        "0.4",
+        "0.6",
+        "--set",
+        "estimator=ipw",
+        "--set",
+        "random_intercept=false",
+        "level=0.9",
+    ]
+    design = cfx.Observational(estimator="ipw", alpha=[0.4, 0.6], random_intercept=False)
+    expected = cfx.fit("y ~ t | g + x", DATA, design, by="kind", level=0.9).effects()
+    from_csv = pd.read_csv(io.StringIO(run(*options, "--format", "csv")[1]))
+    from_json = pd.DataFrame(
+        json.loads(run(*options, "--format", "json")[1], parse_constant=pytest.fail)
+    )
+    for table, label in ((from_csv, "'=1+1"), (from_json, "=1+1")):
+        assert list(table) == list(expected)
+        np.testing.assert_allclose(
+            table[["estimate", "conf_low"]], expected[["estimate", "conf_low"]]
+        )
+        assert label in table.subgroup.tolist()
+
+
+@pytest.mark.parametrize(
+    ("style", "mark"), [("text", "====="), ("html", "<table"), ("latex", "tabular")]
+)
+def test_other_formats_are_the_summary(run, style, mark):
+    status, out, _ = run("--format", style, design="blocked")
+    assert status == 0
+    assert mark in out
+
+
+def test_alpha_picks_among_a_two_stage_trials_arms(run):
+    cfx.datasets.two_stage_trial(seed=1).data.to_csv("data.csv", index=False, sep=";", decimal=",")
+    _, out, _ = run(
+        "--alpha",
+        "0.7",
+        "--read",
+        "decimal=,",
+        formula="score ~ treat | village",
+        design="two_stage",
+    )
+    assert "direct(0.7)" in out
+    assert "direct(0.3)" not in out
+
+
+def test_a_plot_is_saved_and_never_overwrites_unasked(run, tmp_path):
+    assert run("--plot", "a.png")[0] == 0
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "b.svg").write_text("mine")
+    assert run("--plot", "b.svg")[0] == 2
+    assert (tmp_path / "b.svg").read_text() == "mine"
+    assert run("--plot", "b.svg", "--overwrite")[0] == 0
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["--alpha", "30"],
+        ["--alpha", "x"],
+        ["--design", "nope"],
+        ["--design", "blocked", "--alpha", "0.3"],
+        ["--set", "estimator"],
+        ["--set", "nope=1"],
+        ["--set", "by=kind"],
+        ["--set", "level=[1]"],
+        ["--read", "nope=1"],
+        ["--format", "pdf"],
+        ["--plot", "no/such/folder.png"],
+        ["--plot", "a.nope"],
+        ["--by", "nope"],
+    ],
+    ids=" ".join,
+)
+def test_bad_input_exits_2_with_one_message(run, arguments):
+    status, out, err = run(*arguments)
+    assert (status, out) == (2, "")
+    assert err.startswith("clusterfx: error: ")
+    assert err.count("\n") == 1
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    zipfile.ZipFile(wheel).extractall(tmp_path)
+    assert (tmp_path / "clusterfx" / "py.typed").exists()
+
+    def output(*arguments):
+        return subprocess.check_output([sys.executable, *arguments], cwd=tmp_path, text=True)
+
+    assert str(tmp_path) in output("-c", "import clusterfx; print(clusterfx.__file__)")
+    assert "overall(0.6, 0.3)" in output("-m", "clusterfx", "demo")
+    assert cfx.__version__ in output("-m", "clusterfx", "--version")
+    assert "subgroup_correction" in output("-m", "clusterfx", "fit", "--help")
