@@ -7,7 +7,6 @@ import numpy as np
 
 from clusterfx.designs.blocked.inputs import check_request, choose_method, read_trial
 from clusterfx.designs.blocked.options import Blocked
-from clusterfx.designs.pooled import fit_subgroups, note_missing_errors, pooled_means
 from clusterfx.errors import ClusterfxError, counted, listing
 from clusterfx.inputs.study import Request, prepare
 from clusterfx.numerics.arrays import FloatArray
@@ -16,6 +15,7 @@ from clusterfx.numerics.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.numerics.blocks.layout import Layout
 from clusterfx.numerics.regression import Cells, count_between
 from clusterfx.protocol import Analysis, Columns, Means
+from clusterfx.protocol.pooled import fit_subgroups, note_missing_errors, pooled_means
 
 
 class BlockedAnalysis(Analysis):

@@ -17,7 +17,6 @@ from clusterfx.designs.cre_pps.variance import (
     neyman_variance,
     syg_variance,
 )
-from clusterfx.designs.pooled import note_missing_errors, pooled_means
 from clusterfx.inputs.study import Request, Study, prepare
 from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.numerics.basis import note_collinear
@@ -25,6 +24,7 @@ from clusterfx.numerics.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.numerics.blocks.layout import Layout, Method, Trial
 from clusterfx.numerics.regression import Cells, adjust
 from clusterfx.protocol import Analysis, Columns, Means
+from clusterfx.protocol.pooled import note_missing_errors, pooled_means
 
 
 class CrePPSAnalysis(Analysis):

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from clusterfx.designs.cre_pps.sample import People, Sampled
-from clusterfx.designs.pooled import fit_subgroups
 from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.numerics.blocks.estimate import BlockFit
 from clusterfx.numerics.blocks.layout import Method, Trial
 from clusterfx.numerics.regression import Cells
+from clusterfx.protocol.pooled import fit_subgroups
 
 
 def fit_sampled_subgroups(

@@ -8,12 +8,12 @@ from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import Sampled
 from clusterfx.designs.cre_pps.syg import stratum_variances
-from clusterfx.designs.pooled import PooledMeans
 from clusterfx.errors import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, rows_by_code
 from clusterfx.numerics.blocks.estimate import BlockFit
 from clusterfx.numerics.regression import between_inflation, welch
 from clusterfx.protocol import TREATED, Contrasts
+from clusterfx.protocol.pooled import PooledMeans
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What the blocked and the sampled cluster designs share: means pooled over blocks."""
+"""Means that were pooled over blocks, in the form that results take."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,12 @@ from clusterfx.inputs.labels import label_text
 from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.numerics.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.numerics.blocks.layout import Layout, Method, Trial
-from clusterfx.protocol import TREATED_POSTSTRATIFIED, UNTREATED_POSTSTRATIFIED, Contrasts, Means
+from clusterfx.protocol.base import (
+    TREATED_POSTSTRATIFIED,
+    UNTREATED_POSTSTRATIFIED,
+    Contrasts,
+    Means,
+)
 
 SLOTS = TREATED_POSTSTRATIFIED + 1
 
