@@ -1,0 +1,120 @@
+"""Time from a data frame to effects(), as a multiple of a statsmodels fit in the same run.
+
+Run `python benchmarks/speed.py [WORD]`; a word picks the rows that contain it. The exit status is
+1 if a target is missed.
+"""
+
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+import workloads
+from workloads import effects, trial_effects
+
+import clusterfx as cfx
+
+Case = tuple[str, Callable[[], object], Callable[[], object], float]
+
+
+def logistic(data: object) -> Callable[[], object]:
+    return lambda: smf.glm("A ~ X1 + X2", data, family=sm.families.Binomial()).fit()
+
+
+def linear(formula: str, data: object) -> Callable[[], object]:
+    return lambda: smf.ols(formula, data).fit()
+
+
+def importing(modules: str) -> Callable[[], object]:
+    return partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
+
+
+def cases() -> Iterator[Case]:
+    if (small := workloads.vaccinesim()) is None:
+        print("vaccinesim.csv was not found (set CLUSTERFX_REFERENCE), so its rows are skipped.")
+    else:
+        base = logistic(small)
+        yield "vaccinesim, `ipw`, 3 alphas", partial(effects, small, estimator="ipw"), base, 3
+        yield "vaccinesim, `dr`, 3 alphas", partial(effects, small), base, 6
+        yield (
+            "vaccinesim, correlated, 3 alphas",
+            partial(effects, small, policy="correlated"),
+            base,
+            10,
+        )
+        formula = "Y | A | B ~ X1 + X2 + (1|group) | group"
+        call = partial(
+            cfx.inferference.interference, formula, [0.3, 0.45, 0.6], small, randomization=2 / 3
+        )
+        yield "vaccinesim, `inferference`, 3 allocations", call, base, 5
+    many, name = workloads.households_to_villages(), "122,000 people in 6,400 clusters"
+    base = logistic(many)
+    yield f"{name}, `ipw`, 41 alphas", partial(effects, many, 41, estimator="ipw"), base, 3
+    yield f"{name}, `dr`, 41 alphas", partial(effects, many, 41), base, 10
+    yield f"{name}, correlated, 9 alphas", partial(effects, many, 9, policy="correlated"), base, 25
+    for estimator in ("dr_wls", "dr_picov"):
+        yield (
+            f"{name}, `{estimator}`, 9 alphas",
+            partial(effects, many, 9, estimator=estimator),
+            base,
+            40,
+        )
+    large, name = workloads.large_clusters(), "122,000 people in 700 clusters of up to 1,000"
+    yield f"{name}, `dr`, 41 alphas", partial(effects, large, 41), logistic(large), 30
+    for design, detail, formula, target in (
+        ("two_stage", "10,000 clusters, 4 subgroups", "y ~ treat", 1.5),
+        ("blocked", "10,000 blocks, 4 subgroups, 2 covariates", "y ~ treat + x1 + x2", 2),
+        ("cre_pps", "10,000 clusters", "y ~ treat", 1.5),
+    ):
+        data = workloads.trial(design)
+        base = linear(formula, data)
+        yield (
+            f"a million rows, `{design}`, {detail}",
+            partial(trial_effects, data, design),
+            base,
+            target,
+        )
+    draw, rng = partial(cfx.sample_pps, workloads.frame(), "size", 500), np.random.default_rng(0)
+    yield "`sample_pps`, 500 of 100,000", partial(draw, seed=rng), base, 1.5
+    yield (
+        "`import clusterfx`",
+        importing("clusterfx"),
+        importing("pandas, scipy.special, formulaic"),
+        1.3,
+    )
+
+
+def medians(*calls: Callable[[], object]) -> np.ndarray:
+    """The calls take turns, so that a busy moment slows them alike. The first turn warms up."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 6 or (np.sum(rounds) < 2 and len(rounds) < 60):
+        rounds.append([])
+        for call in calls:
+            start = time.perf_counter()
+            call()
+            rounds[-1].append(time.perf_counter() - start)
+    return np.median(rounds[1:], axis=0)
+
+
+def main(word: str = "") -> int:
+    warnings.simplefilter("ignore", cfx.ClusterfxWarning)
+    print("| work | ms | baseline, ms | ratio | target |\n|---|--:|--:|--:|--:|")
+    missed = False
+    for name, call, baseline, target in cases():
+        if word in name:
+            ours, theirs = 1e3 * medians(call, baseline)
+            print(
+                f"| {name} | {ours:.0f} | {theirs:.0f} | {ours / theirs:.2f} | {target} |",
+                flush=True,
+            )
+            missed |= ours > target * theirs
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))
