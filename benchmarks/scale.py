@@ -1,7 +1,7 @@
 """How time and memory grow with the rows.
 
-Run `python benchmarks/scale.py`. It takes a few minutes and about 5 GB. The exit status is 1 if a
-target is missed.
+Run `python benchmarks/scale.py [WORD]`. It takes ten minutes and about 10 GB. The exit status is
+1 if a target is missed.
 """
 
 import sys
@@ -16,7 +16,15 @@ from speed import medians
 
 import clusterfx as cfx
 
-ROWS = (200_000, 2_000_000)
+ROWS = (100_000, 1_000_000, 10_000_000)
+CASES = (
+    ("observational", {"estimator": "ipw"}),
+    ("observational", {"estimator": "dr"}),
+    ("two_stage", {}),
+    ("blocked", {}),
+    ("blocked", {"variance": "hc2"}),
+    ("cre_pps", {}),
+)
 
 
 def peak_megabytes(call: Callable[[], object]) -> float:
@@ -36,31 +44,24 @@ def call_for(design: str, rows: int, **options: object) -> Callable[[], object]:
     return partial(workloads.trial_effects, workloads.trial(design, rows), design, **options)
 
 
-def main() -> int:
+def main(word: str = "") -> int:
     warnings.simplefilter("ignore", cfx.ClusterfxWarning)
     missed = False
-    print("| ten times the rows | time (target 13) | memory (target 11) |\n|---|--:|--:|")
-    for design, options in (
-        ("observational", {"estimator": "ipw"}),
-        ("observational", {"estimator": "dr"}),
-        ("two_stage", {}),
-        ("blocked", {}),
-        ("blocked", {"variance": "hc2"}),
-        ("cre_pps", {}),
-    ):
+    print("| analysis | time, 0.1 to 1 | 1 to 10 | memory, 0.1 to 1 | 1 to 10 | GB at 10 |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for design, options in CASES:
+        name = ", ".join(f"`{part}`" for part in (design, *options.values()))
+        if word not in name:
+            continue
         calls = [call_for(design, rows, **options) for rows in ROWS]
-        seconds, memory = medians(*calls), [peak_megabytes(call) for call in calls]
-        ratios = seconds[1] / seconds[0], memory[1] / memory[0]
-        name = ", ".join(f"`{word}`" for word in (design, *options.values()))
-        print(f"| {name} | {ratios[0]:.1f} | {ratios[1]:.1f} |", flush=True)
-        missed |= ratios[0] > 13 or ratios[1] > 11
-    print("\n| ten million rows in clusters of 20 | GB beyond the data (target 3) |\n|---|--:|")
-    for estimator in ("ipw", "dr"):
-        peak = peak_megabytes(call_for("observational", 10_000_000, estimator=estimator)) / 1e3
-        print(f"| `{estimator}` | {peak:.2f} |", flush=True)
-        missed |= peak > 3
+        seconds, memory = medians(*calls), np.array([peak_megabytes(call) for call in calls])
+        slower, larger = seconds[1:] / seconds[:-1], memory[1:] / memory[:-1]
+        cells = " | ".join(f"{value:.1f}" for value in (*slower, *larger, memory[-1] / 1e3))
+        print(f"| {name} | {cells} |", flush=True)
+        missed |= slower.max() > 13 or larger.max() > 11
+        missed |= design == "observational" and memory[-1] > 3e3
     return int(missed)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(*sys.argv[1:]))

@@ -286,3 +286,14 @@ def test_bad_input_is_refused():
     ):
         with refused(f"option {next(iter(options))} can't apply"):
             fit(data, **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"pooling": "fixed_effects"}, {"weights": "w"}], ids=str)
+def test_people_as_units_are_clusters_of_one(options):
+    data = trial(blocks=9, clusters=3).assign(person=lambda d: d.index)
+    data.loc[::7, "kind"] = np.nan
+    people, clusters = (
+        fit(data, "y ~ t | b + x", by="kind", cluster=c, **options) for c in (None, "person")
+    )
+    assert_same(people, clusters)
+    pd.testing.assert_frame_equal(people.cov_params(), clusters.cov_params(), rtol=1e-9)

@@ -22,7 +22,12 @@ CLEAN = pd.DataFrame(
     }
 )
 TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
-EUROPEAN = "id;town;treat;cost\n007;Zürich;0;1.234,5\n7;São Paulo;1;\n07;Évry;1;-0,25\n12;Zürich;0;1 250 000\n"
+EUROPEAN = """id;town;treat;cost
+007;Zürich;0;1.234,5
+7;São Paulo;1;
+07;Évry;1;-0,25
+12;Zürich;0;1 250 000
+"""
 FORMS = {
     "plain": TEXT.encode(),
     "byte-order mark": TEXT.encode("utf-8-sig"),

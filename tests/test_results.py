@@ -230,7 +230,8 @@ def test_compare_lines_up_rows_that_only_some_fits_have():
 
 
 def test_importing_loads_no_slow_library():
-    code = "import sys, clusterfx; print({'matplotlib', 'statsmodels', 'scipy.stats', 'joblib'} & set(sys.modules))"
+    slow = {"matplotlib", "statsmodels", "scipy.stats", "joblib"}
+    code = f"import sys, clusterfx; print({slow} & set(sys.modules))"
     assert (
         subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip()
         == "set()"

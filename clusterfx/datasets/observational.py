@@ -12,7 +12,7 @@ from clusterfx.datasets.simulated import Simulated, spillover_truth
 from clusterfx.designs.observational import Observational
 from clusterfx.errors import check_count, check_shares, random_generator
 from clusterfx.numerics.arrays import FloatArray
-from clusterfx.numerics.counts import log_bernoulli, log_choose
+from clusterfx.numerics.counts import binomial_law
 
 _SIZES = np.arange(6, 19)
 _AGES = (5.0, 65.0)
@@ -75,15 +75,19 @@ def _risk(vaccinated: Any, share: Any, age: Any, distance: Any) -> FloatArray:
 
 @functools.lru_cache(maxsize=16)
 def _truth(alphas: tuple[float, ...]) -> pd.DataFrame:
+    # Sex affects nothing, so each subgroup has everyone's truth.
+    return spillover_truth(alphas, dict.fromkeys([None, "female", "male"], true_means(alphas)))
+
+
+def true_means(alphas: Sequence[float]) -> FloatArray:
+    """The risk of the untreated, the treated and everyone, at each coverage."""
     grid = np.array(alphas)
     nodes, weights = np.polynomial.legendre.leggauss(12)
     age, distance = (low + (high - low) * (nodes + 1) / 2 for low, high in (_AGES, _DISTANCES))
     arms = np.zeros((2, len(grid)))
-    for size in _SIZES:
-        count = np.arange(size) * 1.0
-        law = np.exp(log_bernoulli(grid, count, size - 1 - count) + log_choose(size - 1, count))
-        own, share, ages, distances = np.ix_([0, 1], count / (size - 1), age, distance)
+    for size in _SIZES.tolist():
+        count = np.arange(size, dtype=float)
+        law = binomial_law(grid, size - 1, count)
+        own, share, ages, distances = np.ix_(np.arange(2.0), count / (size - 1), age, distance)
         arms += _risk(own, share, ages, distances) @ weights @ weights / 4 @ law.T / len(_SIZES)
-    means = [*arms, (1 - grid) * arms[0] + grid * arms[1]]
-    # Sex affects nothing, so each subgroup has everyone's truth.
-    return spillover_truth(alphas, dict.fromkeys([None, "female", "male"], means))
+    return np.vstack([arms, (1 - grid) * arms[0] + grid * arms[1]])

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from clusterfx.numerics.arrays import FloatArray, divide
+from clusterfx.numerics.basis import upper_triangle
 
 _MARGINAL = 2
 
@@ -32,10 +33,7 @@ def estimates_table(
     slot1, place1, slot2, place2 = map(np.array, places)
     contrast = slot2 >= 0
     estimate = factor * (means[slot1, place1] - contrast * means[slot2, place2])
-    # Each row of the triangle is as long as that of the loadings, and far shorter to store.
-    triangle = np.linalg.qr(loadings.reshape(means.size, -1).T, mode="r").T.reshape(
-        *means.shape, -1
-    )
+    triangle = upper_triangle(loadings.reshape(means.size, -1).T).T.reshape(*means.shape, -1)
     gaps = triangle[slot1, place1] - contrast[:, None] * triangle[slot2, place2]
     error = factor * np.linalg.norm(gaps, axis=1)
     margin, treatments = special.ndtri((1 + level) / 2) * error, np.array([0, 1, np.nan])

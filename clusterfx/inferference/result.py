@@ -65,7 +65,7 @@ class Interference:
         lines = [
             f"Formula: {' '.join(about['formula'].split())}",
             f"{about['ngroups']:,} groups; allocations {', '.join(map(str, about['allocations']))}",
-            f"{about['variance_estimation'].capitalize()} variance; {100 * about['conf_level']:g}% intervals",
+            f"Variance: {about['variance_estimation']}; level: {about['conf_level']:g}",
             "Each effect is the outcome at (alpha1, trt1) minus that at (alpha2, trt2).",
         ]
         for effect in ("direct", "indirect", "total", "overall"):

@@ -111,7 +111,8 @@ def to_factor(atom: Expression, value: Any, rows: BoolArray) -> Factor:
     columns = [as_column(part, text, length) for part in parts]
     if not columns or any(column.dtype.kind not in "iufb" for column in columns):
         raise ClusterfxError(f"{show(text)} must give numeric columns, and doesn't.")
-    numbers = np.array([column.to_numpy(float) for column in columns])
+    arrays = [column.to_numpy(float) for column in columns]
+    numbers = np.array(arrays) if len(arrays) > 1 else arrays[0][None]
     for row in numbers:
         check_finite(row, f"The covariate {show(text)}", rows)
     return Factor(text, numbers)

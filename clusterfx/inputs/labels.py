@@ -49,7 +49,9 @@ def to_labels(name: str, values: pd.Series) -> Labels:
             codes, used = renumber(integers - low, high - low + 1)
             return Labels(name, codes, used + low)
     try:
-        codes, uniques = pd.factorize(values)
+        codes, uniques = (
+            pd.factorize(values) if values.dtype != float else _factorize_floats(values)
+        )
     except (TypeError, NotImplementedError) as error:
         raise ClusterfxError(f"{name!r} holds values that can't be labels: {error}.") from None
     try:
@@ -64,6 +66,12 @@ def to_labels(name: str, values: pd.Series) -> Labels:
     rank = np.full(len(order) + 1, -1)
     rank[order] = np.arange(len(order))
     return Labels(name, rank[codes], levels)
+
+
+def _factorize_floats(values: pd.Series) -> tuple[IntArray, pd.Index]:
+    # Unprompted, pandas makes room for as many labels as rows.
+    codes, uniques = pd.factorize(values.to_numpy(), size_hint=256)
+    return codes, pd.Index(uniques)
 
 
 def combine(parts: Sequence[Labels], joint: str) -> Labels:

@@ -39,7 +39,7 @@ class Table:
     def __len__(self) -> int:
         return len(self._frame)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._known
 
     def unknown(self, name: str) -> ClusterfxError:

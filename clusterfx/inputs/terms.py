@@ -136,7 +136,7 @@ def _expand(skeleton: str) -> tuple[tuple[int, ...], ...]:
     terms = formulaic.SimpleFormula.from_spec(skeleton or "1")
     return tuple(
         tuple(int(factor.expr[1:]) for factor in term.factors if factor.expr != "1")
-        for term in terms  # type: ignore[union-attr]
+        for term in terms
     )
 
 
@@ -152,6 +152,6 @@ def _full_rank(
     matrix = formulaic.model_matrix(" + ".join(["0", *terms]), pd.DataFrame(prototype), context={})
     return tuple(
         tuple((int(factor.factor.expr[1:]), factor.reduced) for factor in scoped.factors)
-        for term in matrix.model_spec.structure  # type: ignore[union-attr]
+        for term in matrix.model_spec.structure
         for scoped in term.scoped_terms
     )

@@ -1,22 +1,18 @@
 """Array types, and the few array helpers that every layer uses."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-FloatArray = NDArray[np.floating[Any]]
-IntArray = NDArray[np.integer[Any]]
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[Any]  # of any integer width
 BoolArray = NDArray[np.bool_]
 
 CACHE = 1 << 17
 """How many numbers a working array may hold and still stay in the processor's cache."""
-
-_Piece = TypeVar("_Piece")
-_Result = TypeVar("_Result")
 
 
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> FloatArray:
@@ -37,15 +33,20 @@ def expit(values: FloatArray) -> FloatArray:
     np.minimum(out, 700.0, out=out)
     np.exp(out, out=out)
     out += 1.0
-    return np.reciprocal(out, out=out)
+    return np.divide(1.0, out, out=out)
 
 
-def in_parallel(work: Callable[[_Piece], _Result], pieces: Sequence[_Piece]) -> list[_Result]:
-    """Apply `work` to each piece, on two threads if there are many. The order is kept."""
-    if len(pieces) < 32 or (os.cpu_count() or 1) < 2:
-        return [work(piece) for piece in pieces]
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(work, pieces))
+class Scratch:
+    """Working memory to reuse, since fresh pages cost more than the arithmetic."""
+
+    def __init__(self) -> None:
+        self._memory = np.empty(0)
+
+    def arrays(self, count: int, shape: tuple[int, ...]) -> FloatArray:
+        size = count * math.prod(shape)
+        if size > len(self._memory):
+            self._memory = np.empty(size + size // 4)
+        return self._memory[:size].reshape(count, *shape)
 
 
 def renumber(codes: IntArray, bound: int) -> tuple[IntArray, IntArray]:

@@ -65,9 +65,14 @@ def orthonormalize(
     # Squaring has lost too many digits to tell a near-copy from a copy.
     triangle = np.zeros((0, count))
     for part in parts:
-        triangle = np.linalg.qr(np.vstack([triangle, block(part).T / norms]), mode="r")
+        triangle = upper_triangle(np.vstack([triangle, block(part).T / norms]))
     transform, kept, sizes = _gram_schmidt(triangle)
     return Basis((transform * back)[:, kept] / sizes[kept], kept, (transform * back)[:, ~kept])
+
+
+def upper_triangle(matrix: FloatArray) -> FloatArray:
+    """R of the QR decomposition: few rows, with the same inner products between columns."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _gram_schmidt(matrix: FloatArray) -> tuple[FloatArray, BoolArray, FloatArray]:

@@ -1,5 +1,6 @@
 """Rows laid out cluster by cluster, smallest clusters first, so that work can go in batches."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,7 +45,7 @@ class Clusters:
     def equal_batches(self, budget: int) -> Iterator[Batch]:
         """Batches of clusters of one size, with at most `budget` rows unless one is larger."""
         edges = [0, *(np.flatnonzero(np.diff(self.sizes)) + 1), len(self)]
-        for first, last in zip(edges, edges[1:], strict=False):
+        for first, last in itertools.pairwise(edges):
             for part in chunks(last - first, int(self.sizes[first]), budget):
                 yield self._batch(first + part.start, first + part.stop)
 

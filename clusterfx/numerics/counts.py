@@ -5,12 +5,13 @@ spaced lattice of intercepts. Its error falls exponentially for integrands as sm
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from clusterfx.errors import ClusterfxError
-from clusterfx.numerics.arrays import CACHE, FloatArray, chunks, expit, in_parallel, offsets
+from clusterfx.numerics.arrays import CACHE, FloatArray, chunks, expit, offsets
 from clusterfx.numerics.clusters import Batch, Clusters
 from clusterfx.numerics.symmetric import symmetric_sums
 
@@ -59,9 +60,7 @@ class Counts:
         return np.array([_solve_shift(points, mass, coverage) for coverage in coverages])
 
     def law(self, shifts: FloatArray) -> CountLaw:
-        parts = in_parallel(
-            lambda batch: self._batch_law(batch, shifts), list(self.clusters.equal_batches(2_000))
-        )
+        parts = [self._batch_law(batch, shifts) for batch in self.clusters.equal_batches(4_000)]
         gradient = np.zeros((len(shifts), len(self.state_sizes), len(self.columns) + 2))
         for start, _, part in parts:
             gradient[:, start : start + part.shape[1]] += part
@@ -134,7 +133,7 @@ def vector_constants(
             gradient[:, part, -1] += count[part] * (terms @ z) / total[..., 0]
         return logs.ravel(), gradient.reshape(logs.size, -1)
 
-    parts = in_parallel(work, list(clusters.equal_batches(2_000)))
+    parts = [work(batch) for batch in clusters.equal_batches(2_000)]
     return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
 
 
@@ -142,6 +141,11 @@ def log_choose(size: FloatArray, count: FloatArray) -> FloatArray:
     return (
         special.gammaln(size + 1) - special.gammaln(count + 1) - special.gammaln(size - count + 1)
     )
+
+
+def binomial_law(alphas: FloatArray, trials: Any, count: Any) -> FloatArray:
+    """The chance of each count, shape (alphas, items)."""
+    return np.exp(log_bernoulli(alphas, count, trials - count) + log_choose(trials, count))
 
 
 def log_bernoulli(alphas: FloatArray, ones: FloatArray, zeros: FloatArray) -> FloatArray:

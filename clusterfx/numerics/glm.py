@@ -49,9 +49,10 @@ def fit_glm(
     coefficients = start
     llf, score, information = _derivatives(family, columns, response, weights, coefficients)
     for _ in range(100):
-        step = np.linalg.solve(information + 1e-15 * total * level * np.eye(len(score)), score)
+        ridge = 1e-15 * total * level * np.eye(len(score))
+        step = np.linalg.solve(information + ridge, score).astype(float)
         if family == "gaussian":
-            return GlmFit(step, information, llf + score @ step / 2, True)
+            return GlmFit(step, information, llf + float(score @ step) / 2, True)
         if score @ step <= 1e-13 * total * level:
             escaping = np.linalg.norm(step) > 1e-4 and np.abs(step @ columns).max() > 0.1
             return GlmFit(coefficients + step, information, llf, True, step if escaping else None)

@@ -58,7 +58,7 @@ def fit_treatment_model(
         raise ClusterfxError(
             f"Separation in the propensity model: {culprits(names, spread, basis, direction)} "
             "predicts the treatment perfectly for some people, who thus have no chance of the "
-            "other treatment. Remove or coarsen that covariate, or leave those people's clusters out."
+            "other treatment. Remove or coarsen that covariate, or leave out their clusters."
         )
     if random_intercept and clusters.sizes[-1] == 1:
         notes.add("Every cluster has one person, so the propensity model has no random intercept.")
@@ -121,7 +121,7 @@ def accurate_integrals(
     integrals, change = likelihood.converged(np.append(coefficients, sigma))
     if change > 1e-4:
         notes.add(
-            f"Some clusters' propensities did not converge beyond a relative error of {change:.1g}.",
+            f"Some propensities did not converge beyond a relative error of {change:.1g}.",
             urgent=True,
         )
     return integrals

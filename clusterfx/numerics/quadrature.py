@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from clusterfx.numerics.arrays import BoolArray, FloatArray, in_parallel
+from clusterfx.numerics.arrays import BoolArray, FloatArray, Scratch
 from clusterfx.numerics.clusters import Batch, Clusters
 
-NODE_COUNTS = (5, 9, 15, 25, 41, 67, 111, 181, 301, 501)
+NODE_COUNTS = (5, 11, 19, 31, 51, 85, 141, 251, 451)
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,15 @@ class Likelihood:
     ) -> None:
         self._blocks = [
             _Block(clusters, batch, columns, response, thinning)
-            for batch in clusters.similar_batches(12_000)
+            for batch in clusters.similar_batches(8_000)
         ]
+        self._scratch = Scratch()
 
     def integrate(self, parameters: FloatArray, nodes: int, *, moving: bool = False) -> Integrals:
         """With `moving`, the scores are those of the rule itself, whose nodes move with the
         parameters. They differ from the integral's when nodes are few, as for Laplace's one.
         """
-        parts = in_parallel(lambda b: b.integrate(parameters, nodes, moving), self._blocks)
+        parts = [b.integrate(parameters, nodes, moving, self._scratch) for b in self._blocks]
         return Integrals(
             np.concatenate([part.log_probability for part in parts]),
             np.concatenate([part.scores for part in parts]),
@@ -61,8 +62,8 @@ class Likelihood:
 
     def converged(self, parameters: FloatArray) -> tuple[Integrals, float]:
         """The integrals with as many nodes as they need, and the last change in their logs."""
-        result, change = self.integrate(parameters, NODE_COUNTS[2]), np.inf
-        for nodes in NODE_COUNTS[3:]:
+        result, change = self.integrate(parameters, NODE_COUNTS[1]), np.inf
+        for nodes in NODE_COUNTS[2:]:
             previous, result = result, self.integrate(parameters, nodes)
             change = float(np.abs(result.log_probability - previous.log_probability).max())
             if change < 1e-6:
@@ -81,11 +82,12 @@ class _Block:
         response: BoolArray,
         thinning: float,
     ) -> None:
-        self.x = clusters.pad(batch, columns)  # (clusters, people, columns)
         self.real = np.arange(batch.size) < clusters.sizes[batch.clusters, None]
+        self.x = np.ones((*self.real.shape, len(columns) + 1))  # the last column is for sums
+        self.x[..., :-1] = clusters.pad(batch, columns)
         responded = clusters.pad(batch, response)
         self.count = responded.sum(axis=1)
-        self.x_sum = (responded[:, None] @ self.x)[:, 0]
+        self.x_sum = (responded[:, None] @ self.x)[:, 0, :-1]
         self.constant = self.count * np.log(thinning)
         # 1 - r p = (1 + (1 - r) odds) / (1 + odds)
         self.declined = None if thinning == 1 else (1 - thinning) * (self.real - responded)
@@ -111,52 +113,56 @@ class _Block:
                 break
         return curvature**-0.5
 
-    def integrate(self, parameters: FloatArray, nodes: int, moving: bool) -> Integrals:
+    def integrate(
+        self, parameters: FloatArray, nodes: int, moving: bool, scratch: Scratch
+    ) -> Integrals:
         slopes, sigma = parameters[:-1], float(parameters[-1])
         groups, size, count = self.x.shape
         flat = self.x.reshape(groups * size, count)
-        odds = _exp(flat @ slopes).reshape(groups, size) * self.real
+        odds = _exp(flat @ np.append(slopes, 0)).reshape(groups, size) * self.real
         width = self.find_mode(odds, sigma, 1e-10 if moving else 0.05)
         points, log_weights = _rule(nodes)
         z = self.mode[:, None] + width[:, None] * points  # (clusters, nodes)
 
-        ones = np.ones(size)
-        shifted = _exp(sigma * z)[:, :, None] * odds[:, None]  # (clusters, nodes, people)
-        work = shifted + 1
-        chance = shifted / work
+        # The two large arrays, (clusters, nodes, people), are all the time that a fit takes.
+        work, chance = scratch.arrays(2, (*z.shape, size))
+        factors, ones = np.ones((*z.shape, 2)), np.ones(size)
+        factors[..., 0] = _exp(sigma * z)
+        np.matmul(factors, np.stack([odds, np.ones_like(odds)], axis=1), out=work)  # 1 + odds
+        np.subtract(1, np.divide(1, work, out=chance), out=chance)
         if self.declined is not None:
-            shifted *= self.declined[:, None]
-            chance -= shifted / (1 + shifted)
-            work /= 1 + shifted
-        log_terms = np.log(work, out=work).reshape(-1, size) @ -ones
-        log_terms = (
-            log_terms.reshape(z.shape) + log_weights + z * (sigma * self.count[:, None] - z / 2)
-        )
+            thinned = factors @ np.stack([odds * self.declined, np.ones_like(odds)], axis=1)
+            work /= thinned
+            chance += np.divide(1, thinned, out=thinned)
+            chance -= 1
+        log_terms = (np.log(work, out=work).reshape(-1, size) @ -ones).reshape(z.shape)
+        log_terms += log_weights + z * (sigma * self.count[:, None] - z / 2)
         peak = log_terms.max(axis=1)
         posterior = np.exp(log_terms - peak[:, None])
         total = posterior.sum(axis=1)
         posterior /= total[:, None]
         log_probability = self.x_sum @ slopes + self.constant + peak + np.log(total * width)
 
-        surplus = self.count[:, None] - (chance.reshape(-1, size) @ ones).reshape(z.shape)
-        gradient = np.empty((*z.shape, count + 1))
-        gradient[..., :-1] = self.x_sum[:, None] - chance @ self.x
-        gradient[..., -1] = z * surplus
-        scores = (posterior[:, None] @ gradient)[:, 0]
+        # At each node, the gradient is a constant less `expected`.
+        expected = chance @ self.x
+        surplus = self.count[:, None] - expected[..., -1]
+        expected[..., -1] = -z * surplus
+        mean = (posterior[:, None] @ expected)[:, 0]
+        scores = -mean
+        scores[:, :-1] += self.x_sum
         if moving:
             scores += self._movement(odds, sigma, width, posterior * (sigma * surplus - z), points)
         if moving or self.declined is not None:  # neither has a use for the Hessian
             return Integrals(log_probability, scores, np.zeros(0))
 
         chance -= np.multiply(chance, chance, out=work)
-        moments = np.stack([posterior, posterior * z, posterior * z * z], axis=1) @ chance
-        gradient = gradient.reshape(-1, count + 1)
-        hessian = (gradient * posterior.reshape(-1, 1)).T @ gradient - scores.T @ scores
-        hessian[:-1, :-1] -= (flat.T * moments[:, 0].ravel()) @ flat
-        hessian[-1, :-1] -= moments[:, 1].ravel() @ flat
-        hessian[:-1, -1] = hessian[-1, :-1]
-        hessian[-1, -1] -= moments[:, 2].sum()
-        return Integrals(log_probability, scores, hessian)
+        moments = np.array([posterior, posterior * z, posterior * z * z]).swapaxes(0, 1) @ chance
+        expected = np.ascontiguousarray(expected.reshape(-1, count).T)
+        information = np.multiply(flat.T, moments[:, 0].ravel(), order="C") @ flat
+        information[-1] = information[:, -1] = moments[:, 1].ravel() @ flat
+        information[-1, -1] = moments[:, 2].sum()
+        spread = (expected * posterior.ravel()) @ expected.T - mean.T @ mean
+        return Integrals(log_probability, scores, spread - information)
 
     def _movement(
         self,
@@ -173,7 +179,9 @@ class _Block:
         skew = variance * (1 - 2 * chance)
 
         def summed(values: FloatArray) -> FloatArray:
-            return np.column_stack([(values[:, None] @ self.x)[:, 0], values.sum(1) * self.mode])
+            sums = (values[:, None] @ self.x)[:, 0]
+            sums[:, -1] *= self.mode
+            return sums
 
         centre = -sigma * summed(variance)
         centre[:, -1] += self.count - chance.sum(axis=1)

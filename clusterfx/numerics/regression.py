@@ -1,10 +1,19 @@
 """Least squares with an intercept for each of many cells, by centring and not by dummies."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, per_code, totals
+from clusterfx.numerics.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    chunks,
+    divide,
+    per_code,
+    totals,
+)
 from clusterfx.numerics.basis import Basis, orthonormalize
 
 
@@ -20,6 +29,10 @@ class Cells:
     def of(cls, codes: IntArray, count: int, weights: FloatArray | None = None) -> "Cells":
         return cls(codes, weights, totals(codes, weights, count))
 
+    @cached_property
+    def _some_row(self) -> IntArray:
+        return per_code(self.codes, np.arange(len(self.codes)), len(self.total))
+
     def weigh(self, values: FloatArray) -> FloatArray:
         return values if self.weights is None else values * self.weights
 
@@ -27,18 +40,27 @@ class Cells:
         """0 for an empty cell."""
         return divide(totals(self.codes, self.weigh(values), len(self.total)), self.total)
 
-    def split(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def split(
+        self, values: FloatArray, out: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
         """The cells' means, and the rows' deviations: exactly 0 in a cell that is constant."""
-        anchor = per_code(self.codes, values, len(self.total))
-        deviation = values - anchor[self.codes]
+        if not len(values):
+            return self.total, values
+        anchor = values[self._some_row].astype(float)
+        deviation = self._less(values, anchor, np.empty(len(values)) if out is None else out)
         mean = self.mean(deviation)
-        deviation -= mean[self.codes]
-        return anchor + mean, deviation
+        self._less(deviation, mean, deviation)
+        return (anchor + mean) * (self.total > 0), deviation
+
+    def _less(self, values: FloatArray, by_cell: FloatArray, out: FloatArray) -> FloatArray:
+        for part in chunks(len(values), 4):
+            np.subtract(values[part], by_cell.take(self.codes[part], mode="clip"), out=out[part])
+        return out
 
     def centre(self, columns: FloatArray) -> FloatArray:
         centred = np.empty_like(columns)
         for row, column in zip(centred, columns):
-            row[:] = self.split(column)[1]
+            self.split(column, out=row)
         return centred
 
 
@@ -51,12 +73,17 @@ def least_squares(
 ) -> tuple[FloatArray, Basis]:
     """Slopes on columns that had these `norms` before centring. A collinear one's slope is 0."""
     basis = orthonormalize(centred, weights, norms)
-    weighted = outcome / len(outcome) if weights is None else outcome * (weights / weights.sum())
-    slopes = basis.transform @ (centred @ weighted @ basis.transform)
-    # One step of refinement restores the digits that forming the products lost.
-    fitted = slopes @ centred
-    weighted -= fitted / len(outcome) if weights is None else fitted * (weights / weights.sum())
-    return slopes + basis.transform @ (centred @ weighted @ basis.transform), basis
+    total = len(outcome) if weights is None else weights.sum()
+
+    # The second pass restores the digits that forming the products lost in the first.
+    slopes = np.zeros(len(centred))
+    for _ in range(2):
+        products = np.zeros(len(centred))
+        for part in chunks(len(outcome), min(len(centred) + 2, 32)):
+            rest = outcome[part] - slopes @ centred[:, part]
+            products += centred[:, part] @ (rest if weights is None else rest * weights[part])
+        slopes += basis.transform @ (products @ basis.transform) / total
+    return slopes, basis
 
 
 def adjust(

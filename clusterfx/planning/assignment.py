@@ -79,7 +79,7 @@ def assign(
     alphas = np.array(check_shares("alpha", alpha))
     if cluster is None or len(blocks) < len(alphas):
         raise ClusterfxError(
-            f'Two stages need cluster="...", with a cluster for each of the {len(alphas)} coverages.'
+            f'Two stages need cluster="...", and a cluster for each of {len(alphas)} coverages.'
         )
     # Each block deals its clusters out to the arms, in an order of its own.
     orders = rng.permuted(np.tile(alphas, (len(sizes), 1)), axis=1)

@@ -62,9 +62,7 @@ def bootstrap(
     draws = np.array(replicates.run(work, reps, seed, n_jobs, "Resampling"))
     used = np.isfinite(draws).sum(axis=0)
     if (used < len(draws)).any():
-        warn(
-            f"Some effects are undefined in up to {len(draws) - used.min()} replicates; see 'failed'."
-        )
+        warn(f"Some effects are undefined in up to {len(draws) - used.min()} replicates.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # for a row that has no replicate at all
         error = np.nanstd(draws, axis=0, ddof=1)

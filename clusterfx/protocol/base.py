@@ -30,6 +30,11 @@ class Contrasts:
     second: IntArray
     weights: FloatArray
 
+    def matrix(self, width: int) -> sparse.csr_array:
+        columns = np.column_stack([self.first, self.second]).ravel()
+        parts = (self.weights.T.ravel(), columns, np.arange(0, len(columns) + 1, 2))
+        return sparse.csr_array(parts, shape=(len(self.first), width))
+
 
 @dataclass
 class Means:
@@ -44,26 +49,29 @@ class Means:
     defined: BoolArray
     loadings: Any
     notes: Notes = field(default_factory=Notes)
+    _latest: tuple[bytes | None, FloatArray] = (None, np.zeros(0))
 
     def spread(self, contrasts: Contrasts) -> tuple[FloatArray, FloatArray]:
         """The variance and the degrees of freedom of means, or of differences of two."""
         return self.variance(contrasts), np.full(len(contrasts.first), np.inf)
 
     def variance(self, contrasts: Contrasts) -> FloatArray:
-        rows = self._combine(contrasts)
-        if sparse.issparse(rows):
-            return rows.power(2) @ np.ones(rows.shape[1])
-        return np.einsum("ij,ij->i", rows, rows)
+        key = b"".join(part.tobytes() for part in vars(contrasts).values())
+        if self._latest[0] != key:  # a summary asks for the same ones again and again
+            rows = self.loadings_of(contrasts)
+            if sparse.issparse(rows):
+                rows.data **= 2  # power() would first sort the entries
+                self._latest = key, rows @ np.ones(rows.shape[1])
+            else:
+                self._latest = key, np.einsum("ij,ij->i", rows, rows)
+        return self._latest[1].copy()
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
-        rows = self._combine(contrasts)
+        rows = self.loadings_of(contrasts)
         return (rows @ rows.T).toarray() if sparse.issparse(rows) else rows @ rows.T
 
-    def _combine(self, contrasts: Contrasts) -> Any:
-        count = len(contrasts.first)
-        columns = np.column_stack([contrasts.first, contrasts.second]).ravel()
-        parts = (contrasts.weights.T.ravel(), columns, np.arange(0, 2 * count + 1, 2))
-        return sparse.csr_array(parts, shape=(count, self.estimate.size)) @ self.loadings
+    def loadings_of(self, contrasts: Contrasts) -> Any:
+        return contrasts.matrix(self.estimate.size) @ self.loadings
 
 
 @dataclass(frozen=True)

@@ -25,16 +25,30 @@ SLOTS = TREATED_POSTSTRATIFIED + 1
 
 @dataclass(kw_only=True)
 class PooledMeans(Means):
-    """`df` is shaped like `estimate`."""
+    """`df` is shaped like `estimate`. The means' loadings are `recipe @ loadings`.
+
+    `shared` is what those miss: the covariance of each subgroup's arms with the whole sample's.
+    """
 
     df: FloatArray
+    recipe: sparse.csr_array
+    shared: FloatArray
+
+    def loadings_of(self, contrasts: Contrasts) -> Any:
+        return contrasts.matrix(self.estimate.size) @ self.recipe @ self.loadings
+
+    def covariance(self, contrasts: Contrasts) -> FloatArray:
+        weights = (contrasts.matrix(self.estimate.size) @ self.recipe).toarray()
+        whole, parts = np.tile(weights[:, :2], len(self.shared) // 2), weights[:, 2:]
+        missed = whole * np.nan_to_num(self.shared) @ parts.T
+        return super().covariance(contrasts) + missed + missed.T
 
     def spread(self, contrasts: Contrasts) -> tuple[FloatArray, FloatArray]:
         df = self.df.ravel()[contrasts.first]
         return np.where(np.isnan(df), np.nan, self.variance(contrasts)), df
 
 
-def pooled_means(whole: BlockFit, parts: BlockFit | None) -> PooledMeans:
+def pooled_means(whole: BlockFit, parts: BlockFit | None = None) -> PooledMeans:
     """The whole sample, each subgroup, and the subgroups put together by their weights."""
     count = 1 if parts is None else 1 + len(parts.means)
     estimate, df = np.full((2, count, SLOTS, 1), np.nan)
@@ -45,7 +59,7 @@ def pooled_means(whole: BlockFit, parts: BlockFit | None) -> PooledMeans:
     rows = (SLOTS * np.arange(count)[:, None] + [0, 1]).ravel()
     recipe = sparse.lil_array((estimate.size, 2 * count))
     recipe[rows, np.arange(2 * count)] = 1.0
-    loadings = whole.loadings
+    loadings, shared = whole.loadings, np.zeros(2 * count - 2)
     if parts is not None:
         estimate[1:, :2, 0], df[1:] = parts.means, parts.df[:, None, None]
         share, found = divide(parts.weight, parts.weight.sum()), np.flatnonzero(parts.weight)
@@ -54,15 +68,17 @@ def pooled_means(whole: BlockFit, parts: BlockFit | None) -> PooledMeans:
             recipe[slot, 2 + 2 * found + arm] = share[found]
             estimate[0, slot] = share[found] @ parts.means[found, arm] if len(found) else np.nan
             df[0, slot] = np.minimum(parts.df[found].sum(), whole.df[0]) if len(found) else np.nan
+        if whole.people and parts.people:
+            shared = parts.people.covariance(whole.people, len(shared))
         width = max(whole.loadings.shape[1], parts.loadings.shape[1])
         for fit in (whole, parts):
             fit.loadings.resize(fit.loadings.shape[0], width)
         loadings = sparse.vstack([whole.loadings, parts.loadings], format="csr")
-    return PooledMeans(estimate, defined, recipe.tocsr() @ loadings, df=df)
+    return PooledMeans(estimate, defined, loadings, df=df, recipe=recipe.tocsr(), shared=shared)
 
 
 def fit_subgroups(
-    trial: Trial, method: Method, labels: NDArray[Any], blocks: Sequence[Any], notes: Notes
+    trial: Trial, method: Method, labels: NDArray[Any], blocks: NDArray[Any], notes: Notes
 ) -> BlockFit:
     """Fit a trial that is split by subgroup, and say what became of thin cells."""
     layout = Layout(trial, method.equal_clusters)

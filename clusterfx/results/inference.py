@@ -88,7 +88,7 @@ def mean_columns(means: Means, chosen: Any, level: float) -> Columns:
 
 
 def correlation(covariance: FloatArray) -> FloatArray:
-    scale = np.sqrt(np.diag(covariance))
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
     result = divide(covariance, np.outer(scale, scale))
     np.fill_diagonal(result, 1.0)
     return result
@@ -121,7 +121,8 @@ def _positive(
 ) -> tuple[FloatArray, FloatArray]:
     wrong = (first <= 0) | (second <= 0)
     if wrong.any():
-        found = f"A ratio needs positive means, and those of {listing(row_names(rows[wrong].keys()), 3)} are not"
+        names = listing(row_names(rows[wrong].keys()), 3)
+        found = f"A ratio needs positive means, and those of {names} are not"
         if (wrong | (rows.first == rows.second)).all():
             raise ClusterfxError(f'{found}. Use scale="difference".')
         notes.add(f"{found}, so those rows are missing.", urgent=True)

@@ -32,7 +32,7 @@ def fit_report(
         facts["Subgroups"] = f"{analysis.by} ({len(analysis.subgroups) - 1:,} in all)"
     centre = table["estimate"].to_numpy()
     if scale != "difference":
-        centre = np.log(centre if scale == "ratio" else 1 - centre)
+        centre = np.log(np.maximum(centre if scale == "ratio" else 1 - centre, 1e-300))
     table = table.assign(statistic=t_values(centre, table["std_error"].to_numpy()))
     heading = "estimate" if scale == "difference" else scale
     sheets = [

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from clusterfx.errors import Notes, check_flag, counted, listing, warn
+from clusterfx.errors import Notes, check_flag, counted, warn
 from clusterfx.protocol import Analysis
 from clusterfx.results.attributes import StatsmodelsAttributes
 from clusterfx.results.inference import check_level
@@ -45,14 +45,10 @@ class Results(StatsmodelsAttributes):
     def __init__(self, analysis: Analysis, level: float) -> None:
         self._tables, self._level = Tables(analysis, analysis.alphas), level
         notes = Notes()
-        for source in (analysis.notes, analysis.check_lone_alpha(analysis.alphas)):
-            notes.extend(source)
+        notes.extend(analysis.notes)
+        notes.extend(analysis.check_lone_alpha(analysis.alphas))
         notes.extend(self._tables.default.notes)
-        if (exact := self._tables.default.variance(self._tables.shown.contrasts()) == 0).any():
-            notes.add(
-                f"The standard error is 0 for {listing(dict.fromkeys(self._tables.shown.effect[exact]))}"
-                " in some rows, as the outcome does not vary there. Don't trust those intervals."
-            )
+        self._tables.note_zero_errors(notes)
         self.notes = tuple(notes.texts)
         self.models = {name: WorkingModel(model) for name, model in analysis.models.items()}
         warn(*notes.urgent)

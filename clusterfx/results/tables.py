@@ -9,7 +9,7 @@ from clusterfx.errors import ClusterfxError, Notes, listing
 from clusterfx.inputs.labels import to_labels
 from clusterfx.protocol import EVERYONE, Analysis, Columns, Means
 from clusterfx.results.inference import effect_columns, equality_test, mean_columns
-from clusterfx.results.rows import Rows, coverage_values, effect_rows
+from clusterfx.results.rows import Rows, coverage_values, effect_rows, row_names
 
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
 _TEST_COLUMNS = ["effect", "alpha", "reference", "statistic", "df_num", "df_denom", "p_value"]
@@ -24,6 +24,16 @@ class Tables:
         self.default = analysis.means(self.grid)
         rows = self._rows(self.default, self.grid, alphas, analysis.reference)
         self.shown = rows[~rows.at_reference]
+
+    def note_zero_errors(self, notes: Notes) -> None:
+        size = np.abs(self.default.estimate.ravel()[[self.shown.first, self.shown.second]]).sum(0)
+        exact = np.sqrt(self.default.variance(self.shown.contrasts())) <= 1e-12 * size
+        if exact.any():
+            notes.add(
+                f"The standard error is 0 for {listing(row_names(self.shown[exact].keys()), 3)}: "
+                "the outcome is constant or fitted exactly there. That can't be trusted.",
+                urgent=True,
+            )
 
     def alphas(self, alpha: Any, notes: Notes) -> tuple[Any, ...]:
         if alpha is None:

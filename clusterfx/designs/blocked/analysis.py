@@ -35,22 +35,24 @@ class BlockedAnalysis(Analysis):
             )
         super().__init__(study, matrix.kinds, len(layout.stratum))
         self.labels = study.group.levels
-        self.coverage = Cells.of(study.group.codes, len(self.labels)).mean(study.treated)
+        self.coverage = Cells.of(study.group.codes, len(self.labels)).mean(
+            study.treated.astype(float)
+        )
         if len(layout.lost_people):
             self.notes.add(
                 f"Left out for an empty arm: {counted(len(layout.lost_people), 'block')} with "
                 f"{counted(layout.lost_people.sum(), 'person', 'people')} "
                 f"({listing(self.labels[layout.lost_blocks])})."
             )
-        whole, parts = fit_blocks(layout, method, self.notes), None
-        note_collinear("the adjustment", matrix.names, whole.kept, self.notes)
-        note_missing_errors(whole, ["everyone"], self.notes)
+        fits = [fit_blocks(layout, method, self.notes)]
+        note_collinear("the adjustment", matrix.names, fits[0].kept, self.notes)
+        note_missing_errors(fits[0], ["everyone"], self.notes)
         if study.subgroup:
             split = trial.by(study.subgroup.codes[used], len(study.subgroup))
-            parts = fit_subgroups(split, method, self.subgroups[1:], self.labels, self.notes)
-        self.strata = [fit.strata for fit in (whole, parts) if fit]
-        self.pooled = pooled_means(whole, parts)
-        self._describe(design, layout, whole)
+            fits.append(fit_subgroups(split, method, self.subgroups[1:], self.labels, self.notes))
+        self.strata = [fit.strata for fit in fits]
+        self.pooled = pooled_means(*fits)
+        self._describe(design, layout, fits[0])
 
     def _describe(self, design: Blocked, layout: Layout, whole: BlockFit) -> None:
         trial, units = layout.trial, int(layout.units.sum())

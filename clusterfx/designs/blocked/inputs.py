@@ -8,7 +8,13 @@ from clusterfx.inputs.labels import Labels
 from clusterfx.inputs.matrix import Matrix
 from clusterfx.inputs.study import Request, Study
 from clusterfx.inputs.table import cite
-from clusterfx.numerics.arrays import BoolArray, FloatArray, per_code, totals
+from clusterfx.numerics.arrays import (
+    FloatArray,
+    IntArray,
+    per_code,
+    stable_order,
+    totals,
+)
 from clusterfx.numerics.blocks.layout import Method, Trial
 
 
@@ -21,7 +27,7 @@ def check_request(request: Request, design: Blocked) -> None:
         refuse_unused("without blocks after a bar", pooling=design.pooling == "fixed_effects")
 
 
-def read_trial(study: Study, design: Blocked) -> tuple[Trial, BoolArray, Matrix]:
+def read_trial(study: Study, design: Blocked) -> tuple[Trial, slice | IntArray, Matrix]:
     """The trial, which of the study's rows it has, and its covariates."""
     _require_mixed_blocks(study)
     clusters = None if design.cluster is None else _clusters(study, design.cluster)
@@ -29,21 +35,26 @@ def read_trial(study: Study, design: Blocked) -> tuple[Trial, BoolArray, Matrix]
     used = ~np.isnan(study.outcome) & (True if weights is None else weights > 0)
     if study.treated[used].all() or not study.treated[used].any():
         raise ClusterfxError(f"With weights={design.weights!r}, an arm has nobody left to compare.")
-    rows, matrix = slice(None) if used.all() else used, study.covariates(used)
+    rows: slice | IntArray = slice(None) if used.all() else np.flatnonzero(used)
+    matrix = study.covariates(used)
+    covariates = matrix.values
+    if design.variance != "design":  # sparse products are far faster on neighbouring rows
+        order = stable_order(study.group.codes[rows], len(study.group))
+        rows, covariates = np.flatnonzero(used)[order], covariates.take(order, axis=1)
     count = int(used.sum())
     trial = Trial(
         outcome=study.outcome[rows],
         treated=study.treated[rows],
         block=study.group.codes[rows],
         row=np.arange(count),
-        covariates=matrix.values,
+        covariates=covariates,
         weights=None if weights is None else weights[rows] / weights.max(),
         cluster=None if clusters is None else clusters.codes[rows],
         subgroup=None,
         blocks=len(study.group),
         units=count if clusters is None else len(clusters),
     )
-    return trial, used, matrix
+    return trial, rows, matrix
 
 
 def choose_method(trial: Trial, design: Blocked) -> Method:
@@ -63,6 +74,7 @@ def choose_method(trial: Trial, design: Blocked) -> Method:
         interacted=design.adjust == "interacted",
         variance=design.variance,
         equal_clusters=design.average == "clusters",
+        merge_people=design.cluster is None and design.variance == "design",
         expected=expected,
         arm_units=arm_units,
     )

@@ -88,7 +88,7 @@ class CrePPSAnalysis(Analysis):
         )
         clusters, share = Cells.of(strata.codes, len(strata), expansion), _shares(population)
         typical, deviation = clusters.split(people.mean(predicted))
-        count = self.sample.by_stratum(self.usable * 1.0)
+        count = self.sample.by_stratum(self.usable.astype(float))
         spread = self.sample.by_stratum((expansion * deviation) ** 2) * count / (count - 1)
         common = float(share**2 @ (spread / clusters.total**2))
         return (
@@ -141,7 +141,7 @@ class CrePPSAnalysis(Analysis):
         return self.pooled
 
     def observed_coverage(self) -> FloatArray:
-        return self.sample.treated * 1.0
+        return self.sample.treated.astype(float)
 
     def group_estimates(self) -> Iterator[Columns]:
         means = np.vstack([np.where(self.usable, self.cluster_means, np.nan), self.members])

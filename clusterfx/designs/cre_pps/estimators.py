@@ -58,7 +58,7 @@ def values_and_weights(
     notes: Notes,
 ) -> tuple[FloatArray, FloatArray]:
     """The weights are 0 for a cluster with no outcome, and their scale is free."""
-    usable = (answered > 0) * 1.0
+    usable = (answered > 0).astype(float)
     if design.estimator == "dim":
         return means, answered
     if design.sampling == "pps" or design.estimator == "hajek":

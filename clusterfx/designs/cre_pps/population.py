@@ -69,7 +69,7 @@ def _read_frame(study: Study, design: CrePPS, sample: Sampled) -> Frame:
     sampled = match_labels(sample.labels, labels.levels[labels.codes])
     if (sampled < 0).any():
         raise ClusterfxError(
-            f"These sampled clusters are absent from the frame: {listing(sample.labels[sampled < 0])}"
+            f"Sampled clusters are absent from the frame: {listing(sample.labels[sampled < 0])}"
             ". The frame must list every cluster, sampled or not, under the same label."
         )
     stratum = np.zeros(len(table), dtype=int)
@@ -129,8 +129,8 @@ def _read_totals(population: Any, sample: Sampled) -> FloatArray:
     least = sample.by_stratum(sample.people if sample.size is None else sample.size)
     if (short := total < least).any():
         raise ClusterfxError(
-            f"population={total[short][0]:g} is below the {least[short][0]:g} people in the sampled "
-            "clusters alone. It counts people, not clusters."
+            f"population={total[short][0]:g} is below the {least[short][0]:g} people in the "
+            "sampled clusters alone. It counts people, not clusters."
         )
     return total
 

@@ -44,7 +44,9 @@ class People:
         self.parts = Cells.of(parts.codes[self.rows], len(parts))
         self.part_cluster = per_code(parts.codes, study.group.codes, len(parts))
         self.answered = self.by_cluster(self.parts.total)
-        weight = (self.parts.total > 0) * (1.0 if self.part_size is None else self.part_size)
+        weight = np.where(
+            self.parts.total > 0, 1.0 if self.part_size is None else self.part_size, 0
+        )
         self.part_share = divide(weight, self.by_cluster(weight)[self.part_cluster])
 
     def by_cluster(self, values: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from clusterfx.designs.cre_pps.sample import People, Sampled
 from clusterfx.inputs.study import Study
-from clusterfx.numerics.arrays import FloatArray, divide
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.numerics.blocks.estimate import BlockFit
 from clusterfx.numerics.blocks.layout import Method, Trial
 from clusterfx.numerics.regression import Cells
@@ -32,6 +32,7 @@ def fit_sampled_subgroups(
         blocks=len(strata),
         units=people.count,
     ).by(study.subgroup.codes[people.rows], count)
+    assert trial.subgroup is not None
     fit = fit_subgroups(trial, Method(), study.subgroup.levels, strata.levels, study.notes)
     cells = Cells.of(trial.subgroup * people.count + trial.row, count * people.count, trial.weights)
     weight = cells.total.reshape(count, -1)
@@ -42,11 +43,11 @@ def fit_sampled_subgroups(
 
 
 def _share_loadings(
-    fit: BlockFit, sample: Sampled, weight: FloatArray, usable: FloatArray
+    fit: BlockFit, sample: Sampled, weight: FloatArray, usable: BoolArray
 ) -> sparse.csr_array:
     """The strata's shares of a subgroup are estimated, which matters if their means differ."""
     strata, stratum = fit.strata, sample.strata.codes
-    clusters = Cells.of(stratum, len(sample.strata), usable * 1.0)
+    clusters = Cells.of(stratum, len(sample.strata), usable.astype(float))
     scale = np.sqrt(clusters.total / (clusters.total - 1))[stratum] * usable
     spread = divide(clusters.centre(weight) * scale, fit.weight[:, None])
     gaps = np.zeros((len(weight), 2, len(sample.strata)))

@@ -9,7 +9,7 @@ from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import Sampled
 from clusterfx.designs.cre_pps.syg import stratum_variances
 from clusterfx.errors import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, rows_by_code
+from clusterfx.numerics.arrays import BoolArray, FloatArray, rows_by_code, totals
 from clusterfx.numerics.blocks.estimate import BlockFit
 from clusterfx.numerics.regression import between_inflation, welch
 from clusterfx.protocol import TREATED, Contrasts
@@ -60,7 +60,7 @@ class SampledMeans(PooledMeans):
         variance = super().variance(contrasts)
         for i in np.flatnonzero(contrasts.first <= TREATED):
             arms = [contrasts.first[i], contrasts.second[i]]
-            variance[i] = self.whole.of(np.bincount(arms, contrasts.weights[:, i], 2))
+            variance[i] = self.whole.of(totals(np.array(arms), contrasts.weights[:, i], 2))
         return variance
 
     def spread(self, contrasts: Contrasts) -> tuple[FloatArray, FloatArray]:

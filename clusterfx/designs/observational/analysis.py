@@ -25,7 +25,7 @@ FEW_CLUSTERS = 50
 
 class ObservationalAnalysis(Analysis):
     title = "Observational study"
-    effects = SPILLOVER_EFFECTS
+    effects: tuple[str, ...] = SPILLOVER_EFFECTS
     continuous = True
 
     def __init__(self, request: Request, design: Observational) -> None:

@@ -56,7 +56,7 @@ def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs,
         method = f"estimator={design.estimator!r}"
         sample.require_moderate_clusters("the correlated policy" if outcome is None else method)
     matrix = None if outcome is None else build_outcome_matrix(outcome, study, sample, order)
-    assignment, kinds = None, {}
+    assignment, kinds = None, dict[str, str]()
     if propensity is not None:
         assignment, kinds = _modelled(study, design, propensity, order)
     elif design.probability is not None:

@@ -33,11 +33,11 @@ def choose_family(family: str | None, sample: Sample, name: str) -> str:
 
 
 class OutcomeModel:
-    """`columns`, `coefficients` and `influence` (columns, clusters) are in the orthonormal basis."""
+    """`columns`, `coefficients` and `influence` (columns, clusters) are in its own basis."""
 
     def __init__(self, sample: Sample, matrix: OutcomeMatrix, family: str, notes: Notes) -> None:
         self.family = family
-        weights = None if sample.observed.all() else sample.observed * 1.0
+        weights = None if sample.observed.all() else sample.observed.astype(float)
         columns = matrix.observed(sample)
         spread = np.array([np.ptp(column) for column in columns])
         self.basis = orthonormalize(columns, weights)
@@ -86,6 +86,6 @@ class OutcomeModel:
 
     def _log_likelihood(self, fit: GlmFit, outcome: FloatArray) -> float:
         if self.family == "gaussian":
-            variance = max(self.residual @ self.residual / len(outcome), 1e-300)
+            variance = max(float(self.residual @ self.residual) / len(outcome), 1e-300)
             return float(-len(outcome) / 2 * (np.log(2 * np.pi * variance) + 1))
         return fit.llf - (special.gammaln(outcome + 1).sum() if self.family == "poisson" else 0.0)

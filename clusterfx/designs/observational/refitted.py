@@ -122,7 +122,7 @@ class ExpectedWeights:
         held = np.arange(len(everyone))[population.held]
         rows, clusters = everyone.rows(held), Clusters(everyone.sizes[held])
         columns, predictor = weighting.assignment.columns[:, rows], weighting.predictor()[rows]
-        marker = None if population.is_everyone else np.isin(rows, population.rows)
+        marker = None if isinstance(population.rows, slice) else np.isin(rows, population.rows)
         sums = symmetric_sums(clusters, -predictor, columns, marker)
         log_constant, gradient = vector_constants(clusters, columns, predictor, weighting.sigma)
         self.starts = offsets(clusters.sizes + 1)[:-1]

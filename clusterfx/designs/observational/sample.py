@@ -84,7 +84,7 @@ class Sample:
     def populations(self) -> list["Population"]:
         """Everyone, then each subgroup."""
         members = [] if self.subgroup is None else rows_by_code(self.subgroup, self.subgroup_count)
-        return [Population(self, rows) for rows in (slice(None), *members)]
+        return [Population(self, slice(None)), *(Population(self, rows) for rows in members)]
 
     def take(self, drawn: IntArray, rows: IntArray) -> "Sample":
         return Sample(

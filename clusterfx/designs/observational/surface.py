@@ -6,16 +6,15 @@ import numpy as np
 
 from clusterfx.designs.observational.outcome_matrix import OutcomeMatrix
 from clusterfx.designs.observational.sample import Population
-from clusterfx.numerics.arrays import CACHE, FloatArray, chunks, in_parallel, offsets
+from clusterfx.numerics.arrays import CACHE, FloatArray, chunks, offsets
 from clusterfx.numerics.clusters import Batch, Clusters
-from clusterfx.numerics.counts import log_bernoulli, log_choose
+from clusterfx.numerics.counts import binomial_law
 from clusterfx.numerics.glm import mean_and_slope
 
 
 def neighbour_law(matrix: OutcomeMatrix, alphas: FloatArray) -> FloatArray:
     """The binomial chance of each state's count, shape (coverages, states)."""
-    others, count = matrix.state_sizes - 1.0, matrix.state_counts * 1.0
-    return np.exp(log_bernoulli(alphas, count, others - count) + log_choose(others, count))
+    return binomial_law(alphas, matrix.state_sizes - 1, matrix.state_counts)
 
 
 class Surface:
@@ -31,10 +30,10 @@ class Surface:
     ) -> None:
         work = _Predictor(matrix, population, family, coefficients, list(arms))
         layout = Clusters(population.sample.clusters.sizes[population.held])
-        batches = list(layout.equal_batches(CACHE if work.linear else 3_000))
+        batches = layout.equal_batches(CACHE if work.linear else 3_000)
         self._pieces = []
         self._gradient = np.zeros_like(work.exposure)
-        for states, predictions, gradient in in_parallel(work.predict, batches):
+        for states, predictions, gradient in map(work.predict, batches):
             self._pieces.append((states, predictions))
             self._gradient[..., states] += gradient / len(population)
 

@@ -177,8 +177,9 @@ class TwoStageAnalysis(Analysis):
             lacking = own[(people[present][:, own] == 0).any(axis=0)]
             if len(lacking) and self.design.estimator != "natural":
                 notes.add(
-                    f"Arm {name} has {counted(len(lacking), 'cluster')} with nobody, or no outcome, "
-                    f"at one treatment, left out of that mean: {listing(self.labels[lacking])}."
+                    f"Arm {name} has {counted(len(lacking), 'cluster')} with nobody, or no "
+                    "outcome, at one treatment, left out of that mean: "
+                    f"{listing(self.labels[lacking])}."
                 )
             if (people[present][:, own] > 0).sum(axis=1).min() < 2:
                 notes.add(
@@ -201,8 +202,8 @@ class TwoStageAnalysis(Analysis):
             failed |= np.isnan(fit.estimate[:, present]).any(axis=1)
         if rare.any():
             self.notes.add(
-                f"Subgroups in too few clusters (under {FEW_CLUSTERS} in some arm and treatment) for "
-                f"their intervals to be trusted, or even found: {listing(self.subgroups[rare])}.",
+                f"Subgroups in too few clusters (under {FEW_CLUSTERS} in some arm and treatment) "
+                f"for their intervals, if any, to be trusted: {listing(self.subgroups[rare])}.",
                 urgent=True,
             )
         if failed.any():

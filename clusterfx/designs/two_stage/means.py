@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.regression import welch
 from clusterfx.protocol import EVERYONE, Contrasts, Means
 
 
 @dataclass(kw_only=True)
 class TwoStageMeans(Means):
-    """`df` and `design` are shaped like `estimate`; the last slot of `design` is the direct effect's.
+    """`df` and `design` are shaped like `estimate`; `design`'s last slot is the direct effect's.
 
     Comparisons across arms pay for `between` cluster-level covariates by `inflation`.
     """
@@ -21,7 +21,7 @@ class TwoStageMeans(Means):
     between: int
     inflation: float
 
-    def _across(self, contrasts: Contrasts) -> FloatArray:
+    def _across(self, contrasts: Contrasts) -> BoolArray:
         arms = self.estimate.shape[2]
         return contrasts.first % arms != contrasts.second % arms
 

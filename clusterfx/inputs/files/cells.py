@@ -150,7 +150,7 @@ def _values(
         stray = int(fits.argmin())
         raise ClusterfxError(
             f"Column {column.name!r} is numeric but for {cite(stray)}. Correct it; or if it means "
-            f"missing, give na_values=[{show(column.texts[stray])}]; or if the column holds labels, "
+            f"missing, give na_values=[{show(column.texts[stray])}]; or if these are labels, "
             f"text=[{column.name!r}]."
         )
     return column.as_text()

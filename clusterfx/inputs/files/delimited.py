@@ -47,7 +47,7 @@ def decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
         raise ClusterfxError(
-            "The file is not text, nor of a format that is known. Save it as CSV, or give encoding=."
+            "The file is not text, nor of a known format. Save it as CSV, or give encoding=."
         )
     return text
 

@@ -1,4 +1,7 @@
-"""The regression on covariates within a trial's cells."""
+"""The regression on covariates within a trial's cells.
+
+Every variable is held as its cells' means and its rows' deviations from them.
+"""
 
 from dataclasses import dataclass
 
@@ -7,79 +10,98 @@ import numpy as np
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, rows_by_code, totals
 from clusterfx.numerics.basis import Basis
 from clusterfx.numerics.blocks.layout import Layout
-from clusterfx.numerics.regression import Cells, least_squares, root_mean_squares
+from clusterfx.numerics.regression import least_squares, root_mean_squares
 
 
 class Intercepts:
     """An intercept for each cell, but in `joined` strata one for both arms and a shared effect."""
 
     def __init__(self, layout: Layout, joined: BoolArray) -> None:
-        self.cells, self.count = layout.cells, layout.trial.subgroups
+        self.layout, self.count = layout, layout.trial.subgroups
         self.rows = np.flatnonzero(joined[layout.stratum]) if joined.any() else layout.stratum[:0]
-        stratum = layout.stratum[self.rows]
-        if len(stratum):
-            codes = layout.cells.codes.copy()
-            codes[self.rows] = 2 * stratum
-            self.cells = Cells.of(codes, 2 * len(layout), layout.cells.weights)
+        stratum, weights = layout.stratum[self.rows], layout.cells.weights
         self.subgroup = layout.subgroup[stratum]
-        weights = layout.cells.weights
         self.weights = np.ones(len(stratum)) if weights is None else weights[self.rows]
         # The treatment, centred in its stratum and of unit weighted norm in its subgroup.
-        treated = (
-            layout.trial.treated[self.rows] - (layout.arm_weight[:, 1] / layout.weight)[stratum]
-        )
+        treated = self.offsets(np.tile([0.0, 1.0], len(layout)))[layout.cells.codes[self.rows]]
         norms = totals(self.subgroup, self.weights * treated**2, self.count)
         self.treatment = divide(treated, np.sqrt(norms)[self.subgroup])
 
-    def remove(self, values: FloatArray) -> FloatArray:
-        rest = self.cells.split(values)[1]
-        along = totals(self.subgroup, self.weights * self.treatment * rest[self.rows], self.count)
-        rest[self.rows] -= self.treatment * along[self.subgroup]
+    def offsets(self, means: FloatArray) -> FloatArray:
+        """Each cell's mean less its stratum's."""
+        others = self.layout.arm_weight[:, ::-1] / self.layout.weight[:, None]
+        return (np.outer(means[1::2] - means[::2], [-1, 1]) * others).ravel()
+
+    def remove(self, means: FloatArray, deviation: FloatArray) -> FloatArray:
+        """What these intercepts leave of a variable."""
+        if not len(self.rows):
+            return deviation
+        own = deviation[self.rows] + self.offsets(means)[self.layout.cells.codes[self.rows]]
+        along = totals(self.subgroup, self.weights * self.treatment * own, self.count)
+        rest = deviation.copy()
+        rest[self.rows] = own - self.treatment * along[self.subgroup]
         return rest
 
 
 @dataclass(frozen=True)
 class Slopes:
-    """One regression, on some rows. `columns` are centred in strata; `centred`, by `Intercepts`."""
+    """One regression, on some rows and their cells."""
 
     rows: slice | IntArray
-    columns: FloatArray
-    centred: FloatArray
+    cells: slice | IntArray
+    offsets: FloatArray  # the columns' means in those cells, about their stratum's
+    centred: FloatArray  # what the intercepts leave of the columns in those rows
     basis: Basis
 
 
 @dataclass(frozen=True)
 class Adjustment:
-    """`outcome` is moved to its stratum's mean covariates. `rank` is each subgroup's V."""
+    """The outcome, moved to its stratum's mean covariates. `rank` is each subgroup's V."""
 
-    outcome: FloatArray
+    means: FloatArray
+    deviation: FloatArray
     intercepts: Intercepts
     slopes: list[Slopes]
     kept: BoolArray
     rank: FloatArray
 
+    def residual(self) -> FloatArray:
+        return self.intercepts.remove(self.means, self.deviation)
+
 
 def adjust_trial(layout: Layout, joined: BoolArray, interacted: bool) -> Adjustment:
-    trial, intercepts = layout.trial, Intercepts(layout, joined)
-    count = len(trial.covariates)
+    trial, intercepts, count = (
+        layout.trial,
+        Intercepts(layout, joined),
+        len(layout.trial.covariates),
+    )
+    means, deviation = layout.cells.split(trial.outcome)
     kept, rank, fits = np.zeros(count, dtype=bool), np.zeros(trial.subgroups), []
-    if count == 0:
-        return Adjustment(trial.outcome, intercepts, [], kept, rank)
+    if count == 0 or not len(layout):
+        return Adjustment(means, deviation, intercepts, [], kept, rank)
     weights, norms = layout.cells.weights, root_mean_squares(trial.covariates)
-    columns = Cells(layout.stratum, weights, layout.weight).centre(trial.covariates)
-    parts: list[tuple[slice | int, slice | IntArray]] = [(slice(None), slice(None))]
+    offsets, columns = np.empty((count, len(means))), np.empty_like(trial.covariates)
+    for j, covariate in enumerate(trial.covariates):
+        offsets[j] = intercepts.offsets(layout.cells.split(covariate, out=columns[j])[0])
+    parts: list[tuple[slice | int, slice | IntArray, slice | IntArray]] = [(slice(None),) * 3]
     if interacted:
+        arm, norms = np.tile([False, True], len(layout)), np.tile(norms, 2)
+        offsets = np.vstack([offsets * ~arm, offsets * arm])
         columns = np.vstack([columns * ~trial.treated, columns * trial.treated])
-        members = rows_by_code(layout.subgroup[layout.stratum], trial.subgroups)
-        parts, norms = [part for part in enumerate(members) if len(part[1])], np.tile(norms, 2)
-    centred = np.array([intercepts.remove(column) for column in columns])
-    outcome, rest = trial.outcome.copy(), intercepts.remove(trial.outcome)
-    for subgroup, rows in parts:
+        of_cell = np.repeat(layout.subgroup, 2)
+        members = (
+            rows_by_code(codes, trial.subgroups) for codes in (of_cell[layout.cells.codes], of_cell)
+        )
+        parts = [(k, rows, cells) for k, (rows, cells) in enumerate(zip(*members)) if len(rows)]
+    centred = np.array(list(map(intercepts.remove, offsets, columns))) if joined.any() else columns
+    rest = intercepts.remove(means, deviation)
+    for subgroup, rows, cells in parts:
         own = None if weights is None else weights[rows]
         slopes, basis = least_squares(centred[:, rows], norms, rest[rows], own)
-        outcome[rows] -= slopes @ columns[:, rows]
+        means[cells] -= slopes @ offsets[:, cells]
+        deviation[rows] -= slopes @ columns[:, rows]
         used = basis.kept.reshape(-1, count)
         kept |= used.any(axis=0)
         rank[subgroup] = used.sum(axis=1).max()
-        fits.append(Slopes(rows, columns[:, rows], centred[:, rows], basis))
-    return Adjustment(outcome, intercepts, fits, kept, rank)
+        fits.append(Slopes(rows, cells, offsets[:, cells], centred[:, rows], basis))
+    return Adjustment(means, deviation, intercepts, fits, kept, rank)

@@ -8,8 +8,8 @@ from scipy import sparse
 from clusterfx.errors import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
 from clusterfx.numerics.blocks.adjustment import Adjustment, adjust_trial
-from clusterfx.numerics.blocks.layout import Layout, Method, Trial
-from clusterfx.numerics.blocks.robust import Robust
+from clusterfx.numerics.blocks.layout import Layout, Method
+from clusterfx.numerics.blocks.robust import robust_loadings
 from clusterfx.numerics.blocks.small import pool_small
 
 
@@ -28,7 +28,10 @@ class Strata:
 
 @dataclass(frozen=True)
 class BlockFit:
-    """By subgroup. `loadings` has a row for each arm, and a column for each unit and block."""
+    """By subgroup. `loadings` has a row for each arm, and a column for each block and unit.
+
+    With `Method.merge_people`, all people of a row share one column, and `people` has their own.
+    """
 
     means: FloatArray
     weight: FloatArray
@@ -36,66 +39,81 @@ class BlockFit:
     loadings: sparse.csr_array
     strata: Strata
     kept: BoolArray
+    people: "People | None"
+
+
+@dataclass(frozen=True)
+class People:
+    """Each person's number, cell and loading, and each cell's row of the loadings."""
+
+    number: IntArray
+    cell: IntArray
+    loading: FloatArray
+    row_of_cell: IntArray
+
+    def by_row(self, values: FloatArray, count: int) -> FloatArray:
+        return totals(self.row_of_cell, totals(self.cell, values, len(self.row_of_cell)), count)
+
+    def covariance(self, everyone: "People", count: int) -> FloatArray:
+        """Of each of these rows with the whole sample's row for the same arm."""
+        theirs = everyone.loading
+        if len(self.number) < len(everyone.number):
+            theirs = theirs[np.searchsorted(everyone.number, self.number)]
+        return self.by_row(self.loading * theirs, count)
 
 
 def fit_blocks(layout: Layout, method: Method, notes: Notes) -> BlockFit:
-    subgroup = layout.subgroup
     adjustment, spare, small = _adjust(layout, method)
-    means, residual = layout.cells.split(adjustment.outcome)
-    means = means.reshape(-1, 2)
-    pooling = (
+    means, weight = adjustment.means.reshape(-1, 2), layout.by_subgroup(layout.weight)
+    share = (
         layout.arm_weight.prod(axis=1) / layout.weight if method.fixed_effects else layout.weight
     )
-    share = pooling / layout.by_subgroup(pooling)[subgroup]
-    weight = layout.by_subgroup(layout.weight)
+    share = share / layout.by_subgroup(share)[layout.subgroup]
     pooled = np.where(weight[:, None] > 0, layout.by_subgroup(share[:, None] * means), np.nan)
-
-    # Each piece's loading on its own cell's mean.
-    gain = divide(layout.units, spare * (layout.units > 1), np.nan)
-    if method.expected is not None:
-        gain *= layout.units / (
-            layout.units.sum(axis=1, keepdims=True) * method.expected[layout.block]
-        )
-    pieces = (
-        layout.by_piece(residual) * (np.sqrt(gain) / layout.arm_weight).ravel()[layout.piece_cell]
+    sums, gain = layout.by_piece(adjustment.deviation), _gain(layout, method, spare)
+    variance = gain**2 * totals(layout.piece_cell, sums * sums, gain.size).reshape(-1, 2)
+    strata = Strata(
+        layout.block, layout.subgroup, layout.weight, layout.units, means, variance, small
     )
-    variance = totals(layout.piece_cell, pieces**2, gain.size).reshape(-1, 2)
-    strata = Strata(layout.block, subgroup, layout.weight, layout.units, means, variance, small)
 
-    slopes = adjustment.rank * (2 if method.interacted else weight / max(weight.sum(), 1e-300))
+    slopes, units = adjustment.rank * (1 + method.interacted), layout.units.sum(axis=1)
+    small_df, on_blocks = np.zeros(len(weight)), np.zeros(means.shape)
     if method.fixed_effects:
-        slopes = adjustment.rank * (2 if method.interacted else 1)
-        df = layout.by_subgroup(layout.units.sum(axis=1) - 1) - slopes - 1
-        extra_df, parts = np.zeros(len(df)), []
-        if method.variance == "design":
-            parts.append(_on_units(layout, _fixed_effects_pieces(layout, adjustment, df)))
+        df = layout.by_subgroup(units - 1) - slopes - 1
+        pieces = _fixed_effects_pieces(layout, adjustment, df) * (method.variance == "design")
     else:
         rest = pool_small(layout, small, means, variance, notes)
-        extra_df = rest.df
-        df = layout.by_subgroup((layout.units.sum(axis=1) - 2) * ~small) - slopes
-        counts = rest.alone | (~small & (method.variance == "design"))
-        scale = np.repeat(share * counts, 2)[layout.piece_cell]
-        if small.any():
-            standing_in = np.sqrt(rest.borrowed / layout.units).ravel()[layout.piece_cell]
-            pieces = np.where(scale > 0, np.where(np.isnan(pieces), standing_in, pieces), 0)
-        parts = [_on_units(layout, pieces * scale)]
-        if small.any():
-            parts.append(_on_blocks(layout, rest.loadings))
+        df = layout.by_subgroup((units - 2) * ~small)
+        df -= slopes if method.interacted else slopes * divide(weight, weight.sum())
+        small_df, on_blocks = rest.df, rest.loadings
+        scale = (share * (rest.alone | (~small & (method.variance == "design"))))[:, None]
+        pieces = (scale * np.nan_to_num(gain)).ravel()[layout.piece_cell]
+        pieces *= sums
+        if (lone := np.isnan(gain) & (scale > 0)).any():
+            pieces += np.where(lone, scale * np.sqrt(rest.borrowed / layout.units), 0).ravel()[
+                layout.piece_cell
+            ]
+    loadings, people = _assemble(layout, pieces, on_blocks, method.merge_people)
     if method.variance != "design":
-        robust = Robust(layout, adjustment, leverage=method.variance == "hc2")
-        loadings, robust_df = _robust_loadings(layout, robust, share * ~small)
-        if robust.correct is not None:
-            df = np.where(df + extra_df > 0, robust_df, np.nan)
-            if robust.correct.saturated:
-                notes.add(
-                    "Some units are fitted exactly (leverage 1), and so add nothing to the robust "
-                    "variance, which may be too small. Use fewer covariates or subgroups.",
-                    urgent=True,
-                )
-        parts.append(loadings)
-    loadings = sum(parts[1:], parts[0])
-    df = np.where((weight > 0) & (df + extra_df > 0), df + extra_df, np.nan)
-    return BlockFit(pooled, weight, df, loadings, strata, adjustment.kept)
+        robust, robust_df = robust_loadings(
+            layout, adjustment, share * ~small, method.variance, notes
+        )
+        loadings += sparse.hstack(
+            [sparse.csr_array((pooled.size, layout.trial.blocks)), robust], "csr"
+        )
+        df = df if method.variance == "hc1" else np.where(df + small_df > 0, robust_df, np.nan)
+    df = np.where((weight > 0) & (df + small_df > 0), df + small_df, np.nan)
+    return BlockFit(pooled, weight, df, loadings, strata, adjustment.kept, people)
+
+
+def _gain(layout: Layout, method: Method, spare: FloatArray) -> FloatArray:
+    """What takes a piece's weighted residual to its loading on its cell's mean; NaN if nothing."""
+    squared = divide(layout.units, spare * (layout.units > 1), np.nan)
+    if method.expected is not None:
+        squared *= (
+            layout.units / layout.units.sum(axis=1, keepdims=True) / method.expected[layout.block]
+        )
+    return np.sqrt(squared) / layout.arm_weight
 
 
 def _adjust(layout: Layout, method: Method) -> tuple[Adjustment, FloatArray, BoolArray]:
@@ -126,35 +144,27 @@ def _fixed_effects_pieces(layout: Layout, adjustment: Adjustment, df: FloatArray
     information = layout.by_subgroup(layout.weight * rates.prod(axis=1))
     scale = divide(np.sqrt(divide(layout.by_subgroup(units), df, np.nan)), information)
     by_cell = (1 - rates) * scale[layout.subgroup, None]
-    residual = adjustment.intercepts.remove(adjustment.outcome)
-    return layout.by_piece(residual) * by_cell.ravel()[layout.piece_cell]
+    return layout.by_piece(adjustment.residual()) * by_cell.ravel()[layout.piece_cell]
 
 
-def _robust_loadings(
-    layout: Layout, robust: Robust, share: FloatArray
-) -> tuple[sparse.csr_array, FloatArray]:
-    rows, df = [], np.zeros(layout.trial.subgroups)
-    for subgroup in range(len(df)):
-        own = share * (layout.subgroup == subgroup)
-        untreated, treated = (robust.sensitivity(np.outer(own, arm)) for arm in np.eye(2))
-        rows += [robust.loadings(untreated), robust.loadings(treated)]
-        if robust.correct is not None:
-            df[subgroup] = robust.degrees_of_freedom(treated - untreated)
-    loadings = sparse.vstack(rows, format="csr")
-    loadings.resize(_shape(layout.trial))
-    return loadings, df
-
-
-def _shape(trial: Trial) -> tuple[int, int]:
-    return 2 * trial.subgroups, trial.units + trial.blocks
-
-
-def _on_units(layout: Layout, pieces: FloatArray) -> sparse.csr_array:
-    rows = (2 * layout.subgroup[:, None] + [0, 1]).ravel()[layout.piece_cell]
-    return sparse.csr_array((pieces, (rows, layout.piece_unit)), _shape(layout.trial))
-
-
-def _on_blocks(layout: Layout, loadings: FloatArray) -> sparse.csr_array:
-    rows = (2 * layout.subgroup[:, None] + [0, 1]).ravel()
-    columns = layout.trial.units + np.repeat(layout.block, 2)
-    return sparse.csr_array((loadings.ravel(), (rows, columns)), _shape(layout.trial))
+def _assemble(
+    layout: Layout, pieces: FloatArray, on_blocks: FloatArray, merge: bool
+) -> tuple[sparse.csr_array, People | None]:
+    trial, row_of_cell = layout.trial, (2 * layout.subgroup[:, None] + [0, 1]).ravel()
+    count, people = 2 * trial.subgroups, None
+    if merge:
+        people = People(layout.piece_unit, layout.piece_cell, pieces, row_of_cell)
+        rows, pieces = np.arange(count), np.sqrt(people.by_row(pieces * pieces, count))
+        columns, width = (
+            rows + 2 * (trial.subgroup is not None),
+            count + 2,
+        )  # apart from the whole's
+    else:
+        rows, columns, width = row_of_cell[layout.piece_cell], layout.piece_unit, trial.units
+    used = np.flatnonzero(on_blocks)
+    blocks = (on_blocks.ravel()[used], (row_of_cell[used], layout.block[used // 2]))
+    halves = [
+        sparse.csr_array(blocks, (count, trial.blocks)),
+        sparse.csr_array((pieces, (rows, columns)), (count, width)),
+    ]
+    return sparse.hstack(halves, "csr"), people

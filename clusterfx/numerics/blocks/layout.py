@@ -49,6 +49,7 @@ class Method:
     interacted: bool = False
     variance: str = "design"
     equal_clusters: bool = False
+    merge_people: bool = False  # for the design variance, when people are the units
     expected: FloatArray | None = None  # each arm's assignment rate
     arm_units: FloatArray | None = None  # each arm's units, for the subgroup correction
 
@@ -63,16 +64,19 @@ class Layout:
         count = trial.subgroups
         pairs = trial.block if trial.subgroup is None else trial.block * count + trial.subgroup
         stratum, used = renumber(pairs, trial.blocks * count)
-        people = totals(2 * stratum + trial.treated, None, 2 * len(used)).reshape(-1, 2)
-        complete = people.all(axis=1)
+        codes = 2 * stratum
+        codes += trial.treated
+        people = totals(codes, None, 2 * len(used)).reshape(-1, 2)
+        complete = people.min(axis=1) > 0
         self.lost_blocks, self.lost_subgroups = np.divmod(used[~complete], count)
         self.lost_people = people[~complete].sum(axis=1)
         if not complete.all():
             rows = complete[stratum]
             trial, stratum = trial.take(rows), (np.cumsum(complete) - 1)[stratum[rows]]
+            codes = 2 * stratum + trial.treated
         self.trial, self.stratum = trial, stratum
         self.block, self.subgroup = np.divmod(used[complete], count)
-        codes, weights = 2 * stratum + trial.treated, trial.weights
+        weights = trial.weights
         self.piece: IntArray | None = None
         self.piece_unit, self.piece_cell, self.units = trial.row, codes, people[complete]
         if trial.cluster is not None:
@@ -83,7 +87,10 @@ class Layout:
             if equal_clusters:
                 own = 1.0 if weights is None else weights
                 weights = own / totals(self.piece, weights, len(used))[self.piece]
-        self.cells = Cells.of(codes, self.units.size, weights)
+        total = (
+            people[complete].ravel() if weights is None else totals(codes, weights, self.units.size)
+        )
+        self.cells = Cells(codes, weights, total)
         self.arm_weight = self.cells.total.reshape(-1, 2)
         self.weight = self.arm_weight.sum(axis=1)
 

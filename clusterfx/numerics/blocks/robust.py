@@ -6,14 +6,37 @@ Everything is in the regression whose rows are multiplied by the root of their w
 import numpy as np
 from scipy import sparse
 
+from clusterfx.errors import Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide, offsets, renumber, totals
 from clusterfx.numerics.blocks.adjustment import Adjustment
 from clusterfx.numerics.blocks.layout import Layout
+from clusterfx.numerics.regression import Cells
 
 _FULL_LEVERAGE = 1 - 1e-9
 
 
-class Robust:
+def robust_loadings(
+    layout: Layout, adjustment: Adjustment, share: FloatArray, kind: str, notes: Notes
+) -> tuple[sparse.csr_array, FloatArray]:
+    """On the units, for the means that pool strata by `share`; and for "hc2" each subgroup's df."""
+    robust = _Robust(layout, adjustment, leverage=kind == "hc2")
+    rows, df = [], np.zeros(layout.trial.subgroups)
+    for subgroup in range(len(df)):
+        own = share * (layout.subgroup == subgroup)
+        untreated, treated = (robust.sensitivity(np.outer(own, arm)) for arm in np.eye(2))
+        rows += [robust.loadings(untreated), robust.loadings(treated)]
+        if robust.correct is not None:
+            df[subgroup] = robust.degrees_of_freedom(treated - untreated)
+    if robust.correct is not None and robust.correct.saturated:
+        notes.add(
+            "Some units are fitted exactly (leverage 1), and so add nothing to the robust "
+            "variance, which may be too small. Use fewer covariates or subgroups.",
+            urgent=True,
+        )
+    return sparse.vstack(rows, format="csr"), df
+
+
+class _Robust:
     """`basis` (rows, parameters) is sparse and orthonormal, and spans the whole regression."""
 
     def __init__(self, layout: Layout, adjustment: Adjustment, leverage: bool) -> None:
@@ -26,7 +49,7 @@ class Robust:
             for fit in adjustment.slopes
         ]
         self.basis = self._orthonormal_basis()
-        self.residual = self.root * adjustment.intercepts.remove(adjustment.outcome)
+        self.residual = self.root * adjustment.residual()
         rows, parameters = self.basis.shape
         self.factor, self.correct = 1.0, None
         if leverage:
@@ -42,7 +65,7 @@ class Robust:
         cells = self.layout.cells
         result = (cell_weights.ravel() / cells.total)[cells.codes] * self.root
         for fit, transform in zip(self.adjustment.slopes, self.bases):
-            imbalance = fit.columns @ (result[fit.rows] * self.root[fit.rows]) @ transform
+            imbalance = fit.offsets @ cell_weights.ravel()[fit.cells] @ transform
             result[fit.rows] -= (transform @ imbalance) @ fit.centred * self.root[fit.rows]
         return result
 
@@ -68,7 +91,9 @@ class Robust:
 
     def _orthonormal_basis(self) -> sparse.csr_array:
         intercepts, everyone = self.adjustment.intercepts, np.arange(len(self.root))
-        cells = intercepts.cells
+        codes = self.layout.cells.codes.copy()
+        codes[intercepts.rows] &= ~1  # both arms share the first one's intercept
+        cells = Cells.of(codes, 2 * len(self.layout), self.layout.cells.weights)
         parts = [
             (everyone, cells.codes, cells.total[cells.codes] ** -0.5),
             (intercepts.rows, len(cells.total) + intercepts.subgroup, intercepts.treatment),

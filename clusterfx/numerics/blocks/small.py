@@ -75,10 +75,12 @@ def _note(layout: Layout, small: BoolArray, notes: Notes) -> None:
         f"{counted(small.sum(), f'small {kind}')} (a single unit in an arm, or no degrees of "
         "freedom left): the variance there is pooled apart from the rest, and is conservative."
     )
+    if layout.trial.balanced or (layout.piece is None and layout.cells.weights is None):
+        return
     stratum = layout.piece_cell // 2
     weight = layout.by_piece(np.ones(len(layout.stratum)))
     unequal = ~np.isclose(per_code(stratum, weight, len(layout))[stratum], weight, atol=0)
-    if (unequal & small[stratum]).any() and not layout.trial.balanced:
+    if (unequal & small[stratum]).any():
         notes.add(
             "Units in small blocks have unequal weights (or sizes), which leaves the estimate "
             "biased however many such blocks there are, if effects or outcomes vary with weight."
