@@ -261,6 +261,7 @@ def test_notes_advise_on_few_clusters_and_fixed_effects():
     data = trial(blocks=2)
     assert noted(fit(data, "y ~ t | b + v", cluster="c"), 'variance="hc2" is recommended')
     assert not noted(fit(data, "y ~ t | b + x", cluster="c"), "hc2")
+    assert noted(fit(data.assign(w=np.exp(3 * data.v)), cluster="c", weights="w"), "too narrow")
     assert noted(fit(data, pooling="fixed_effects"), "by precision")
     assert noted(fit(trial(blocks=8, clusters=2), cluster="c"), "biased however many")
     assert noted(fit(data, "y ~ t | b + x + I(b * 0.1)"), "collinear: 'I(b * 0.1)'")

@@ -238,3 +238,11 @@ def test_bad_input_is_refused():
     for match, options in cases.items():
         with refused(match):
             fit(data, **options)
+
+
+def test_the_summary_warns_of_skewed_sizes_in_a_simple_random_sample():
+    data, frame = study()
+    options = {"sampling": "srs", "size": "n"}
+    assert not noted(fit(data, estimator="hajek", **options), "too narrow")
+    assert noted(fit(data.assign(n=data.n**4), estimator="hajek", **options), "too narrow")
+    assert noted(fit(data, estimator="dim", frame=frame, **options), "biased")

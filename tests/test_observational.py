@@ -305,3 +305,12 @@ def test_quadratic_methods_refuse_huge_clusters(options):
     data = clustered(clusters=3, sizes=(20_001, 20_002))
     with refused('20,001 people.*estimator="ipw"'):
         fit(data, "ill ~ t | g + x", **options)
+
+
+@pytest.mark.parametrize("estimator", ["ipw", "reg"])
+def test_the_summary_warns_when_clusters_are_few(estimator):
+    few, many = (cfx.datasets.vaccine_study(count, seed=1) for count in (30, 400))
+    assert "too narrow" in " ".join(str(few.fit(estimator=estimator).summary()).split())
+    assert not noted(many.fit(estimator=estimator), "too narrow")
+    many.data["first"] = many.data.village < 30
+    assert noted(many.fit(estimator=estimator, by="first"), "may be too narrow: True")

@@ -13,6 +13,7 @@ from clusterfx.inputs.expressions import Expression
 from clusterfx.inputs.functions import Categorical
 from clusterfx.inputs.labels import Labels, label_text, to_labels
 from clusterfx.inputs.table import Table, check_finite, cite, plain
+from clusterfx.inputs.terms import MAX_COLUMNS
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
 
@@ -105,8 +106,9 @@ def to_factor(atom: Expression, value: Any, rows: BoolArray) -> Factor:
     else:
         column = as_column(value, text, length)
         if column.dtype.kind not in "iuf":
-            _refuse_accidental_categories(text, column, rows)
-            return Factor(text, _labels(atom, Categorical(column), rows))
+            labels = _labels(atom, Categorical(column), rows)
+            _refuse_accidental_categories(labels, column, rows)
+            return Factor(text, labels)
         parts = [column]
     columns = [as_column(part, text, length) for part in parts]
     if not columns or any(column.dtype.kind not in "iufb" for column in columns):
@@ -127,7 +129,7 @@ def _labels(atom: Expression, value: Categorical, rows: BoolArray) -> Labels:
             coded = pd.Series(pd.Categorical.from_codes(levels.get_indexer(column), levels))
         except (TypeError, ValueError, pd.errors.InvalidIndexError):
             raise ClusterfxError(f"{show(atom.text)} needs a list of distinct levels.") from None
-    labels = to_labels(atom.text, coded)
+    labels = to_labels(atom.text, coded, MAX_COLUMNS)
     if (labels.codes < 0).any():
         raise ClusterfxError(
             f"{show(atom.text)} puts a row in no category: {cite(column, labels.codes < 0, rows)}. "
@@ -136,7 +138,8 @@ def _labels(atom: Expression, value: Categorical, rows: BoolArray) -> Labels:
     return labels
 
 
-def _refuse_accidental_categories(text: str, column: pd.Series, rows: BoolArray) -> None:
+def _refuse_accidental_categories(labels: Labels, column: pd.Series, rows: BoolArray) -> None:
+    text = labels.name
     if column.dtype.kind in "mMc":
         raise ClusterfxError(
             f"The covariate {show(text)} holds {column.dtype} values. Convert it to real numbers, "
@@ -144,9 +147,12 @@ def _refuse_accidental_categories(text: str, column: pd.Series, rows: BoolArray)
         )
     if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return
-    labels = to_labels(text, column)
-    words = pd.to_numeric(pd.Series(labels.levels, dtype=str), errors="coerce").isna().to_numpy()
-    if len(labels) > 10 and words.mean() < 0.2:
+
+    def are_words(levels: Any) -> BoolArray:
+        return pd.to_numeric(pd.Series(levels, dtype=str), errors="coerce").isna().to_numpy()
+
+    if len(labels) > 10 and are_words(labels.levels[:MAX_COLUMNS]).mean() < 0.2:
+        words = are_words(labels.levels)
         found = f"but holds {cite(column, words[labels.codes], rows)}" if words.any() else "as text"
         raise ClusterfxError(
             f"The covariate {show(text)} looks numeric, {found}. Convert it to numbers, or write "

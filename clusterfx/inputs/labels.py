@@ -40,8 +40,11 @@ def label_text(label: Any) -> str:
     return str(label)
 
 
-def to_labels(name: str, values: pd.Series) -> Labels:
-    """Code a column in sorted order, or in its categories' order. Unused categories go."""
+def to_labels(name: str, values: pd.Series, most: float = np.inf) -> Labels:
+    """Code a column in sorted order, or in its categories' order. Unused categories go.
+
+    A caller that will refuse more than `most` labels is spared their sorting.
+    """
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
         integers = values.to_numpy(np.int64)
         low, high = int(integers.min()), int(integers.max())
@@ -55,7 +58,7 @@ def to_labels(name: str, values: pd.Series) -> Labels:
     except (TypeError, NotImplementedError) as error:
         raise ClusterfxError(f"{name!r} holds values that can't be labels: {error}.") from None
     try:
-        order = uniques.argsort()
+        order = uniques.argsort() if len(uniques) <= most else np.arange(len(uniques))
     except TypeError:
         order = np.argsort([str(label) for label in uniques], kind="stable")
     levels = uniques[order].to_numpy(dtype=object)

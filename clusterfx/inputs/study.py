@@ -201,7 +201,9 @@ def _subgroups(request: Request, rows: BoolArray) -> Labels | None:
     known = rows & ~request.table.gaps(request.by)
     if not known.any():
         raise ClusterfxError(f"by={listing(request.by)} is missing in every row.")
-    parts = [to_labels(name, request.table.values(name, known)) for name in request.by]
+    parts = [
+        to_labels(name, request.table.values(name, known), MAX_SUBGROUPS) for name in request.by
+    ]
     labels = combine(parts, " / ")
     if len(labels) > MAX_SUBGROUPS:
         raise ClusterfxError(

@@ -1,10 +1,12 @@
 """Least squares with an intercept for each of many cells, by centring and not by dummies."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from clusterfx.errors import Notes
 from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
@@ -14,7 +16,12 @@ from clusterfx.numerics.arrays import (
     per_code,
     totals,
 )
-from clusterfx.numerics.basis import Basis, orthonormalize
+from clusterfx.numerics.basis import Basis, note_collinear, orthonormalize
+
+TOO_MANY_BETWEEN = (
+    "There are too many cluster-level covariates for this few clusters, so comparisons between "
+    "clusters have no standard error. Remove some."
+)
 
 
 @dataclass(frozen=True)
@@ -87,19 +94,34 @@ def least_squares(
 
 
 def adjust(
-    cells: Cells, columns: FloatArray, outcome: FloatArray, clusters: IntArray
-) -> tuple[FloatArray, BoolArray, int]:
-    """What the covariates predict, up to a constant; which are used; how many are cluster-level."""
+    cells: Cells,
+    columns: FloatArray,
+    names: Sequence[str],
+    outcome: FloatArray,
+    clusters: IntArray,
+    notes: Notes,
+) -> tuple[FloatArray, int]:
+    """What the covariates predict, up to a constant, and how many are constant in clusters."""
     centred, norms = cells.centre(columns), root_mean_squares(columns)
     slopes, basis = least_squares(centred, norms, cells.split(outcome)[1], cells.weights)
-    between = count_between(columns[basis.kept], clusters)
-    return slopes @ (columns - columns[:, :1]), basis.kept, between
+    note_collinear("the adjustment", names, basis.kept, notes)
+    notes.add("Adjusted for covariates, the estimates are consistent, not exactly unbiased.")
+    return slopes @ (columns - columns[:, :1]), count_between(columns[basis.kept], clusters)
 
 
 def count_between(columns: FloatArray, clusters: IntArray) -> int:
     """How many columns are constant within every cluster."""
     count = int(clusters.max()) + 1
     return sum(bool((per_code(clusters, x, count)[clusters] == x).all()) for x in columns)
+
+
+def few_dominate(weights: FloatArray, treated: BoolArray) -> float | None:
+    """An arm's effective number of clusters, if unequal weights leave it small; else None."""
+    for arm in (weights[treated & (weights > 0)], weights[~treated & (weights > 0)]):
+        effective = float(arm.sum() ** 2 / (arm @ arm))
+        if effective < min(25, 0.75 * len(arm)):
+            return effective
+    return None
 
 
 def between_inflation(spare: int, between: int) -> float:

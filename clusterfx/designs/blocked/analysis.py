@@ -13,7 +13,7 @@ from clusterfx.numerics.arrays import FloatArray
 from clusterfx.numerics.basis import note_collinear
 from clusterfx.numerics.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.numerics.blocks.layout import Layout
-from clusterfx.numerics.regression import Cells, count_between
+from clusterfx.numerics.regression import Cells, count_between, few_dominate
 from clusterfx.protocol import Analysis, Columns, Means
 from clusterfx.protocol.pooled import fit_subgroups, note_missing_errors, pooled_means
 
@@ -63,6 +63,13 @@ class BlockedAnalysis(Analysis):
                 self.notes.add(
                     "With cluster-level covariates and under 30 clusters, this variance tends to "
                     'be too small. variance="hc2" is recommended.'
+                )
+            totals = layout.by_piece(np.ones(len(layout.stratum)))
+            effective = few_dominate(totals, layout.piece_cell % 2 == 1)
+            if effective and design.variance != "hc2":
+                self.notes.add(
+                    f"The clusters are so unequal in size or weight that an arm counts as only "
+                    f'{effective:.0f}, and intervals tend to be too narrow. variance="hc2" helps.'
                 )
         if design.weights is not None:
             self.facts["Weights"] = design.weights

@@ -19,7 +19,6 @@ from clusterfx.designs.cre_pps.variance import (
 )
 from clusterfx.inputs.study import Request, Study, prepare
 from clusterfx.numerics.arrays import FloatArray, divide
-from clusterfx.numerics.basis import note_collinear
 from clusterfx.numerics.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.numerics.blocks.layout import Layout, Method, Trial
 from clusterfx.numerics.regression import Cells, adjust
@@ -51,6 +50,7 @@ class CrePPSAnalysis(Analysis):
         super().__init__(study, {}, len(people.cluster))
         self.sample, self.usable = sample, people.answered > 0
         expansion = estimators.expansion(design, sample, population) * self.usable
+        estimators.note_weaknesses(design, sample, expansion, self.notes)
         outcome, covariates, common, between = self._adjust(study, people, population, expansion)
         self.cluster_means, self.within = people.mean_and_variance(outcome, sample.size)
         whole = self._fit_whole(design, population, people)
@@ -81,10 +81,8 @@ class CrePPSAnalysis(Analysis):
         self.covariates, strata = matrix.kinds, self.sample.strata
         codes = (2 * strata.codes + self.sample.treated)[people.cluster]
         cells = Cells.of(codes, 2 * len(strata), 1 / people.answered[people.cluster])
-        predicted, kept, between = adjust(cells, matrix.values, outcome, people.cluster)
-        note_collinear("the adjustment", matrix.names, kept, self.notes)
-        self.notes.add(
-            "Adjusted for covariates, the estimates are consistent, not exactly unbiased."
+        predicted, between = adjust(
+            cells, matrix.values, matrix.names, outcome, people.cluster, self.notes
         )
         clusters, share = Cells.of(strata.codes, len(strata), expansion), _shares(population)
         typical, deviation = clusters.split(people.mean(predicted))

@@ -11,7 +11,7 @@ from clusterfx.designs.cre_pps.syg import stratum_variances
 from clusterfx.errors import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, rows_by_code, totals
 from clusterfx.numerics.blocks.estimate import BlockFit
-from clusterfx.numerics.regression import between_inflation, welch
+from clusterfx.numerics.regression import TOO_MANY_BETWEEN, between_inflation, welch
 from clusterfx.protocol import TREATED, Contrasts
 from clusterfx.protocol.pooled import PooledMeans
 
@@ -37,11 +37,7 @@ class WholeVariance:
         """
         scale, shift = np.array([1, 1, between_inflation(spare, between)]), [common, common, 0]
         if np.isnan(scale[2]):
-            notes.add(
-                "There are too many cluster-level covariates for this few clusters, so the effect "
-                "has no standard error. Remove some.",
-                urgent=True,
-            )
+            notes.add(TOO_MANY_BETWEEN, urgent=True)
         return replace(
             self,
             chosen=self.chosen * scale + shift,

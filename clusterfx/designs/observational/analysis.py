@@ -9,9 +9,15 @@ import numpy as np
 
 from clusterfx.designs.observational import independent, refitted
 from clusterfx.designs.observational.correlated import Correlated, Policy
-from clusterfx.designs.observational.diagnostics import diagnose, effective_clusters, note_handful
-from clusterfx.designs.observational.inputs import Inputs, outcome_formula, read_inputs
-from clusterfx.designs.observational.options import ESTIMATORS, Observational
+from clusterfx.designs.observational.description import describe, note_assumptions
+from clusterfx.designs.observational.diagnostics import (
+    diagnose,
+    effective_clusters,
+    note_few,
+    note_handful,
+)
+from clusterfx.designs.observational.inputs import Inputs, read_inputs
+from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome_model import OutcomeModel
 from clusterfx.designs.observational.sample import Estimate, Population
 from clusterfx.designs.observational.weighting import Weighting, exp_weights
@@ -19,8 +25,6 @@ from clusterfx.errors import ClusterfxError, Notes, check_shares, listing
 from clusterfx.inputs.study import Request
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Means
-
-FEW_CLUSTERS = 50
 
 
 class ObservationalAnalysis(Analysis):
@@ -50,7 +54,8 @@ class ObservationalAnalysis(Analysis):
                 urgent=True,
             )
         self._fit(inputs)
-        self._describe(request)
+        self.facts = describe(request, design, inputs, self.weighting)
+        note_assumptions(design, inputs.sample, self.notes)
 
     def _fit(self, inputs: Inputs) -> None:
         design, sample = self.design, inputs.sample
@@ -87,58 +92,6 @@ class ObservationalAnalysis(Analysis):
         if name == "dr_wls":
             return refitted.WeightedRegression(population, weighting, matrix, self.inputs.family)
         return refitted.WeightAsCovariate(population, weighting, matrix)
-
-    def _describe(self, request: Request) -> None:
-        design, sample, notes = self.design, self.inputs.sample, self.notes
-        self.facts = {
-            "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator]}",
-            "Policy": design.policy,
-        }
-        if self.weighting is not None and self.weighting.model is not None:
-            terms = request.formula.covariates if design.propensity is None else design.propensity
-            random = " + a random intercept" if self.weighting.sigma else ""
-            response = design.participation or request.formula.treatment
-            self.facts["Propensity"] = f"logistic, {response} ~ {terms or '1'}{random}"
-        elif self.weighting is not None:
-            self.facts["Propensity"] = f"known, {design.probability}"
-        if design.randomization is not None:
-            self.facts["Randomization"] = f"{design.randomization:.4g} of participants"
-        if self.inputs.matrix is not None:
-            self.facts["Outcome model"] = (
-                f"{self.inputs.family}, {outcome_formula(request, design)}"
-            )
-        self.facts["Variance"] = design.variance
-        if not sample.observed.all():
-            notes.add(
-                "People without an outcome still count in their cluster. "
-                + "Whether an outcome is missing is assumed to depend on {}.".format(
-                    "nothing but the outcome model's terms"
-                    if design.estimator == "reg"
-                    else "nothing but a person's own treatment (response rates: {:.3g} untreated, "
-                    "{:.3g} treated)".format(*sample.response.value)
-                )
-            )
-        if design.variance == "naive" and design.estimator in ("reg", "dr_wls", "dr_picov"):
-            notes.add(
-                'variance="naive" treats the outcome model as known, which leaves out most of '
-                "this estimator's uncertainty. Its intervals are far too narrow.",
-                urgent=True,
-            )
-        if self.by and design.estimator == "reg":
-            notes.add("reg finds only those differences between subgroups that its model allows.")
-        if self.by and self.correlated:
-            notes.add("For subgroups the correlated policy gives only the overall effect.")
-        if len(sample.clusters) < FEW_CLUSTERS:
-            notes.add(
-                f"There are only {len(sample.clusters)} clusters. With fewer than {FEW_CLUSTERS}, "
-                "sandwich intervals tend to be too narrow: compare them with cfx.bootstrap(fit).",
-                urgent=True,
-            )
-        elif rare := [s for s, p in zip(self.subgroups, self.populations) if len(p) < FEW_CLUSTERS]:
-            notes.add(
-                f"Subgroups in fewer than {FEW_CLUSTERS} clusters, whose intervals tend to be too "
-                f"narrow: {listing(rare)}."
-            )
 
     def coverages(self, name: str, given: Any) -> tuple[float, ...]:
         alphas = check_shares(name, given)
@@ -197,10 +150,15 @@ class ObservationalAnalysis(Analysis):
                 "nobody with that treatment, or too few to fit a model, has any weight there.",
                 urgent=True,
             )
+        support = np.array([len(population) for population in self.populations], dtype=float)
         if self.weighting is not None:
             correlated = self.correlated
             logs = correlated.log_weights(policy) if correlated and policy else self._logs(grid)
             self._note_weights(grid, logs, notes)
+            support = np.array(
+                [effective_clusters(logs[:, p.held]).min() for p in self.populations]
+            )
+        note_few(count, support, self.subgroups, notes)
         return Means(estimate, defined, loadings.reshape(-1, count), notes)
 
     def check_lone_alpha(self, alphas: tuple[Any, ...]) -> Notes:

@@ -1,6 +1,9 @@
 """How many clusters an estimate really rests on."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.weighting import exp_weights, relative_weights
@@ -9,6 +12,7 @@ from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.protocol import Columns
 
 HANDFUL = 10
+FEW = 75  # below about this many, 95% intervals covered under 93% in simulations
 NEARBY = 0.1
 
 
@@ -34,6 +38,21 @@ def diagnose(sample: Sample, alphas: FloatArray, logs: FloatArray) -> Columns:
 def _largest(sample: Sample, weights: FloatArray, total: FloatArray) -> object:
     labels = sample.labels[weights.argmax(axis=1)]
     return labels if total.all() else np.where(total > 0, labels.astype(object), np.nan)
+
+
+def note_few(count: int, support: FloatArray, subgroups: NDArray[Any], notes: Notes) -> None:
+    """`support` is the least effective number of clusters, for everyone and each subgroup."""
+    if support[0] < FEW:
+        effective = f", which count as {support[0]:.0f} once weighted" if support[0] < count else ""
+        notes.add(
+            f"There are {count:,} clusters{effective}. With as few as that (under {FEW}), "
+            "large-sample intervals tend to be too narrow, and p-values too small."
+        )
+    elif (few := support < FEW).any():
+        notes.add(
+            f"Subgroups in effectively under {FEW} clusters, whose intervals may be too narrow: "
+            f"{listing(subgroups[few])}."
+        )
 
 
 def note_handful(sample: Sample, alphas: FloatArray, effective: FloatArray, notes: Notes) -> None:

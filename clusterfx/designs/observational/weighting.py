@@ -110,4 +110,4 @@ def exp_weights(logs: FloatArray) -> FloatArray:
 def relative_weights(logs: FloatArray, usable: BoolArray | bool = True) -> FloatArray:
     """Weights over the largest usable one, for estimators in which their scale cancels."""
     logs = np.where(usable, logs, 2 * NEVER)
-    return np.exp(logs - np.maximum(logs.max(axis=-1, keepdims=True), NEVER))
+    return np.exp(logs - logs.max(axis=-1, keepdims=True, initial=NEVER))

@@ -9,15 +9,13 @@ from clusterfx.designs.two_stage import estimators
 from clusterfx.designs.two_stage.arms import find_arms
 from clusterfx.designs.two_stage.cells import Summaries, cell_codes, summarize
 from clusterfx.designs.two_stage.means import TwoStageMeans
+from clusterfx.designs.two_stage.notes import FittedArm, note_clusters, note_subgroups
 from clusterfx.designs.two_stage.options import ESTIMATORS, TwoStage
-from clusterfx.errors import ClusterfxError, as_list, counted, listing
+from clusterfx.errors import as_list
 from clusterfx.inputs.study import Request, Study, prepare
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide, totals
-from clusterfx.numerics.basis import note_collinear
-from clusterfx.numerics.regression import Cells, adjust, between_inflation
+from clusterfx.numerics.regression import TOO_MANY_BETWEEN, Cells, adjust, between_inflation
 from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Means
-
-FEW_CLUSTERS = 10
 
 _ESTIMATE = {
     "ht": estimators.horvitz_thompson,
@@ -57,8 +55,11 @@ class TwoStageAnalysis(Analysis):
             "Average": f"over {design.average}",
             "Variance": "conservative" if design.estimator == "natural" else design.variance,
         }
-        self._note_clusters()
-        self._note_subgroups()
+        arms = [FittedArm(name, *self.fits[name], self._present(name)[:2]) for name in self.alphas]
+        note_clusters(arms, self.cells, self.labels, design, self.notes)
+        note_subgroups(arms, self.cells, self.subgroups, design, self.notes)
+        if np.isnan(self.inflation):
+            self.notes.add(TOO_MANY_BETWEEN, urgent=True)
 
     def _summarize(self, study: Study, codes: IntArray, shape: tuple[int, int, int]) -> Summaries:
         observed = ~np.isnan(study.outcome)
@@ -71,10 +72,8 @@ class TwoStageAnalysis(Analysis):
         weights = 1 / np.bincount(clusters)[clusters]
         intercepts = 2 * self.arms.of_cluster[clusters] + study.treated[rows]
         cells = Cells.of(intercepts, 2 * len(self.alphas), weights)
-        predicted, kept, self.between = adjust(cells, matrix.values, outcome, clusters)
-        note_collinear("the adjustment", matrix.names, kept, self.notes)
-        self.notes.add(
-            "Adjusted for covariates, the estimates are consistent, not exactly unbiased."
+        predicted, self.between = adjust(
+            cells, matrix.values, matrix.names, outcome, clusters, self.notes
         )
         fitted = summarize(codes, shape, predicted)
         weight = fitted.count
@@ -159,64 +158,3 @@ class TwoStageAnalysis(Analysis):
                 "estimate": values[population, cluster],
                 "std_error": np.sqrt(variances[population, cluster]),
             }
-
-    def _note_clusters(self) -> None:
-        notes, people = self.notes, self.cells.people
-        if self.kept.sum() < 2:
-            raise ClusterfxError("Only one cluster has any outcome. A trial needs several.")
-        if not self.kept.all():
-            notes.add(f"Clusters with no outcome are left out: {listing(self.labels[~self.kept])}.")
-        if np.isnan(self.inflation):
-            notes.add(
-                "There are too many cluster-level covariates for this few clusters, so effects "
-                "across arms have no standard error. Remove some.",
-                urgent=True,
-            )
-        for name, (own, _) in self.fits.items():
-            present = np.array(self._present(name)[:2])
-            lacking = own[(people[present][:, own] == 0).any(axis=0)]
-            if len(lacking) and self.design.estimator != "natural":
-                notes.add(
-                    f"Arm {name} has {counted(len(lacking), 'cluster')} with nobody, or no "
-                    "outcome, at one treatment, left out of that mean: "
-                    f"{listing(self.labels[lacking])}."
-                )
-            if (people[present][:, own] > 0).sum(axis=1).min() < 2:
-                notes.add(
-                    f"Arm {name} has no more than one cluster to go on, so its means, and the "
-                    "effects that use them, have no standard error.",
-                    urgent=True,
-                )
-            elif (people[:, own] == 1).any() and self.facts["Variance"] == "design":
-                notes.add(
-                    f"In arm {name} some cluster has just one person at a treatment, so that arm "
-                    "has the conservative variance."
-                )
-
-    def _note_subgroups(self) -> None:
-        rare, failed = np.zeros((2, len(self.subgroups)), dtype=bool)
-        for name, (own, fit) in self.fits.items():
-            present = self._present(name)
-            holding = (self.cells.count[:, present[:2]][..., own] > 0).sum(axis=2).min(axis=1)
-            rare |= (holding < FEW_CLUSTERS) & (holding < holding[0])
-            failed |= np.isnan(fit.estimate[:, present]).any(axis=1)
-        if rare.any():
-            self.notes.add(
-                f"Subgroups in too few clusters (under {FEW_CLUSTERS} in some arm and treatment) "
-                f"for their intervals, if any, to be trusted: {listing(self.subgroups[rare])}.",
-                urgent=True,
-            )
-        if failed.any():
-            cause = "an arm has no member with an outcome at one treatment"
-            if self.design.estimator == "natural":
-                cause = (
-                    "the natural estimator is undefined when a cluster's members all have one "
-                    'treatment; estimator="ht" is not'
-                )
-            whom = listing(["everyone", *self.subgroups[1:]][i] for i in np.flatnonzero(failed))
-            self.notes.add(f"Estimates are missing for {whom}: {cause}.", urgent=True)
-        if self.by and self.design.estimator == "ht" and (self.cells.share() % 1).any():
-            self.notes.add(
-                "Horvitz-Thompson subgroup estimates move if a constant is added to the outcome. "
-                'If its mean is far from 0, estimator="hajek" is much more precise.'
-            )

@@ -1,0 +1,90 @@
+"""What a two-stage trial's user must hear about thin arms and rare subgroups."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from clusterfx.designs.two_stage.cells import Summaries
+from clusterfx.designs.two_stage.estimators import ArmMeans
+from clusterfx.designs.two_stage.options import TwoStage
+from clusterfx.errors import ClusterfxError, Notes, counted, listing
+from clusterfx.numerics.arrays import IntArray
+
+FEW_CLUSTERS = 15
+
+
+@dataclass(frozen=True)
+class FittedArm:
+    """`has` says whether anyone in the arm is untreated, and whether anyone is treated."""
+
+    name: Any
+    clusters: IntArray
+    means: ArmMeans
+    has: list[bool]
+
+
+def note_clusters(
+    arms: list[FittedArm], cells: Summaries, labels: NDArray[Any], design: TwoStage, notes: Notes
+) -> None:
+    silent = cells.members[0] == 0
+    if (~silent).sum() < 2:
+        raise ClusterfxError("Only one cluster has any outcome. A trial needs several.")
+    if silent.any():
+        notes.add(f"Clusters with no outcome are left out: {listing(labels[silent])}.")
+    for arm in arms:
+        people = cells.people[arm.has][:, arm.clusters]
+        lacking = arm.clusters[(people == 0).any(axis=0)]
+        if len(lacking) and design.estimator != "natural":
+            notes.add(
+                f"Arm {arm.name} has {counted(len(lacking), 'cluster')} with nobody, or no "
+                f"outcome, at one treatment, left out of that mean: {listing(labels[lacking])}."
+            )
+        if (people > 0).sum(axis=1).min() < 2:
+            notes.add(
+                f"Arm {arm.name} has no more than one cluster to go on, so its means, and the "
+                "effects that use them, have no standard error.",
+                urgent=True,
+            )
+        elif (people == 1).any() and design.variance == "design" and design.estimator != "natural":
+            notes.add(
+                f"In arm {arm.name} some cluster has just one person at a treatment, so that arm "
+                "has the conservative variance."
+            )
+
+
+def note_subgroups(
+    arms: list[FittedArm], cells: Summaries, labels: NDArray[Any], design: TwoStage, notes: Notes
+) -> None:
+    rare, failed, lone = np.zeros((3, len(labels)), dtype=bool)
+    for arm in arms:
+        holding = (cells.count[:, arm.has][..., arm.clusters] > 0).sum(axis=2).min(axis=1)
+        rare |= holding < min(FEW_CLUSTERS, 0.8 * holding[0])
+        missing = np.isnan(arm.means.estimate[:, [*arm.has, True]])
+        failed |= missing.any(axis=1)
+        lone |= (~missing & (arm.means.df[:, [*arm.has, True]] < 1)).any(axis=1) & (holding[0] > 1)
+    if rare.any():
+        notes.add(
+            f"Subgroups in too few clusters (under {FEW_CLUSTERS} in some arm and treatment) for "
+            f"their intervals to be trusted: {listing(labels[rare])}.",
+            urgent=True,
+        )
+    if lone.any():
+        notes.add(
+            f"In just one cluster of an arm, so with no standard error: {listing(labels[lone])}."
+        )
+    if failed.any():
+        cause = "an arm has no member with an outcome at one treatment"
+        if design.estimator == "natural":
+            cause = (
+                "the natural estimator is undefined when a cluster's members all have one "
+                'treatment; estimator="ht" is not'
+            )
+        whom = listing(["everyone", *labels[1:]][i] for i in np.flatnonzero(failed))
+        notes.add(f"Estimates are missing for {whom}: {cause}.", urgent=True)
+    if design.estimator == "ht" and (cells.share() % 1).any():
+        notes.add(
+            "Horvitz-Thompson subgroup estimates move if a constant is added to the outcome. "
+            'If its mean is far from 0, estimator="hajek" is much more precise.'
+        )
