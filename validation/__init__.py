@@ -1,0 +1,1 @@
+"""The simulations and comparisons behind docs/validation.md."""

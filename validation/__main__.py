@@ -1,0 +1,46 @@
+"""Rerun the evidence: `python -m validation [--reps N] [--write] [TABLE ...]`."""
+
+import argparse
+import re
+import warnings
+from pathlib import Path
+
+import clusterfx as cfx
+from validation import agreement, coverage, papers
+from validation.common import Runner, markdown
+
+TABLES = {
+    "agreement": agreement.with_r,
+    "two_stage": papers.two_stage,
+    "doubly_robust": papers.doubly_robust,
+    "correlated": papers.correlated,
+    "subgroups": papers.subgroups,
+    "pps": papers.pps,
+    "trials": coverage.trials,
+    "observational": coverage.observational,
+}
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "validation.md"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}")
+    parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--write", action="store_true", help="replace the tables in the docs")
+    given = parser.parse_args()
+    if unknown := set(given.tables) - set(TABLES):
+        parser.error(f"there is no table {unknown.pop()}")
+    warnings.simplefilter("ignore", cfx.ClusterfxWarning)
+    for name in given.tables or TABLES:
+        rows = list(TABLES[name](Runner(given.reps, given.jobs)))
+        print(f"\n{name}\n\n{markdown(rows) if rows else 'skipped'}", flush=True)
+        if given.write and rows:
+            before, _, after = re.split(
+                f"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8")
+            )
+            PAGE.write_text(f"{before}{markdown(rows)}\n{after}", "utf-8")
+
+
+if __name__ == "__main__":
+    main()

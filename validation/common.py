@@ -1,0 +1,38 @@
+"""Running a scenario, and printing its table."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import clusterfx as cfx
+
+Table = Iterator[dict[str, str]]
+
+
+@dataclass(frozen=True)
+class Runner:
+    reps: int
+    jobs: int
+
+    def __call__(self, replicate: Callable[[np.random.Generator], pd.DataFrame]) -> pd.DataFrame:
+        """`replicate` simulates and analyses a study, and returns effects with their `truth`."""
+        return cfx.monte_carlo(
+            replicate, pd.DataFrame.copy, reps=self.reps, seed=1, n_jobs=self.jobs
+        )
+
+
+def named(table: pd.DataFrame, name: str, truth: Any) -> pd.DataFrame:
+    """Rows of effects or means, filed under another name."""
+    return table.assign(effect=name, reference=np.nan, truth=truth)
+
+
+def markdown(rows: list[dict[str, str]]) -> str:
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(list(row.values()) for row in rows)]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
+
+
+def beside(ours: float, published: float | None, digits: int = 3) -> str:
+    return f"{ours:z.{digits}f}" + ("" if published is None else f" ({published:g})")
