@@ -1,0 +1,53 @@
+import re
+import shlex
+import subprocess
+import sys
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from support import ROOT
+
+from clusterfx.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+VIGNETTES = sorted((ROOT / "vignettes").glob("*.ipynb"))
+
+
+def blocks(page, language):
+    return re.findall(f"(?ms)^```{language}\n(.*?)^```", page.read_text("utf-8"))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")), "utf-8")
+    done = subprocess.run([sys.executable, "example.py"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert all(shown in done.stdout for shown in blocks(page, "text"))
+    for line in "".join(blocks(page, "sh")).splitlines():
+        assert not line.startswith("clusterfx ") or main(shlex.split(line)[1:]) == 0
+
+
+@pytest.mark.parametrize("path", VIGNETTES, ids=lambda p: p.stem)
+def test_vignette_runs_top_to_bottom_as_a_notebook(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert notebook.cells[0].source.splitlines()[0].endswith("?")
+    assert any(cell.get("outputs") for cell in notebook.cells)
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+    readme = PAGES[0].read_text("utf-8")
+    assert [path.name for path in [*PAGES[1:], *VIGNETTES] if path.name not in readme] == []
+
+
+def test_the_validation_command_runs():
+    command = [sys.executable, "-m", "validation", "--reps", "2", "--jobs", "1"]
+    assert "300 clusters, `dr_picov`" in subprocess.check_output(command, cwd=ROOT, text=True)
