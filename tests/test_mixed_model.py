@@ -142,3 +142,15 @@ def test_non_convergence_is_an_error(monkeypatch):
     monkeypatch.setattr(mixed, "_MOST_STEPS", 1)
     with refused("did not converge"):
         propensity(clustered())
+
+
+@pytest.mark.parametrize("sigma", [0, 1, 3])
+def test_clusters_of_1_and_of_5000_converge_together(sigma):
+    g = np.repeat(np.arange(152), [1] * 100 + [3] * 50 + [5000] * 2)
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(size=(2, len(g)))
+        t = rng.binomial(1, special.expit(0.5 * x + sigma * rng.normal(size=152)[g]))
+        fit = propensity({"g": g, "t": t, "x": x, "y": y})
+        assert abs(fit.models["propensity"].params.get("sigma", 0) - sigma) < 0.7 + sigma / 2
+        assert not noted(fit, "converged only")

@@ -13,17 +13,19 @@ from clusterfx.numerics.quadrature import NODE_COUNTS, Integrals, Likelihood
 TOLERANCE = 5e-6
 """The search ends when a rule with more nodes moves the linear predictor by less than this."""
 
-_LARGEST_SIGMA = 30.0
+_LARGEST_SIGMA = 20.0
+_LAST_LEVEL = len(NODE_COUNTS) - 1
 _MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
 class MixedFit:
-    """The coefficients and then sigma, and the integrals there."""
+    """The coefficients and then sigma, the integrals there, and a bound on the rule's error."""
 
     parameters: FloatArray
     integrals: Integrals
     converged: bool
+    doubt: float
 
 
 def fit_mixed(
@@ -96,29 +98,55 @@ class _FixedRule:
 
 def _search(evaluate: Callable[[FloatArray, int], Integrals], at: FloatArray) -> MixedFit:
     """Newton's method, which moves to a finer rule (a higher level) whenever it gets close."""
-    level, refined, last = 0, False, len(NODE_COUNTS) - 1
+    level, refined, doubt = _least_level(at[-1]), False, 0.0
     here = evaluate(at, level)
     for _ in range(_MOST_STEPS):
         curvatures, axes = np.linalg.eigh(-here.hessian)
-        step = axes @ (here.scores.sum(axis=0) @ axes / np.maximum(np.abs(curvatures), 1e-10))
+        score = here.scores.sum(axis=0)
+        step = axes @ (score @ axes / np.maximum(np.abs(curvatures), 1e-10))
         length = float(np.linalg.norm(step))
-        if length < TOLERANCE and refined and curvatures[0] > 0:
+        doubt = length if refined else doubt  # how far the latest change of rule moved the maximum
+        if length < TOLERANCE and (refined or level == _LAST_LEVEL) and curvatures[0] > 0:
             log_probability = here.log_probability + here.scores @ step
-            return MixedFit(at + step, replace(here, log_probability=log_probability), True)
+            return MixedFit(at + step, replace(here, log_probability=log_probability), True, doubt)
         if at[-1] > _LARGEST_SIGMA or (at[-1] < 1e-4 and length < 1e-3):
             break
-        step *= min(1.0, max(1.0, at[-1] / 2) / max(length, 1e-300))
-        refined = length < 0.02 and level < last
-        for attempt in range(5):
-            moved = at + step / 2**attempt
-            moved[-1] = abs(moved[-1])
-            there = evaluate(moved, level + refined)
-            if length < 0.02 or there.log_probability.sum() >= here.log_probability.sum():
-                break
-        else:  # the rule is too coarse for its derivatives to point uphill
-            level = min(level + 1, last)
+        near = length < 0.02 and score @ step < 0.1 + 1e-3 * len(here.scores)
+        refined = near and level < _LAST_LEVEL
+        if near:
+            at, level = _moved(at, step), level + refined
             here = evaluate(at, level)
             continue
-        at, here, level = moved, there, level + refined
-        refined |= level == last and length < 1e-3
-    return MixedFit(at, here, False)
+        step *= min(1.0, max(1.0, at[-1] / 2) / length)
+        climbed = _climb(evaluate, level, at, step, here.log_probability.sum())
+        # If no step climbs, the rule is too coarse for its derivatives to point uphill.
+        at, here = climbed or (at, here)
+        needed = max(_least_level(at[-1]), min(level + (climbed is None), _LAST_LEVEL))
+        if needed > level:
+            level, here = needed, evaluate(at, needed)
+        elif climbed is None:
+            break
+    return MixedFit(at, here, False, doubt)
+
+
+def _least_level(sigma: float) -> int:
+    """A coarser rule overstates the likelihood of a large sigma, and leads the search astray."""
+    return min(int(np.searchsorted(NODE_COUNTS, 3 * sigma**2)), _LAST_LEVEL - 1)
+
+
+def _moved(at: FloatArray, step: FloatArray) -> FloatArray:
+    return np.append(at[:-1] + step[:-1], abs(at[-1] + step[-1]))
+
+
+def _climb(
+    evaluate: Callable[[FloatArray, int], Integrals],
+    level: int,
+    at: FloatArray,
+    step: FloatArray,
+    height: float,
+) -> tuple[FloatArray, Integrals] | None:
+    for shrink in 3.0 ** np.arange(9):
+        there = evaluate(_moved(at, step / shrink), level)
+        if there.log_probability.sum() > height + 1e-7:
+            return _moved(at, step / shrink), there
+    return None

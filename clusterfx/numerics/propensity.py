@@ -79,6 +79,12 @@ def fit_treatment_model(
             )
         if fit is not None:
             sigma = float(fit.parameters[-1])
+            if fit.doubt > 1e-4:
+                notes.add(
+                    f"With sigma as large as {sigma:.3g}, the propensity model converged only to "
+                    f"about {fit.doubt:.1g}.",
+                    urgent=True,
+                )
             return TreatmentModel(basis, columns, fit.parameters[:-1], sigma, fit.integrals)
         notes.add(
             "The random intercept's sigma is estimated at 0, so the propensity model is a plain "
