@@ -11,7 +11,7 @@ from scipy import sparse
 
 from clusterfx.errors import ClusterfxError, Notes
 from clusterfx.inputs.study import Study
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, chunks
 from clusterfx.numerics.propensity import TreatmentModel
 
 UNTREATED, TREATED, EVERYONE, UNTREATED_POSTSTRATIFIED, TREATED_POSTSTRATIFIED = range(5)
@@ -29,6 +29,9 @@ class Contrasts:
     first: IntArray
     second: IntArray
     weights: FloatArray
+
+    def __getitem__(self, part: slice) -> "Contrasts":
+        return Contrasts(self.first[part], self.second[part], self.weights[:, part])
 
     def matrix(self, width: int) -> sparse.csr_array:
         columns = np.column_stack([self.first, self.second]).ravel()
@@ -58,12 +61,11 @@ class Means:
     def variance(self, contrasts: Contrasts) -> FloatArray:
         key = b"".join(part.tobytes() for part in vars(contrasts).values())
         if self._latest[0] != key:  # a summary asks for the same ones again and again
-            rows = self.loadings_of(contrasts)
-            if sparse.issparse(rows):
-                rows.data **= 2  # power() would first sort the entries
-                self._latest = key, rows @ np.ones(rows.shape[1])
-            else:
-                self._latest = key, np.einsum("ij,ij->i", rows, rows)
+            # A few rows at a time: curves for many subgroups would fill the memory.
+            width = 1 if sparse.issparse(self.loadings) else self.loadings.shape[1]
+            parts = (contrasts[part] for part in chunks(len(contrasts.first), width, 1 << 19))
+            squares = [_row_squares(self.loadings_of(part)) for part in parts]
+            self._latest = key, np.concatenate([np.zeros(0), *squares])
         return self._latest[1].copy()
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
@@ -72,6 +74,13 @@ class Means:
 
     def loadings_of(self, contrasts: Contrasts) -> Any:
         return contrasts.matrix(self.estimate.size) @ self.loadings
+
+
+def _row_squares(rows: Any) -> FloatArray:
+    if not sparse.issparse(rows):
+        return np.einsum("ij,ij->i", rows, rows)
+    rows.data **= 2  # power() would first sort the entries
+    return rows @ np.ones(rows.shape[1])
 
 
 @dataclass(frozen=True)
