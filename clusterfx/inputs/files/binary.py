@@ -79,6 +79,8 @@ def _choose(tables: Mapping[str, Any], sheet: str | int | None, noun: str) -> An
         raise ClusterfxError(
             f"The file has several {noun}: {listing(names, 12)}. Choose with sheet=."
         )
+    if isinstance(sheet, str) and sheet.isdecimal() and sheet not in names:
+        sheet = int(sheet)  # as from the command line
     if sheet is None or (isinstance(sheet, int) and 0 <= sheet < len(names)):
         return tables[names[sheet or 0]]
     if not isinstance(sheet, str) or sheet not in names:
