@@ -122,6 +122,11 @@ def _subgroup_name(subgroup: Any) -> str:
     return "All" if is_missing(subgroup) else label_text(subgroup)
 
 
+def _by_subgroup(table: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
+    parts = table.groupby(pd.factorize(table["subgroup"])[0], sort=False)
+    return [(part["subgroup"].iloc[0], part) for _, part in parts]
+
+
 def _legend(figure: Figure, axes: Any, handles: list[Any], names: list[str], own: bool) -> None:
     if own:
         drawing.legend(figure, handles, names, loc="outside lower center", ncols=min(len(names), 4))
@@ -139,7 +144,7 @@ def _effect_curves(
     for i, own in enumerate(axes):
         series = []
         for effect, rows in effects if shared else [effects[i]]:
-            for subgroup, curve in rows.groupby("subgroup", sort=False, dropna=False):
+            for subgroup, curve in _by_subgroup(rows):
                 parts = [EFFECTS[effect].title] * shared + [_subgroup_name(subgroup)] * bool(
                     analysis.by
                 )
@@ -163,7 +168,7 @@ def _means(analysis: Analysis, table: pd.DataFrame, level: float, ax: Any) -> Fi
         panel=[_subgroup_name(subgroup) for subgroup in table["subgroup"]],
     )
     if analysis.continuous:
-        parts = list(table.groupby("subgroup", sort=False, dropna=False))
+        parts = _by_subgroup(table)
         figure, axes = drawing.panels(len(parts), ax)
         shared, handles = len(axes) < len(parts), dict[str, Any]()
         for i, (_, rows) in enumerate(parts):

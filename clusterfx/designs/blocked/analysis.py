@@ -42,7 +42,7 @@ class BlockedAnalysis(Analysis):
             self.notes.add(
                 f"Left out for an empty arm: {counted(len(layout.lost_people), 'block')} with "
                 f"{counted(layout.lost_people.sum(), 'person', 'people')} "
-                f"({listing(self.labels[layout.lost_blocks])})."
+                f"({study.group.name} {listing(self.labels[layout.lost_blocks])})."
             )
         fits = [fit_blocks(layout, method, self.notes)]
         note_collinear("the adjustment", matrix.names, fits[0].kept, self.notes)
