@@ -167,3 +167,16 @@ def test_members_that_an_estimator_lacks_say_so():
         fit(clustered(), estimator="reg").diagnostics()
     with refused('policy="correlated"'):
         fit(clustered()).policy_probabilities(0.5)
+
+
+def test_equal_but_vanishing_weights_warn():
+    data = clustered(clusters=100, sizes=(40, 41)).assign(t=np.tile([0, 1], 2000))
+    found = fit(data, estimator="ipw", probability=0.5, alpha=0.5)
+    assert found.diagnostics(0.2).effective_clusters[0] == pytest.approx(100)
+    assert "mean weight is far from 1" in warnings_of(lambda: found.effects(0.2))[0]
+    assert noted(fit(data, estimator="reg", alpha=0.2), "extrapolates")
+
+
+def test_a_subgroup_with_one_treatment_is_noted():
+    data = clustered().assign(kind=lambda d: d.kind.mask((d.t == 1) & (d.z > 1), "c"))
+    assert noted(fit(data, estimator="ipw", by="kind"), "In 'c' no member")

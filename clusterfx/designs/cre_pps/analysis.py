@@ -84,7 +84,7 @@ class CrePPSAnalysis(Analysis):
         predicted, between = adjust(
             cells, matrix.values, matrix.names, outcome, people.cluster, self.notes
         )
-        clusters, share = Cells.of(strata.codes, len(strata), expansion), _shares(population)
+        clusters, share = Cells.of(strata.codes, len(strata), expansion), population.shares
         typical, deviation = clusters.split(people.mean(predicted))
         count = self.sample.by_stratum(self.usable.astype(float))
         spread = self.sample.by_stratum((expansion * deviation) ** 2) * count / (count - 1)
@@ -109,7 +109,7 @@ class CrePPSAnalysis(Analysis):
             row=np.arange(count),
             covariates=np.zeros((0, count)),
             weights=divide(weights, arms.total[arms.codes])
-            * _shares(population)[sample.strata.codes],
+            * population.shares[sample.strata.codes],
             cluster=None,
             subgroup=None,
             blocks=len(sample.strata),
@@ -152,7 +152,3 @@ class CrePPSAnalysis(Analysis):
             "estimate": means[population, cluster],
             "std_error": np.where(population == 0, np.sqrt(self.within[cluster]), np.nan),
         }
-
-
-def _shares(population: Population) -> FloatArray:
-    return np.ones(1) if population.people is None else population.people / population.people.sum()

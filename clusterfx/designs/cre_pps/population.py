@@ -31,6 +31,10 @@ class Population:
     clusters: FloatArray | None
     frame: Frame | None
 
+    @property
+    def shares(self) -> FloatArray:
+        return np.ones(1) if self.people is None else self.people / self.people.sum()
+
 
 def read_population(
     study: Study, design: CrePPS, sample: Sampled, people: People

@@ -13,15 +13,17 @@ from clusterfx.designs.observational.description import describe, note_assumptio
 from clusterfx.designs.observational.diagnostics import (
     diagnose,
     effective_clusters,
+    note_extrapolation,
     note_few,
-    note_handful,
+    note_weights,
+    spell,
 )
 from clusterfx.designs.observational.inputs import Inputs, read_inputs
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome_model import OutcomeModel
 from clusterfx.designs.observational.sample import Estimate, Population
 from clusterfx.designs.observational.weighting import Weighting, exp_weights
-from clusterfx.errors import ClusterfxError, Notes, check_shares, listing
+from clusterfx.errors import ClusterfxError, Notes, check_shares
 from clusterfx.inputs.study import Request
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Means
@@ -55,7 +57,7 @@ class ObservationalAnalysis(Analysis):
             )
         self._fit(inputs)
         self.facts = describe(request, design, inputs, self.weighting)
-        note_assumptions(design, inputs.sample, self.notes)
+        note_assumptions(design, inputs.sample, self.subgroups[1:], self.notes)
 
     def _fit(self, inputs: Inputs) -> None:
         design, sample = self.design, inputs.sample
@@ -146,19 +148,18 @@ class ObservationalAnalysis(Analysis):
                 notes.add("A subgroup that lies in one cluster has no standard error.", urgent=True)
         if (failed := (np.isnan(estimate) & defined).any(axis=(0, 1))).any():
             notes.add(
-                f"Some means are missing at alpha = {listing(np.round(grid[failed], 3).tolist())}: "
+                f"Some means are missing at alpha = {spell(grid[failed])}: "
                 "nobody with that treatment, or too few to fit a model, has any weight there.",
                 urgent=True,
             )
-        support = np.array([len(population) for population in self.populations], dtype=float)
-        if self.weighting is not None:
-            correlated = self.correlated
-            logs = correlated.log_weights(policy) if correlated and policy else self._logs(grid)
-            self._note_weights(grid, logs, notes)
-            support = np.array(
-                [effective_clusters(logs[:, p.held]).min() for p in self.populations]
-            )
-        note_few(count, support, self.subgroups, notes)
+        support = [float(len(population)) for population in self.populations]
+        if self.weighting is None:
+            note_extrapolation(self.inputs.sample, grid, notes)
+        else:
+            logs = self._logs(grid, policy)
+            note_weights(self.weighting, grid, logs, notes)
+            support = [effective_clusters(logs[:, p.held]).min() for p in self.populations]
+        note_few(count, np.array(support), self.subgroups, notes)
         return Means(estimate, defined, loadings.reshape(-1, count), notes)
 
     def check_lone_alpha(self, alphas: tuple[Any, ...]) -> Notes:
@@ -174,29 +175,22 @@ class ObservationalAnalysis(Analysis):
             )
         return notes
 
-    def _logs(self, alphas: FloatArray) -> FloatArray:
+    def _weighting(self) -> Weighting:
         if self.weighting is None:
             raise self.lacks("Weights and their diagnostics", "weighted estimators")
-        if self.correlated:
-            return self.correlated.log_weights(self.correlated.policy(alphas))
-        return self.weighting.log_weights(alphas)
+        return self.weighting
 
-    def _note_weights(self, alphas: FloatArray, logs: FloatArray, notes: Notes) -> None:
-        effective = effective_clusters(logs)
-        # At 0 and 1, one arm's mean rests on other clusters than everyone's does.
-        for end in (0, 1):
-            if self.weighting is not None and (at := alphas == end).any():
-                other = effective_clusters(self.weighting.log_weights(alphas[at], 1 - end))
-                effective[at] = np.minimum(effective[at], other)
-        note_handful(self.inputs.sample, alphas, effective, notes)
+    def _logs(self, alphas: FloatArray, policy: Policy | None = None) -> FloatArray:
+        if self.correlated:
+            return self.correlated.log_weights(policy or self.correlated.policy(alphas))
+        return self._weighting().log_weights(alphas)
 
     def weights(self, alphas: tuple[Any, ...]) -> FloatArray:
         return exp_weights(self._logs(np.array(alphas)))
 
     def diagnostics(self, alphas: tuple[Any, ...], notes: Notes) -> Columns:
         grid = np.array(alphas)
-        logs = self._logs(grid)
-        self._note_weights(grid, logs, notes)
+        note_weights(self._weighting(), grid, logs := self._logs(grid), notes)
         return diagnose(self.inputs.sample, grid, logs)
 
     def policy_probabilities(self, alpha: Any) -> Columns:
@@ -206,7 +200,7 @@ class ObservationalAnalysis(Analysis):
         return self.correlated.probabilities(policy)
 
     def observed_coverage(self) -> FloatArray:
-        return self.inputs.sample.treated_count / self.inputs.sample.clusters.sizes
+        return self.inputs.sample.coverage
 
     def resample(self, rng: np.random.Generator) -> Analysis:
         count = len(self.inputs.sample.clusters)

@@ -1,11 +1,16 @@
 """How a fitted observational study describes itself, and its standing cautions."""
 
+from typing import Any
+
+from numpy.typing import NDArray
+
 from clusterfx.designs.observational.inputs import Inputs, outcome_formula
 from clusterfx.designs.observational.options import ESTIMATORS, Observational
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.weighting import Weighting
-from clusterfx.errors import Notes
+from clusterfx.errors import Notes, listing
 from clusterfx.inputs.study import Request
+from clusterfx.numerics.arrays import totals
 
 
 def describe(
@@ -29,7 +34,9 @@ def describe(
     return facts | {"Variance": design.variance}
 
 
-def note_assumptions(design: Observational, sample: Sample, notes: Notes) -> None:
+def note_assumptions(
+    design: Observational, sample: Sample, subgroups: NDArray[Any], notes: Notes
+) -> None:
     if not sample.observed.all():
         untreated, treated = sample.response.value
         cause = f"own treatment (response rates: {untreated:.3g} untreated, {treated:.3g} treated)"
@@ -44,6 +51,15 @@ def note_assumptions(design: Observational, sample: Sample, notes: Notes) -> Non
             "estimator's uncertainty. Its intervals are far too narrow.",
             urgent=True,
         )
+    if sample.subgroup is not None:
+        cells = (2 * sample.subgroup + sample.treated)[sample.observed & (sample.subgroup >= 0)]
+        one_armed = totals(cells, None, 2 * len(subgroups)).reshape(-1, 2).min(axis=1) == 0
+        if one_armed.any():
+            notes.add(
+                f"In {listing(subgroups[one_armed])} no member has an outcome at one of the "
+                "treatments. What is shown for that treatment is 0, missing or a model's guess.",
+                urgent=True,
+            )
     if sample.subgroup_count and design.estimator == "reg":
         notes.add("reg finds only those differences between subgroups that its model allows.")
     if sample.subgroup_count and design.policy == "correlated":

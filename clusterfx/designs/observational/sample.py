@@ -62,6 +62,10 @@ class Sample:
     def treated_count(self) -> FloatArray:
         return self.clusters.sum(self.treated)
 
+    @property
+    def coverage(self) -> FloatArray:
+        return self.treated_count / self.clusters.sizes
+
     @cached_property
     def arm_sizes(self) -> FloatArray:
         """The untreated and the treated in each cluster, shape (2, clusters)."""
