@@ -298,3 +298,10 @@ def test_people_as_units_are_clusters_of_one(options):
     )
     assert_same(people, clusters)
     pd.testing.assert_frame_equal(people.cov_params(), clusters.cov_params(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("variance", ["design", "hc1", "hc2"])
+def test_subgroups_that_each_have_one_arm_have_no_estimate(variance):
+    found = fit(trial().assign(kind=lambda d: d.t), cluster="c", by="kind", variance=variance)
+    assert found.params.notna().tolist() == [True, False, False, False]
+    assert noted(found, "no estimate")

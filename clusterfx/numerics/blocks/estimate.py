@@ -94,7 +94,7 @@ def fit_blocks(layout: Layout, method: Method, notes: Notes) -> BlockFit:
                 layout.piece_cell
             ]
     loadings, people = _assemble(layout, pieces, on_blocks, method.merge_people)
-    if method.variance != "design":
+    if method.variance != "design" and len(layout):
         robust, robust_df = robust_loadings(
             layout, adjustment, share * ~small, method.variance, notes
         )
