@@ -187,3 +187,9 @@ def test_any_file_gives_a_table_or_a_clear_error(tmp_path_factory, start, rest):
         assert len(cfx.read_data(path)) > 0
     except cfx.ClusterfxError as error:
         assert len(str(error)) > 20
+
+
+def test_a_gap_in_the_first_row_or_a_hash_in_a_name_does_not_move_the_header(read):
+    table = read('"","y","x"\n"1",NA,2\n"2",1,3\n"3",4,5\n')
+    assert (list(table), len(table)) == (["Unnamed: 0", "y", "x"], 3)
+    assert list(read("# A comment\n# of cases,x\n1,2\n3,4\n")) == ["# of cases", "x"]

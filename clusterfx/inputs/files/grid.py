@@ -23,8 +23,6 @@ class Grid:
 
 def find_table(rows: Rows, header: int | None, notes: Notes) -> Grid:
     rows = [row for row in rows if "".join(row[1]).strip()]
-    if header is None:
-        rows = [row for i, row in enumerate(rows) if i > 50 or not re.match(r"\s*# ", row[1][0])]
     if len(rows) < 2:
         raise ClusterfxError("The file is empty: it needs a header, and rows of data under it.")
     first = _header_row(rows) if header is None else _row_at(rows, header)
@@ -61,7 +59,7 @@ def _row_at(rows: Rows, line: int) -> int:
 
 
 def _header_row(rows: Rows) -> int:
-    """The first of the fullest rows above the first that has numbers and is as wide as the data."""
+    """The fullest row without numbers, among the wide ones above the first that is like data."""
     filled = [[cell for cell in cells if cell.strip()] for _, cells in rows[:200]]
     width = Counter(map(len, filled[len(filled) // 2 :])).most_common(1)[0][0]
     wide = [i for i, cells in enumerate(filled) if len(cells) > max(width / 2, width > 1)]
@@ -72,8 +70,8 @@ def _header_row(rows: Rows) -> int:
             "of names, or give its line with header=."
         )
     typical = Counter(counts[1:] or [0]).most_common(1)[0][0]
-    above = wide[: next((k for k, count in enumerate(counts) if k and count >= typical), 1)]
-    return max(above, key=lambda i: len(filled[i]))
+    above = range(next((k for k, count in enumerate(counts) if k and count >= typical), 1))
+    return wide[max(above, key=lambda k: (counts[k] == 0, len(filled[wide[k]])))]
 
 
 def _with_row_names(names: list[str], body: Rows, line: int) -> list[str]:
