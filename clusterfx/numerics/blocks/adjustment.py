@@ -32,15 +32,11 @@ class Intercepts:
         others = self.layout.arm_weight[:, ::-1] / self.layout.weight[:, None]
         return (np.outer(means[1::2] - means[::2], [-1, 1]) * others).ravel()
 
-    def remove(self, means: FloatArray, deviation: FloatArray) -> FloatArray:
-        """What these intercepts leave of a variable."""
-        if not len(self.rows):
-            return deviation
+    def left(self, means: FloatArray, deviation: FloatArray) -> FloatArray:
+        """What these intercepts leave of a variable in the joined rows; elsewhere, `deviation`."""
         own = deviation[self.rows] + self.offsets(means)[self.layout.cells.codes[self.rows]]
         along = totals(self.subgroup, self.weights * self.treatment * own, self.count)
-        rest = deviation.copy()
-        rest[self.rows] = own - self.treatment * along[self.subgroup]
-        return rest
+        return own - self.treatment * along[self.subgroup]
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,9 @@ class Adjustment:
     rank: FloatArray
 
     def residual(self) -> FloatArray:
-        return self.intercepts.remove(self.means, self.deviation)
+        residual = self.deviation.copy()
+        residual[self.intercepts.rows] = self.intercepts.left(self.means, self.deviation)
+        return residual
 
 
 def adjust_trial(layout: Layout, joined: BoolArray, interacted: bool) -> Adjustment:
@@ -93,15 +91,21 @@ def adjust_trial(layout: Layout, joined: BoolArray, interacted: bool) -> Adjustm
             rows_by_code(codes, trial.subgroups) for codes in (of_cell[layout.cells.codes], of_cell)
         )
         parts = [(k, rows, cells) for k, (rows, cells) in enumerate(zip(*members)) if len(rows)]
-    centred = np.array(list(map(intercepts.remove, offsets, columns))) if joined.any() else columns
-    rest = intercepts.remove(means, deviation)
+    # The joined rows are changed in place for the regression, since the rest are many.
+    joined_rows = intercepts.rows
+    own_deviation, own_columns = deviation[joined_rows], columns[:, joined_rows]
+    for mean, values in zip([means, *offsets], [deviation, *columns]):
+        values[joined_rows] = intercepts.left(mean, values)
+    slopes_by_subgroup = np.zeros((trial.subgroups, len(columns)))
     for subgroup, rows, cells in parts:
         own = None if weights is None else weights[rows]
-        slopes, basis = least_squares(centred[:, rows], norms, rest[rows], own)
+        slopes, basis = least_squares(columns[:, rows], norms, deviation[rows], own)
         means[cells] -= slopes @ offsets[:, cells]
         deviation[rows] -= slopes @ columns[:, rows]
         used = basis.kept.reshape(-1, count)
         kept |= used.any(axis=0)
-        rank[subgroup] = used.sum(axis=1).max()
-        fits.append(Slopes(rows, cells, offsets[:, cells], centred[:, rows], basis))
+        rank[subgroup], slopes_by_subgroup[subgroup] = used.sum(axis=1).max(), slopes
+        fits.append(Slopes(rows, cells, offsets[:, cells], columns[:, rows], basis))
+    own_slopes = slopes_by_subgroup[intercepts.subgroup]
+    deviation[joined_rows] = own_deviation - np.einsum("ij,ji->i", own_slopes, own_columns)
     return Adjustment(means, deviation, intercepts, fits, kept, rank)

@@ -71,7 +71,8 @@ def fit_blocks(layout: Layout, method: Method, notes: Notes) -> BlockFit:
     share = share / layout.by_subgroup(share)[layout.subgroup]
     pooled = np.where(weight[:, None] > 0, layout.by_subgroup(share[:, None] * means), np.nan)
     sums, gain = layout.by_piece(adjustment.deviation), _gain(layout, method, spare)
-    variance = gain**2 * totals(layout.piece_cell, sums * sums, gain.size).reshape(-1, 2)
+    pieces = sums * sums  # whose memory is used again below
+    variance = gain**2 * totals(layout.piece_cell, pieces, gain.size).reshape(-1, 2)
     strata = Strata(
         layout.block, layout.subgroup, layout.weight, layout.units, means, variance, small
     )
@@ -87,7 +88,7 @@ def fit_blocks(layout: Layout, method: Method, notes: Notes) -> BlockFit:
         df -= slopes if method.interacted else slopes * divide(weight, weight.sum())
         small_df, on_blocks = rest.df, rest.loadings
         scale = (share * (rest.alone | (~small & (method.variance == "design"))))[:, None]
-        pieces = (scale * np.nan_to_num(gain)).ravel()[layout.piece_cell]
+        (scale * np.nan_to_num(gain)).take(layout.piece_cell, mode="clip", out=pieces)
         pieces *= sums
         if (lone := np.isnan(gain) & (scale > 0)).any():
             pieces += np.where(lone, scale * np.sqrt(rest.borrowed / layout.units), 0).ravel()[

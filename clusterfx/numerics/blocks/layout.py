@@ -62,7 +62,10 @@ class Layout:
 
     def __init__(self, trial: Trial, equal_clusters: bool) -> None:
         count = trial.subgroups
-        pairs = trial.block if trial.subgroup is None else trial.block * count + trial.subgroup
+        pairs = trial.block
+        if trial.subgroup is not None:
+            pairs = trial.block * count
+            pairs += trial.subgroup
         stratum, used = renumber(pairs, trial.blocks * count)
         codes = 2 * stratum
         codes += trial.treated
