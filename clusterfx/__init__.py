@@ -1,19 +1,24 @@
 """Treatment effects when people come in clusters and may affect one another."""
 
-from clusterfx import datasets, inferference
+import importlib
+import typing
+
 from clusterfx.api import fit
 from clusterfx.designs.blocked import Blocked
 from clusterfx.designs.cre_pps import CrePPS
 from clusterfx.designs.observational import Observational
 from clusterfx.designs.two_stage import TwoStage
 from clusterfx.errors import ClusterfxError, ClusterfxWarning
-from clusterfx.inputs.files import read_data
-from clusterfx.planning.assignment import assign
-from clusterfx.planning.resampling import bootstrap
-from clusterfx.planning.sampling import joint_inclusion, sample_pps
-from clusterfx.planning.simulation import monte_carlo
-from clusterfx.results.comparison import compare
 from clusterfx.results.results import Results
+
+if typing.TYPE_CHECKING:
+    from clusterfx import datasets, inferference
+    from clusterfx.inputs.files.reading import read_data
+    from clusterfx.planning.assignment import assign
+    from clusterfx.planning.resampling import bootstrap
+    from clusterfx.planning.sampling import joint_inclusion, sample_pps
+    from clusterfx.planning.simulation import monte_carlo
+    from clusterfx.results.comparison import compare
 
 __version__ = "0.1.0"
 
@@ -36,3 +41,27 @@ __all__ = [
     "read_data",
     "sample_pps",
 ]
+
+# What a fit doesn't need is imported on first use.
+_LATER = {
+    "assign": "planning.assignment",
+    "bootstrap": "planning.resampling",
+    "compare": "results.comparison",
+    "datasets": "datasets",
+    "inferference": "inferference",
+    "joint_inclusion": "planning.sampling",
+    "monte_carlo": "planning.simulation",
+    "read_data": "inputs.files.reading",
+    "sample_pps": "planning.sampling",
+}
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name not in _LATER:
+        raise AttributeError(f"module 'clusterfx' has no attribute {name!r}")
+    module = importlib.import_module(f"clusterfx.{_LATER[name]}")
+    return module if _LATER[name] == name else getattr(module, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

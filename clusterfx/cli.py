@@ -18,7 +18,8 @@ import pandas as pd
 import clusterfx
 from clusterfx.api import DESIGNS
 from clusterfx.errors import ClusterfxError, ClusterfxWarning, check_choice
-from clusterfx.inputs.files import Settings, read_file
+from clusterfx.inputs.files.reading import read_file
+from clusterfx.inputs.files.settings import Settings
 from clusterfx.results.inference import SCALES
 from clusterfx.results.render import csv_text
 from clusterfx.results.results import Results

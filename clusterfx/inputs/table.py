@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, listing, show, suggest
-from clusterfx.inputs.files import FileData, Settings, read_file
+from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.inputs.labels import Labels, combine, to_labels
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
@@ -26,7 +26,10 @@ class Table:
 
     def __init__(self, data: Any, what: str = "the data") -> None:
         self.what = what
-        data = read_file(data, Settings()) if isinstance(data, str | os.PathLike) else data
+        if isinstance(data, str | os.PathLike):
+            from clusterfx.inputs.files.reading import read_file
+
+            data = read_file(data, Settings())
         self._problems = data.problems if isinstance(data, FileData) else {}
         self._frame = _as_frame(data.frame if isinstance(data, FileData) else data, what)
         self.names = [str(name) for name in self._frame.columns]
