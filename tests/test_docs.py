@@ -9,6 +9,7 @@ from nbclient import NotebookClient
 from support import ROOT
 
 from clusterfx.cli import main
+from validation.__main__ import TABLES, with_table
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 VIGNETTES = sorted((ROOT / "vignettes").glob("*.ipynb"))
@@ -51,3 +52,10 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 def test_the_validation_command_runs():
     command = [sys.executable, "-m", "validation", "--reps", "2", "--jobs", "1"]
     assert "300 clusters, `dr_picov`" in subprocess.check_output(command, cwd=ROOT, text=True)
+
+
+def test_rewriting_a_validation_table_touches_nothing_else():
+    page = (ROOT / "docs" / "validation.md").read_text("utf-8")
+    for name in TABLES:
+        old = page.partition(f"<!-- {name} -->")[2].partition("<!-- end -->")[0].strip()
+        assert with_table(page, name, "| new |") == page.replace(old, "| new |")

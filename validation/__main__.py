@@ -1,7 +1,6 @@
 """Rerun the evidence: `python -m validation [--reps N] [--write] [TABLE ...]`."""
 
 import argparse
-import re
 import warnings
 from pathlib import Path
 
@@ -22,6 +21,11 @@ TABLES = {
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "validation.md"
 
 
+def with_table(page: str, name: str, table: str) -> str:
+    start = page.index(mark := f"<!-- {name} -->\n") + len(mark)
+    return f"{page[:start]}\n{table}\n\n{page[page.index('<!-- end -->', start) :]}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}")
@@ -36,10 +40,8 @@ def main() -> None:
         rows = list(TABLES[name](Runner(given.reps, given.jobs)))
         print(f"\n{name}\n\n{markdown(rows) if rows else 'skipped'}", flush=True)
         if given.write and rows:
-            before, _, after = re.split(
-                f"(?s)(?<=<!-- {name} -->\n)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8")
-            )
-            PAGE.write_text(f"{before}{markdown(rows)}\n{after}", "utf-8")
+            page = with_table(PAGE.read_text("utf-8"), name, markdown(rows))
+            PAGE.write_text(page, "utf-8")
 
 
 if __name__ == "__main__":
