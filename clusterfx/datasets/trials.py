@@ -11,7 +11,7 @@ from clusterfx.designs.blocked import Blocked
 from clusterfx.designs.cre_pps import CrePPS
 from clusterfx.designs.two_stage import TwoStage
 from clusterfx.errors import check_count, check_number, check_shares, random_generator
-from clusterfx.numerics.arrays import divide
+from clusterfx.numerics.arrays import divide, round_half_up
 from clusterfx.planning.assignment import assign
 from clusterfx.planning.sampling import sample_pps
 
@@ -59,7 +59,7 @@ def two_stage_trial(
     data = assign(people, cluster="village", alpha=alphas, seed=rng)
     treated = data["treat"].to_numpy()
     data["score"] = score(treated, np.bincount(village, treated)[village])
-    counts = np.floor(np.outer(alphas, size) + 0.5 + 1e-9)
+    counts = round_half_up(np.outer(alphas, size))
     counts = np.where(np.array(alphas)[:, None] % 1 > 0, np.clip(counts, 1, size - 1), counts)
     outcomes = [score(0, counts), score(1, counts)]
     outcomes.append(outcomes[0] + counts / size * (outcomes[1] - outcomes[0]))

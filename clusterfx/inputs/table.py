@@ -106,6 +106,11 @@ class Table:
                 )
         return np.ones(len(self), dtype=bool)
 
+    def complete_labels(self, names: str) -> Labels:
+        """Every row's label in a column, or in columns written 'a:b', which may have no gap."""
+        parts = self.split(names)
+        return self.labels(parts, self.complete(parts))
+
     def require_free(self, names: Iterable[str]) -> None:
         if taken := [name for name in names if name in self]:
             raise ClusterfxError(

@@ -100,3 +100,8 @@ def rows_by_code(codes: IntArray, count: int) -> list[IntArray]:
     """The rows that have each code, in order. Rows with code -1 are in none."""
     order = stable_order(codes + 1, count + 1)
     return np.split(order, np.cumsum(np.bincount(codes + 1, minlength=count + 1))[:-1])[1:]
+
+
+def round_half_up(values: FloatArray) -> FloatArray:
+    """To the nearest whole number. A half goes up, even if rounding error left it just short."""
+    return np.floor(values + 0.5 + 1e-9)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from clusterfx.errors import ClusterfxError
-from clusterfx.numerics.arrays import CACHE, FloatArray, chunks, expit, offsets
+from clusterfx.numerics.arrays import CACHE, FloatArray, chunks, expit, offsets, spans
 from clusterfx.numerics.clusters import Batch, Clusters
 from clusterfx.numerics.symmetric import symmetric_sums
 
@@ -44,9 +44,7 @@ class Counts:
         self.entry_starts = offsets(clusters.sizes + 1)
         sizes, kind, self.peers = np.unique(clusters.sizes, return_inverse=True, return_counts=True)
         self.state_sizes = np.repeat(sizes, sizes + 1)
-        self.state_counts = np.arange(len(self.state_sizes)) - np.repeat(
-            offsets(sizes + 1)[:-1], sizes + 1
-        )
+        self.state_counts = spans(np.zeros_like(sizes), sizes + 1)
         self.state_starts = offsets(sizes + 1)[kind]
         self.peers = self.peers[kind]
 

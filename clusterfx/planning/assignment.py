@@ -13,9 +13,8 @@ from clusterfx.errors import (
     random_generator,
     refuse_unused,
 )
-from clusterfx.inputs.labels import Labels
 from clusterfx.inputs.table import Table
-from clusterfx.numerics.arrays import IntArray, offsets, stable_order
+from clusterfx.numerics.arrays import IntArray, round_half_up, spans, stable_order
 
 
 def assign(
@@ -63,10 +62,12 @@ def assign(
     check_text("block", block)
     table, rng = Table(data), random_generator(seed)
     table.require_free(["treat"] if alpha is None else ["treat", "allocation"])
-    blocks = np.zeros(len(table), dtype=int) if block is None else _labels(table, block).codes
+    blocks = (
+        np.zeros(len(table), dtype=int) if block is None else table.complete_labels(block).codes
+    )
     unit = np.arange(len(table))
     if cluster is not None:
-        clusters = _labels(table, cluster)
+        clusters = table.complete_labels(cluster)
         advice = f'If labels are reused from block to block, write cluster="{block}:{cluster}".'
         blocks, unit = clusters.constant(blocks, f"The block {block!r}", advice), clusters.codes
     ranks, sizes = _shuffled_ranks(blocks, rng), np.bincount(blocks)
@@ -84,16 +85,11 @@ def assign(
     # Each block deals its clusters out to the arms, in an order of its own.
     orders = rng.permuted(np.tile(alphas, (len(sizes), 1)), axis=1)
     allocation, people = orders[blocks, ranks % len(alphas)], np.bincount(unit)
-    counts = np.floor(
-        allocation * people + np.where(people > 1, 0.5 + 1e-9, rng.random(len(people)))
-    )
+    by_lot = np.floor(allocation * people + rng.random(len(people)))
+    counts = np.where(people > 1, round_half_up(allocation * people), by_lot)
     counts = np.where(allocation % 1 > 0, _leave_both_arms(counts, people), counts)
     treated = _shuffled_ranks(unit, rng) < counts[unit]
     return table.to_pandas().assign(allocation=allocation[unit], treat=treated * 1)
-
-
-def _labels(table: Table, names: str) -> Labels:
-    return table.labels(table.split(names), table.complete(table.split(names)))
 
 
 def _shuffled_ranks(groups: IntArray, rng: np.random.Generator) -> IntArray:
@@ -101,7 +97,7 @@ def _shuffled_ranks(groups: IntArray, rng: np.random.Generator) -> IntArray:
     shuffled, sizes = rng.permutation(len(groups)), np.bincount(groups)
     order = shuffled[stable_order(groups[shuffled], len(sizes))]
     ranks = np.empty(len(groups), dtype=int)
-    ranks[order] = np.arange(len(groups)) - np.repeat(offsets(sizes)[:-1], sizes)
+    ranks[order] = spans(np.zeros_like(sizes), sizes)
     return ranks
 
 

@@ -71,7 +71,7 @@ def sample_pps(
     sizes = _sizes(table, size)
     parts = [(np.arange(len(table)), n, "the frame")]
     if strata is not None:
-        labels = table.labels(table.split(strata), table.complete(table.split(strata)))
+        labels = table.complete_labels(strata)
         counts = (
             values_by_label(n, labels.levels, "n") if hasattr(n, "items") else [n] * len(labels)
         )

@@ -25,7 +25,7 @@ from clusterfx.designs.observational.sample import Estimate, Population
 from clusterfx.designs.observational.weighting import Weighting, exp_weights
 from clusterfx.errors import ClusterfxError, Notes, check_shares
 from clusterfx.inputs.study import Request
-from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.arrays import FloatArray, round_half_up
 from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Means
 
 
@@ -42,7 +42,7 @@ class ObservationalAnalysis(Analysis):
         if design.policy == "correlated":
             self.effects = ("indirect", "indirect_treated", "overall")
         quartiles = np.quantile(self.observed_coverage(), [0.25, 0.5, 0.75])
-        default = np.unique(np.clip(np.floor(quartiles * 20 + 0.5 + 1e-9), 1, 19)) / 20
+        default = np.unique(np.clip(round_half_up(quartiles * 20), 1, 19)) / 20
         self.alphas = tuple(default.tolist())
         if design.alpha is not None:
             self.alphas = tuple(dict.fromkeys(self.coverages("alpha", design.alpha)))

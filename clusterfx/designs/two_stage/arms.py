@@ -10,7 +10,7 @@ from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.errors import ClusterfxError, Notes, counted, listing, show
 from clusterfx.inputs.labels import label_text, values_by_label
 from clusterfx.inputs.study import Study
-from clusterfx.numerics.arrays import FloatArray, IntArray
+from clusterfx.numerics.arrays import FloatArray, IntArray, round_half_up
 from clusterfx.numerics.regression import Cells
 
 _FAR = 0.1
@@ -76,7 +76,7 @@ def find_arms(study: Study, design: TwoStage, coverage: FloatArray) -> Arms:
 
 
 def _infer(coverage: FloatArray, notes: Notes) -> tuple[IntArray, list[Any]]:
-    rounded = np.floor(coverage * 20 + 0.5 + 1e-9) / 20
+    rounded = round_half_up(coverage * 20) / 20
     values, codes, counts = np.unique(rounded, return_inverse=True, return_counts=True)
     if len(values) > 6 or counts.min() < 2:
         raise ClusterfxError(
