@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[Any]  # of any integer width
@@ -19,6 +20,11 @@ def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> FloatArray:
     """`top / bottom` where the bottom is positive, and `otherwise` elsewhere."""
     out = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=out, where=np.asarray(bottom) > 0)
+
+
+def how_many(flags: BoolArray) -> int:
+    """The number that are true, many times faster than their sum."""
+    return int(np.count_nonzero(flags))
 
 
 def chunks(length: int, width: int = 1, budget: int = CACHE) -> Iterator[slice]:
@@ -65,11 +71,11 @@ def stable_order(codes: IntArray, bound: int) -> IntArray:
     """A stable argsort of codes in [0, bound), in linear time."""
     if (codes[1:] >= codes[:-1]).all():
         return np.arange(len(codes))
-    # NumPy sorts 16-bit integers by radix, so take one such digit at a time.
-    order = np.argsort(codes.astype(np.uint16), kind="stable")
-    for shift in range(16, int(bound).bit_length(), 16):
-        order = order[np.argsort((codes >> shift).astype(np.uint16)[order], kind="stable")]
-    return order
+    if codes.min() < 0 or codes.max() >= bound:  # SciPy would write outside its arrays
+        raise IndexError(f"Codes must lie in [0, {bound}).")
+    # To transpose a sparse matrix is to sort by counting, three times as fast as NumPy's sorts.
+    entries = np.ones(len(codes), dtype=bool), codes, np.arange(len(codes) + 1)
+    return sparse.csc_array(entries, (bound, len(codes))).tocsr().indices.astype(int, copy=False)
 
 
 def totals(codes: IntArray, values: Any, count: int) -> FloatArray:
@@ -77,6 +83,14 @@ def totals(codes: IntArray, values: Any, count: int) -> FloatArray:
     if values is not None and values.ndim == 2:
         return np.array([totals(codes, row, count) for row in values]).reshape(-1, count)
     return np.bincount(codes, values, count).astype(float, copy=False)
+
+
+def sums_of_squares(codes: IntArray, values: FloatArray, count: int) -> FloatArray:
+    """`totals` of the squares, which are never all held at once."""
+    sums = np.zeros(count)
+    for part in chunks(len(codes), 4):
+        np.add.at(sums, codes[part], values[part] ** 2)
+    return sums
 
 
 def per_code(codes: IntArray, values: NDArray[Any], count: int) -> NDArray[Any]:

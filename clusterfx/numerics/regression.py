@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clusterfx.errors import Notes
 from clusterfx.numerics.arrays import (
@@ -38,12 +40,15 @@ class Cells:
 
     @cached_property
     def _some_row(self) -> IntArray:
-        return per_code(self.codes, np.arange(len(self.codes)), len(self.total))
+        rows = np.zeros(len(self.total), dtype=np.min_scalar_type(len(self.codes)))
+        for part in chunks(len(self.codes), 4):
+            rows[self.codes[part]] = np.arange(part.start, part.stop, dtype=rows.dtype)
+        return rows
 
-    def weigh(self, values: FloatArray) -> FloatArray:
+    def weigh(self, values: NDArray[Any]) -> FloatArray:
         return values if self.weights is None else values * self.weights
 
-    def mean(self, values: FloatArray) -> FloatArray:
+    def mean(self, values: NDArray[Any]) -> FloatArray:
         """0 for an empty cell."""
         return divide(totals(self.codes, self.weigh(values), len(self.total)), self.total)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sums_of_squares
 from clusterfx.numerics.regression import Cells
 
 
@@ -42,14 +42,18 @@ def cell_codes(
     clusters: IntArray, count: int, treated: BoolArray, subgroup: IntArray | None
 ) -> IntArray:
     """Codes into (no subgroup and each subgroup, treatments, clusters)."""
-    layer = treated if subgroup is None else 2 * (subgroup + 1) + treated
-    return layer * count + clusters
+    codes = np.zeros_like(clusters) if subgroup is None else subgroup + 1
+    codes *= 2
+    codes += treated
+    codes *= count
+    codes += clusters
+    return codes
 
 
 def summarize(codes: IntArray, shape: tuple[int, int, int], outcome: FloatArray) -> Summaries:
     cells = Cells.of(codes, shape[0] * 2 * shape[2])
     mean, deviation = cells.split(outcome)
-    squares = totals(codes, deviation * deviation, len(mean)).reshape(shape)
+    squares = sums_of_squares(codes, deviation, len(mean)).reshape(shape)
     count, mean = cells.total.reshape(shape), mean.reshape(shape)
     # The first layer, those in no subgroup, makes way for everyone.
     everyone = count.sum(axis=0)
