@@ -14,7 +14,7 @@ from clusterfx.inputs.functions import Categorical
 from clusterfx.inputs.labels import Labels, label_text, to_labels
 from clusterfx.inputs.table import Table, check_finite, cite, plain
 from clusterfx.inputs.terms import MAX_COLUMNS
-from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def as_column(value: Any, text: str, length: int) -> pd.Series:
 
 
 def evaluate_column(atom: Expression, table: Table, rows: BoolArray) -> pd.Series:
-    return as_column(atom.evaluate(atom.variables(table, rows)), atom.text, int(rows.sum()))
+    return as_column(atom.evaluate(atom.variables(table, rows)), atom.text, how_many(rows))
 
 
 def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
@@ -95,7 +95,7 @@ def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
 
 
 def to_factor(atom: Expression, value: Any, rows: BoolArray) -> Factor:
-    text, length = atom.text, int(rows.sum())
+    text, length = atom.text, how_many(rows)
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, Categorical):
         return Factor(text, _labels(atom, value, rows), value.contrasts)
@@ -121,7 +121,7 @@ def to_factor(atom: Expression, value: Any, rows: BoolArray) -> Factor:
 
 
 def _labels(atom: Expression, value: Categorical, rows: BoolArray) -> Labels:
-    column = as_column(value, atom.text, int(rows.sum()))
+    column = as_column(value, atom.text, how_many(rows))
     coded = column
     if value.levels is not None:
         try:

@@ -10,7 +10,7 @@ from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.factors import Factor, evaluate_factor
 from clusterfx.inputs.table import Table
 from clusterfx.inputs.terms import MAX_COLUMNS, Product, Terms, too_wide
-from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool
     for product in coded_products(terms, factors):
         if product or intercept:
             parts = [factors[atom].columns(reduced) for atom, reduced in product]
-            labels, values = multiply(parts, int(rows.sum()))
+            labels, values = multiply(parts, how_many(rows))
             names += labels
             blocks.append(values)
     if intercept and not names:
@@ -67,7 +67,7 @@ def multiply(
 ) -> tuple[list[str], FloatArray]:
     """Every product of one column from each part. The first part's column varies fastest."""
     if not parts:
-        return ["Intercept"], np.ones((1, length))
+        return ["Intercept"], np.broadcast_to(1.0, (1, length))
     names, values = parts[0]
     for labels, columns in parts[1:]:
         names = [f"{name}:{label}" for label in labels for name in names]
@@ -86,4 +86,4 @@ def missing_indicators(terms: Terms, table: Table, rows: BoolArray) -> tuple[lis
         if lacking.any() and lacking[rows].any():
             found.setdefault(lacking[rows].tobytes(), (f"{name}[missing]", lacking[rows]))
     columns = np.array([column for _, column in found.values()], dtype=float)
-    return [name for name, _ in found.values()], columns.reshape(len(found), int(rows.sum()))
+    return [name for name, _ in found.values()], columns.reshape(len(found), how_many(rows))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, check_text, listing, show
 from clusterfx.inputs.expressions import Expression, Scope
@@ -16,7 +17,7 @@ from clusterfx.inputs.matrix import Matrix, build_matrix
 from clusterfx.inputs.missing import MODES, Roles, rows_to_keep
 from clusterfx.inputs.table import Table, to_numbers
 from clusterfx.inputs.terms import Terms, parse_terms
-from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
 
 MAX_SUBGROUPS = 1_000
 
@@ -80,7 +81,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Study:
-    """One value for each kept row, in the data's order. A missing outcome is NaN."""
+    """One value for each kept row, in the data's order. A missing outcome is NaN.
+
+    `outcome` may be the caller's own memory, so an analysis that keeps it must keep a copy.
+    """
 
     request: Request
     rows: BoolArray
@@ -105,8 +109,7 @@ class Study:
 
     def covariates(self, rows: BoolArray) -> Matrix:
         """The formula's covariates, without an intercept, on some of the kept rows."""
-        within = self.rows.copy()
-        within[self.rows] = rows
+        within = _with_gaps(rows, self.rows, np.ones_like(self.rows), False)
         return build_matrix(self.request.covariates, self.request.table, within, intercept=False)
 
 
@@ -180,14 +183,22 @@ def _outcome(request: Request, rows: BoolArray) -> FloatArray:
     values = to_numbers(evaluate_column(atom, table, known), f"The outcome {atom.text!r}", known)
     if max(values.max(), -values.min()) > 1e140:
         raise ClusterfxError(f"The outcome {atom.text!r} is too large to square. Rescale it.")
-    outcome = np.full(int(rows.sum()), np.nan)
-    outcome[known[rows]] = values
-    return outcome
+    return _with_gaps(values, known, rows, np.nan)
+
+
+def _with_gaps(values: NDArray[Any], known: BoolArray, rows: BoolArray, gap: float) -> NDArray[Any]:
+    """The values of the `known` rows, spread over all kept `rows`, to be read only."""
+    result = values.view()
+    if len(values) < (count := how_many(rows)):
+        result = np.full(count, gap, dtype=values.dtype)
+        result[known[rows]] = values
+    result.flags.writeable = False
+    return result
 
 
 def _groups(request: Request, rows: BoolArray) -> Labels:
     if not request.group:
-        return Labels("", np.zeros(int(rows.sum()), dtype=int), np.array([None]))
+        return Labels("", np.zeros(how_many(rows), dtype=int), np.array([None]))
     parts = [to_labels(a.text, evaluate_column(a, request.table, rows)) for a in request.group]
     groups = combine(parts, ":")
     if (groups.codes < 0).any():
@@ -210,6 +221,4 @@ def _subgroups(request: Request, rows: BoolArray) -> Labels | None:
             f"by={labels.name!r} makes {len(labels):,} subgroups; the limit is {MAX_SUBGROUPS:,}. "
             "Cut it into a few levels first, as with pandas.qcut."
         )
-    codes = np.full(int(rows.sum()), -1)
-    codes[known[rows]] = labels.codes
-    return Labels(labels.name, codes, labels.levels)
+    return Labels(labels.name, _with_gaps(labels.codes, known, rows, -1), labels.levels)

@@ -10,7 +10,7 @@ import pandas as pd
 from clusterfx.errors import ClusterfxError, listing, show, suggest
 from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.inputs.labels import Labels, combine, to_labels
-from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 
 _NUMERIC_OBJECTS = {
     "integer": np.int64,
@@ -35,7 +35,7 @@ class Table:
         self.names = [str(name) for name in self._frame.columns]
         self._known = set(self.names)
         self._columns: dict[str, pd.Series] = {}
-        self._gaps: dict[str, BoolArray] = {}
+        self._gaps: dict[str, IntArray] = {}
         if not len(self) or not self.names:
             raise ClusterfxError(f"There are no rows in {what}: it is empty.")
 
@@ -73,8 +73,8 @@ class Table:
         lacking = np.zeros(len(self), dtype=bool)
         for name in names:
             if name not in self._gaps:
-                self._gaps[name] = self.column(name).isna().to_numpy()
-            lacking |= self._gaps[name]
+                self._gaps[name] = np.flatnonzero(self.column(name).isna().to_numpy())
+            lacking[self._gaps[name]] = True
         return lacking
 
     def values(self, name: str, rows: BoolArray) -> pd.Series:

@@ -89,13 +89,15 @@ def _model_terms(request: Request, design: Observational) -> tuple[Terms | None,
 def _sort(study: Study) -> tuple[Sample, IntArray]:
     study.require_several_clusters()
     clusters, order, ranked = sort_by_size(study.group.codes, len(study.group))
-    outcome = study.outcome[order]
+    outcome = study.outcome.take(order)
     lacking = np.isnan(outcome)
     outcome[lacking] = 0.0
     subgroup = study.subgroup
-    codes, count = (subgroup.codes[order], len(subgroup)) if subgroup else (None, 0)
+    codes, count = (subgroup.codes.take(order), len(subgroup)) if subgroup else (None, 0)
     labels = study.group.levels[ranked]
-    return Sample(clusters, labels, study.treated[order], outcome, ~lacking, codes, count), order
+    return Sample(
+        clusters, labels, study.treated.take(order), outcome, ~lacking, codes, count
+    ), order
 
 
 def _modelled(
@@ -105,7 +107,9 @@ def _modelled(
         build_matrix(terms, study.request.table, study.rows),
         _response(study, design),
     )
-    names, columns = matrix.names, matrix.values
+    for column in matrix.values:
+        column[:] = column.take(order)
+    names, columns, response = matrix.names, matrix.values, response.take(order)
     flags = range(len(names) - matrix.indicators, len(names))
     if lopsided := [i for i in flags if np.ptp(response[columns[i] == 1] * 1) == 0]:
         study.notes.add(
@@ -113,9 +117,7 @@ def _modelled(
             "people with that gap all have one treatment. Their filled-in values stay."
         )
         names, columns = np.delete(names, lopsided).tolist(), np.delete(columns, lopsided, axis=0)
-    for column in columns:
-        column[:] = column[order]
-    return Assignment(names, columns, response[order]), matrix.kinds
+    return Assignment(names, columns, response), matrix.kinds
 
 
 def _response(study: Study, design: Observational) -> BoolArray:

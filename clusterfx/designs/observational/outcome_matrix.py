@@ -108,7 +108,7 @@ def build_outcome_matrix(
         pools[_EXPOSURE].append(np.ones(lengths[_EXPOSURE]))
     parts = np.empty((len(pools[_COVARIATE]), len(order)))
     for part, values in zip(parts, pools[_COVARIATE]):
-        part[:] = values[order]
+        values.take(order, out=part, mode="clip")
     return OutcomeMatrix(
         names,
         {f.text: f.describe() for f, role in zip(factors, roles) if role != _EXPOSURE},
