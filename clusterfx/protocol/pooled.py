@@ -27,21 +27,27 @@ SLOTS = TREATED_POSTSTRATIFIED + 1
 class PooledMeans(Means):
     """`df` is shaped like `estimate`. The means' loadings are `recipe @ loadings`.
 
-    `shared` is what those miss: the covariance of each subgroup's arms with the whole sample's.
+    People as units have no loadings, but add `recipe @ among_people @ recipe.T` to the covariance.
     """
 
     df: FloatArray
     recipe: sparse.csr_array
-    shared: FloatArray
+    among_people: FloatArray
 
     def loadings_of(self, contrasts: Contrasts) -> Any:
-        return contrasts.matrix(self.estimate.size) @ self.recipe @ self.loadings
+        return self._weights(contrasts) @ self.loadings
+
+    def _weights(self, contrasts: Contrasts) -> sparse.csr_array:
+        return contrasts.matrix(self.estimate.size) @ self.recipe
+
+    def variance(self, contrasts: Contrasts) -> FloatArray:
+        weights = self._weights(contrasts)
+        added = np.einsum("ij,ij->i", weights @ self.among_people, weights.toarray())
+        return super().variance(contrasts) + np.maximum(added, 0)
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
-        weights = (contrasts.matrix(self.estimate.size) @ self.recipe).toarray()
-        whole, parts = np.tile(weights[:, :2], len(self.shared) // 2), weights[:, 2:]
-        missed = whole * np.nan_to_num(self.shared) @ parts.T
-        return super().covariance(contrasts) + missed + missed.T
+        weights = self._weights(contrasts)
+        return super().covariance(contrasts) + weights @ (weights @ self.among_people).T
 
     def spread(self, contrasts: Contrasts) -> tuple[FloatArray, FloatArray]:
         df = self.df.ravel()[contrasts.first]
@@ -59,7 +65,7 @@ def pooled_means(whole: BlockFit, parts: BlockFit | None = None) -> PooledMeans:
     rows = (SLOTS * np.arange(count)[:, None] + [0, 1]).ravel()
     recipe = sparse.lil_array((estimate.size, 2 * count))
     recipe[rows, np.arange(2 * count)] = 1.0
-    loadings, shared = whole.loadings, np.zeros(2 * count - 2)
+    loadings, among_people = whole.loadings, whole.among_people
     if parts is not None:
         estimate[1:, :2, 0], df[1:] = parts.means, parts.df[:, None, None]
         share, found = divide(parts.weight, parts.weight.sum()), np.flatnonzero(parts.weight)
@@ -68,13 +74,18 @@ def pooled_means(whole: BlockFit, parts: BlockFit | None = None) -> PooledMeans:
             recipe[slot, 2 + 2 * found + arm] = share[found]
             estimate[0, slot] = share[found] @ parts.means[found, arm] if len(found) else np.nan
             df[0, slot] = np.minimum(parts.df[found].sum(), whole.df[0]) if len(found) else np.nan
+        among_people = np.pad(parts.among_people, (2, 0))
+        among_people[:2, :2] = whole.among_people
         if whole.people and parts.people:
-            shared = parts.people.covariance(whole.people, len(shared))
+            among_people[2:, :2] = np.nan_to_num(parts.people.covariance(whole.people))
+            among_people[:2, 2:] = among_people[2:, :2].T
         width = max(whole.loadings.shape[1], parts.loadings.shape[1])
         for fit in (whole, parts):
             fit.loadings.resize(fit.loadings.shape[0], width)
         loadings = sparse.vstack([whole.loadings, parts.loadings], format="csr")
-    return PooledMeans(estimate, defined, loadings, df=df, recipe=recipe.tocsr(), shared=shared)
+    return PooledMeans(
+        estimate, defined, loadings, df=df, recipe=recipe.tocsr(), among_people=among_people
+    )
 
 
 def fit_subgroups(

@@ -5,15 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from clusterfx.designs.blocked.inputs import check_request, choose_method, read_trial
+from clusterfx.designs.blocked.inputs import (
+    block_coverage,
+    check_request,
+    choose_method,
+    read_trial,
+)
 from clusterfx.designs.blocked.options import Blocked
 from clusterfx.errors import ClusterfxError, counted, listing
 from clusterfx.inputs.study import Request, prepare
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.numerics.basis import note_collinear
 from clusterfx.numerics.blocks.estimate import BlockFit, fit_blocks
-from clusterfx.numerics.blocks.layout import Layout
-from clusterfx.numerics.regression import Cells, count_between, few_dominate
+from clusterfx.numerics.blocks.layout import Layout, Method
+from clusterfx.numerics.regression import count_between, few_dominate
 from clusterfx.protocol import Analysis, Columns, Means
 from clusterfx.protocol.pooled import fit_subgroups, note_missing_errors, pooled_means
 
@@ -26,33 +31,36 @@ class BlockedAnalysis(Analysis):
     def __init__(self, request: Request, design: Blocked) -> None:
         check_request(request, design)
         study = prepare(request, columns=[design.cluster, design.weights])
-        trial, used, matrix = read_trial(study, design)
+        self.coverage = block_coverage(study)
+        trial, subgroup, matrix = read_trial(study, design)
+        super().__init__(study, matrix.kinds, len(trial.outcome))
+        self.labels, blocks = study.group.levels, study.group.name
+        del study  # the trial may hold sorted copies, and the fit needs the memory
         method = choose_method(trial, design)
-        layout = Layout(trial, method.equal_clusters)
+        fits = [self._fit_whole(Layout(trial, method.equal_clusters), method, blocks, design)]
+        note_collinear("the adjustment", matrix.names, fits[0].kept, self.notes)
+        if subgroup is not None:
+            split = trial.by(subgroup, len(self.subgroups) - 1)
+            fits.append(fit_subgroups(split, method, self.subgroups[1:], self.labels, self.notes))
+        self.strata = [fit.strata for fit in fits]
+        self.pooled = pooled_means(*fits)
+
+    def _fit_whole(self, layout: Layout, method: Method, blocks: str, design: Blocked) -> BlockFit:
         if not len(layout):
             raise ClusterfxError(
                 "No block has outcomes in both arms, so there is nothing to compare."
             )
-        super().__init__(study, matrix.kinds, len(layout.stratum))
-        self.labels = study.group.levels
-        self.coverage = Cells.of(study.group.codes, len(self.labels)).mean(
-            study.treated.astype(float)
-        )
         if len(layout.lost_people):
             self.notes.add(
                 f"Left out for an empty arm: {counted(len(layout.lost_people), 'block')} with "
                 f"{counted(layout.lost_people.sum(), 'person', 'people')} "
-                f"({study.group.name} {listing(self.labels[layout.lost_blocks])})."
+                f"({blocks} {listing(self.labels[layout.lost_blocks])})."
             )
-        fits = [fit_blocks(layout, method, self.notes)]
-        note_collinear("the adjustment", matrix.names, fits[0].kept, self.notes)
-        note_missing_errors(fits[0], ["everyone"], self.notes)
-        if study.subgroup:
-            split = trial.by(study.subgroup.codes[used], len(study.subgroup))
-            fits.append(fit_subgroups(split, method, self.subgroups[1:], self.labels, self.notes))
-        self.strata = [fit.strata for fit in fits]
-        self.pooled = pooled_means(*fits)
-        self._describe(design, layout, fits[0])
+        self.nobs = layout.rows
+        whole = fit_blocks(layout, method, self.notes)
+        note_missing_errors(whole, ["everyone"], self.notes)
+        self._describe(design, layout, whole)
+        return whole
 
     def _describe(self, design: Blocked, layout: Layout, whole: BlockFit) -> None:
         trial, units = layout.trial, int(layout.units.sum())
@@ -64,7 +72,7 @@ class BlockedAnalysis(Analysis):
                     "With cluster-level covariates and under 30 clusters, this variance tends to "
                     'be too small. variance="hc2" is recommended.'
                 )
-            totals = layout.by_piece(np.ones(len(layout.stratum)))
+            totals = layout.by_piece(np.ones(layout.rows))
             effective = few_dominate(totals, layout.piece_cell % 2 == 1)
             if effective and design.variance != "hc2":
                 self.notes.add(

@@ -1,5 +1,7 @@
 """From a study to the rows of a trial, with the checks that its design allows."""
 
+from typing import Any
+
 import numpy as np
 
 from clusterfx.designs.blocked.options import Blocked
@@ -9,13 +11,15 @@ from clusterfx.inputs.matrix import Matrix
 from clusterfx.inputs.study import Request, Study
 from clusterfx.inputs.table import cite
 from clusterfx.numerics.arrays import (
+    CACHE,
     FloatArray,
     IntArray,
     per_code,
-    stable_order,
     totals,
 )
+from clusterfx.numerics.blocks.batches import Batching
 from clusterfx.numerics.blocks.layout import Method, Trial
+from clusterfx.numerics.regression import Cells
 
 
 def check_request(request: Request, design: Blocked) -> None:
@@ -27,34 +31,35 @@ def check_request(request: Request, design: Blocked) -> None:
         refuse_unused("without blocks after a bar", pooling=design.pooling == "fixed_effects")
 
 
-def read_trial(study: Study, design: Blocked) -> tuple[Trial, slice | IntArray, Matrix]:
-    """The trial, which of the study's rows it has, and its covariates."""
-    _require_mixed_blocks(study)
+def read_trial(study: Study, design: Blocked) -> tuple[Trial, IntArray | None, Matrix]:
+    """The trial, its rows' subgroups, and its covariates."""
     clusters = None if design.cluster is None else _clusters(study, design.cluster)
     weights = None if design.weights is None else _weights(study, design.weights)
     used = ~np.isnan(study.outcome) & (True if weights is None else weights > 0)
     if study.treated[used].all() or not study.treated[used].any():
         raise ClusterfxError(f"With weights={design.weights!r}, an arm has nobody left to compare.")
-    rows: slice | IntArray = slice(None) if used.all() else np.flatnonzero(used)
     matrix = study.covariates(used)
-    covariates = matrix.values
-    if design.variance != "design":  # sparse products are far faster on neighbouring rows
-        order = stable_order(study.group.codes[rows], len(study.group))
-        rows, covariates = np.flatnonzero(used)[order], covariates.take(order, axis=1)
-    count = int(used.sum())
-    trial = Trial(
-        outcome=study.outcome[rows],
-        treated=study.treated[rows],
-        block=study.group.codes[rows],
-        row=np.arange(count),
-        covariates=covariates,
-        weights=None if weights is None else weights[rows] / weights.max(),
-        cluster=None if clusters is None else clusters.codes[rows],
-        subgroup=None,
-        blocks=len(study.group),
-        units=count if clusters is None else len(clusters),
-    )
-    return trial, rows, matrix
+    columns: dict[str, Any] = {
+        "outcome": study.outcome,
+        "treated": study.treated,
+        "block": study.group.codes,
+        "cluster": None if clusters is None else clusters.codes,
+        "weights": None if weights is None else weights / weights.max(),
+        "subgroup": study.subgroup.codes if study.subgroup else None,
+    }
+    if not used.all():
+        columns = {name: v if v is None else v[used] for name, v in columns.items()}
+    blocks, batch = len(study.group), None
+    if design.variance == "hc2" or 2 * blocks * len(study.subgroup or [0]) > CACHE:
+        batching = Batching(columns["block"], blocks)
+        batch = batching.size
+        for column in matrix.values:
+            column[:] = batching.sort(column)
+        columns = {name: v if v is None else batching.sort(v) for name, v in columns.items()}
+    subgroup = columns.pop("subgroup")
+    count = 0 if clusters is None else len(clusters)
+    trial = Trial(**columns, covariates=matrix.values, blocks=blocks, clusters=count, batch=batch)
+    return trial, subgroup, matrix
 
 
 def choose_method(trial: Trial, design: Blocked) -> Method:
@@ -62,7 +67,7 @@ def choose_method(trial: Trial, design: Blocked) -> Method:
     if design.sizes == "expected" or design.subgroup_correction:
         cells = 2 * trial.block + trial.treated
         if trial.cluster is not None:
-            cells = per_code(trial.cluster, cells, trial.units)[np.unique(trial.cluster)]
+            cells = per_code(trial.cluster, cells, trial.clusters)[np.unique(trial.cluster)]
         units = totals(cells, None, 2 * trial.blocks).reshape(-1, 2)
         arm_units = units if design.subgroup_correction else None
         if design.probability is not None:
@@ -74,21 +79,23 @@ def choose_method(trial: Trial, design: Blocked) -> Method:
         interacted=design.adjust == "interacted",
         variance=design.variance,
         equal_clusters=design.average == "clusters",
-        merge_people=design.cluster is None and design.variance == "design",
         expected=expected,
         arm_units=arm_units,
     )
 
 
-def _require_mixed_blocks(study: Study) -> None:
+def block_coverage(study: Study) -> FloatArray:
+    """The share treated in each block, which must not be all or none in every one."""
     block, formula = study.group, study.request.formula
-    if (per_code(block.codes, study.treated, len(block))[block.codes] == study.treated).all():
+    coverage = Cells.of(block.codes, len(block)).mean(study.treated)
+    if ((coverage == 0) | (coverage == 1)).all():
         covariates = f" + {formula.covariates}" if formula.covariates else ""
         raise ClusterfxError(
             f"The treatment is constant within every block of {block.name!r}. If those groups were "
             f'randomized whole, they are clusters, not blocks: cfx.fit("{formula.outcome} ~ '
             f'{formula.treatment}{covariates}", data, design="blocked", cluster="{block.name}").'
         )
+    return coverage
 
 
 def _clusters(study: Study, name: str) -> Labels:

@@ -106,14 +106,12 @@ class CrePPSAnalysis(Analysis):
             outcome=values,
             treated=sample.treated,
             block=sample.strata.codes,
-            row=np.arange(count),
             covariates=np.zeros((0, count)),
             weights=divide(weights, arms.total[arms.codes])
             * population.shares[sample.strata.codes],
-            cluster=None,
-            subgroup=None,
             blocks=len(sample.strata),
-            units=count,
+            cluster=np.arange(count),
+            clusters=count,
             balanced=True,
         )
         whole = fit_blocks(Layout(trial.take(self.usable), False), Method(), self.notes)

@@ -11,7 +11,15 @@ from clusterfx.errors import ClusterfxError, listing, show
 from clusterfx.inputs.labels import Labels, combine
 from clusterfx.inputs.study import Study
 from clusterfx.inputs.table import cite
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, per_code, totals
+from clusterfx.numerics.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    divide,
+    per_code,
+    sums_of_squares,
+    totals,
+)
 from clusterfx.numerics.regression import Cells
 
 
@@ -66,7 +74,7 @@ class People:
         """Each cluster's mean, and its variance from sampling people; NaN if one was sampled."""
         means, deviation = self.parts.split(values)
         count = self.parts.total
-        squares = totals(self.parts.codes, deviation * deviation, len(count))
+        squares = sums_of_squares(self.parts.codes, deviation, len(count))
         size = size if self.part_size is None else self.part_size
         unsampled = np.ones(len(count)) if size is None else 1 - count / size
         variance = divide(squares, count * (count - 1), np.nan) * unsampled

@@ -24,17 +24,17 @@ def fit_sampled_subgroups(
         outcome=study.outcome[people.rows],
         treated=study.treated[people.rows],
         block=strata.codes[people.cluster],
-        row=people.cluster,
         covariates=covariates,
         weights=people.weights() * expansion[people.cluster],
         cluster=people.cluster,
-        subgroup=None,
         blocks=len(strata),
-        units=people.count,
+        clusters=people.count,
     ).by(study.subgroup.codes[people.rows], count)
-    assert trial.subgroup is not None
+    assert trial.subgroup is not None and trial.cluster is not None
     fit = fit_subgroups(trial, Method(), study.subgroup.levels, strata.levels, study.notes)
-    cells = Cells.of(trial.subgroup * people.count + trial.row, count * people.count, trial.weights)
+    cells = Cells.of(
+        trial.subgroup * people.count + trial.cluster, count * people.count, trial.weights
+    )
     weight = cells.total.reshape(count, -1)
     if len(strata) > 1:
         shares = _share_loadings(fit, sample, weight, people.answered > 0)

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from clusterfx.errors import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
-from clusterfx.numerics.blocks.adjustment import Adjustment, adjust_trial
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sums_of_squares
+from clusterfx.numerics.blocks.adjustment import Adjustment
 from clusterfx.numerics.blocks.layout import Layout, Method
+from clusterfx.numerics.blocks.pieces import Pieces
 from clusterfx.numerics.blocks.robust import robust_loadings
 from clusterfx.numerics.blocks.small import pool_small
 
@@ -28,38 +29,29 @@ class Strata:
 
 @dataclass(frozen=True)
 class BlockFit:
-    """By subgroup. `loadings` has a row for each arm, and a column for each block and unit.
+    """By subgroup. `loadings` has a row for each arm, and a column for each block and cluster.
 
-    With `Method.merge_people`, all people of a row share one column, and `people` has their own.
+    When `people` are the units, they add `among_people` to the covariance of those rows.
     """
 
     means: FloatArray
     weight: FloatArray
     df: FloatArray
     loadings: sparse.csr_array
+    among_people: FloatArray
+    people: Pieces | None
     strata: Strata
     kept: BoolArray
-    people: "People | None"
 
 
 @dataclass(frozen=True)
-class People:
-    """Each person's number, cell and loading, and each cell's row of the loadings."""
+class _Variance:
+    """Loadings on the pieces and on the strata's arms, and the degrees of freedom of each."""
 
-    number: IntArray
-    cell: IntArray
-    loading: FloatArray
-    row_of_cell: IntArray
-
-    def by_row(self, values: FloatArray, count: int) -> FloatArray:
-        return totals(self.row_of_cell, totals(self.cell, values, len(self.row_of_cell)), count)
-
-    def covariance(self, everyone: "People", count: int) -> FloatArray:
-        """Of each of these rows with the whole sample's row for the same arm."""
-        theirs = everyone.loading
-        if len(self.number) < len(everyone.number):
-            theirs = theirs[np.searchsorted(everyone.number, self.number)]
-        return self.by_row(self.loading * theirs, count)
+    pieces: FloatArray
+    df: FloatArray
+    strata: FloatArray
+    strata_df: FloatArray
 
 
 def fit_blocks(layout: Layout, method: Method, notes: Notes) -> BlockFit:
@@ -71,40 +63,65 @@ def fit_blocks(layout: Layout, method: Method, notes: Notes) -> BlockFit:
     share = share / layout.by_subgroup(share)[layout.subgroup]
     pooled = np.where(weight[:, None] > 0, layout.by_subgroup(share[:, None] * means), np.nan)
     sums, gain = layout.by_piece(adjustment.deviation), _gain(layout, method, spare)
-    pieces = sums * sums  # whose memory is used again below
-    variance = gain**2 * totals(layout.piece_cell, pieces, gain.size).reshape(-1, 2)
+    squares = sums_of_squares(layout.piece_cell, sums, gain.size).reshape(-1, 2)
     strata = Strata(
-        layout.block, layout.subgroup, layout.weight, layout.units, means, variance, small
+        layout.block, layout.subgroup, layout.weight, layout.units, means, gain**2 * squares, small
     )
-
-    slopes, units = adjustment.rank * (1 + method.interacted), layout.units.sum(axis=1)
-    small_df, on_blocks = np.zeros(len(weight)), np.zeros(means.shape)
-    if method.fixed_effects:
-        df = layout.by_subgroup(units - 1) - slopes - 1
-        pieces = _fixed_effects_pieces(layout, adjustment, df) * (method.variance == "design")
-    else:
-        rest = pool_small(layout, small, means, variance, notes)
-        df = layout.by_subgroup((units - 2) * ~small)
-        df -= slopes if method.interacted else slopes * divide(weight, weight.sum())
-        small_df, on_blocks = rest.df, rest.loadings
-        scale = (share * (rest.alone | (~small & (method.variance == "design"))))[:, None]
-        (scale * np.nan_to_num(gain)).take(layout.piece_cell, mode="clip", out=pieces)
-        pieces *= sums
-        if (lone := np.isnan(gain) & (scale > 0)).any():
-            pieces += np.where(lone, scale * np.sqrt(rest.borrowed / layout.units), 0).ravel()[
-                layout.piece_cell
-            ]
-    loadings, people = _assemble(layout, pieces, on_blocks, method.merge_people)
+    robust = slopes = hc2_df = None
     if method.variance != "design" and len(layout):
-        robust, robust_df = robust_loadings(
+        robust, slopes, hc2_df = robust_loadings(
             layout, adjustment, share * ~small, method.variance, notes
         )
-        loadings += sparse.hstack(
-            [sparse.csr_array((pooled.size, layout.trial.blocks)), robust], "csr"
-        )
-        df = df if method.variance == "hc1" else np.where(df + small_df > 0, robust_df, np.nan)
-    df = np.where((weight > 0) & (df + small_df > 0), df + small_df, np.nan)
-    return BlockFit(pooled, weight, df, loadings, strata, adjustment.kept, people)
+    if method.fixed_effects:
+        variance = _fixed_effects_variance(layout, method, adjustment)
+    else:
+        variance = _size_variance(layout, method, adjustment, strata, share, sums, gain, notes)
+    own, df = variance.pieces, variance.df + variance.strata_df
+    if robust is not None:
+        own += robust
+    if hc2_df is not None:
+        df = np.where(df > 0, hc2_df + variance.strata_df, np.nan)
+    df = np.where((weight > 0) & (df > 0), df, np.nan)
+    mean = layout.mean_of_cell.astype(np.min_scalar_type(pooled.size))[layout.piece_cell]
+    pieces = Pieces(pooled.size, mean, own, slopes, layout.trial.origin)
+    return BlockFit(
+        pooled, weight, df, *_by_unit(layout, pieces, variance.strata), strata, adjustment.kept
+    )
+
+
+def _size_variance(
+    layout: Layout,
+    method: Method,
+    adjustment: Adjustment,
+    strata: Strata,
+    share: FloatArray,
+    sums: FloatArray,
+    gain: FloatArray,
+    notes: Notes,
+) -> _Variance:
+    """For blocks pooled by size, less what a robust variance replaces. `sums` is used up."""
+    small, weight = strata.small, layout.by_subgroup(layout.weight)
+    rest = pool_small(layout, small, strata.means, strata.variance, notes)
+    df = layout.by_subgroup((layout.units.sum(axis=1) - 2) * ~small)
+    df -= adjustment.rank * (2 if method.interacted else divide(weight, weight.sum()))
+    scale = (share * (rest.alone | (~small & (method.variance == "design"))))[:, None]
+    pieces = layout.scale_pieces(sums, (scale * np.nan_to_num(gain)).ravel())
+    if (lone := (np.isnan(gain) & (scale > 0)).ravel()).any():
+        borrowed = (scale * np.sqrt(rest.borrowed / layout.units)).ravel()
+        borrowers = np.flatnonzero(lone[layout.piece_cell])
+        pieces[borrowers] = borrowed[layout.piece_cell[borrowers]]
+    return _Variance(pieces, df, rest.loadings, rest.df)
+
+
+def _fixed_effects_variance(layout: Layout, method: Method, adjustment: Adjustment) -> _Variance:
+    units = layout.units.sum(axis=1)
+    df = layout.by_subgroup(units - 1) - adjustment.rank * (1 + method.interacted) - 1
+    rates = layout.units / units[:, None]
+    information = layout.by_subgroup(layout.weight * rates.prod(axis=1))
+    scale = divide(np.sqrt(divide(layout.by_subgroup(units), df, np.nan)), information)
+    by_cell = (1 - rates) * scale[layout.subgroup, None] * (method.variance == "design")
+    pieces = layout.scale_pieces(layout.by_piece(adjustment.residual()), by_cell.ravel())
+    return _Variance(pieces, df, np.zeros(rates.shape), np.zeros(len(df)))
 
 
 def _gain(layout: Layout, method: Method, spare: FloatArray) -> FloatArray:
@@ -130,7 +147,7 @@ def _adjust(layout: Layout, method: Method) -> tuple[Adjustment, FloatArray, Boo
     own = 1 if method.arm_units is None else units / method.arm_units[layout.block]
     small = (units == 1).any(axis=1) & (not method.fixed_effects)
     while True:
-        adjustment = adjust_trial(layout, small | method.fixed_effects, method.interacted)
+        adjustment = Adjustment(layout, small | method.fixed_effects, method.interacted)
         spare = units - own - adjustment.rank[layout.subgroup, None] * cost
         spare[np.abs(spare) < 1e-9] = 0
         more = (spare <= 0).any(axis=1) & ~small
@@ -139,33 +156,19 @@ def _adjust(layout: Layout, method: Method) -> tuple[Adjustment, FloatArray, Boo
         small = small | more
 
 
-def _fixed_effects_pieces(layout: Layout, adjustment: Adjustment, df: FloatArray) -> FloatArray:
-    units = layout.units.sum(axis=1)
-    rates = layout.units / units[:, None]
-    information = layout.by_subgroup(layout.weight * rates.prod(axis=1))
-    scale = divide(np.sqrt(divide(layout.by_subgroup(units), df, np.nan)), information)
-    by_cell = (1 - rates) * scale[layout.subgroup, None]
-    return layout.by_piece(adjustment.residual()) * by_cell.ravel()[layout.piece_cell]
-
-
-def _assemble(
-    layout: Layout, pieces: FloatArray, on_blocks: FloatArray, merge: bool
-) -> tuple[sparse.csr_array, People | None]:
-    trial, row_of_cell = layout.trial, (2 * layout.subgroup[:, None] + [0, 1]).ravel()
-    count, people = 2 * trial.subgroups, None
-    if merge:
-        people = People(layout.piece_unit, layout.piece_cell, pieces, row_of_cell)
-        rows, pieces = np.arange(count), np.sqrt(people.by_row(pieces * pieces, count))
-        columns, width = (
-            rows + 2 * (trial.subgroup is not None),
-            count + 2,
-        )  # apart from the whole's
-    else:
-        rows, columns, width = row_of_cell[layout.piece_cell], layout.piece_unit, trial.units
-    used = np.flatnonzero(on_blocks)
-    blocks = (on_blocks.ravel()[used], (row_of_cell[used], layout.block[used // 2]))
-    halves = [
-        sparse.csr_array(blocks, (count, trial.blocks)),
-        sparse.csr_array((pieces, (rows, columns)), (count, width)),
-    ]
-    return sparse.hstack(halves, "csr"), people
+def _by_unit(
+    layout: Layout, pieces: Pieces, on_strata: FloatArray
+) -> tuple[sparse.csr_array, FloatArray, Pieces | None]:
+    """The loadings, the covariance from people, and the people, as in `BlockFit`."""
+    cells = np.flatnonzero(on_strata)
+    places = layout.mean_of_cell[cells], layout.block[cells // 2]
+    blocks = sparse.csr_array(
+        (on_strata.ravel()[cells], places), (pieces.count, layout.trial.blocks)
+    )
+    if layout.piece_cluster is not None:
+        clusters = pieces.on_clusters(layout.piece_cluster, layout.trial.clusters)
+        return sparse.hstack([blocks, clusters], "csr"), np.zeros((pieces.count,) * 2), None
+    # A variance that is unknown goes in the loadings, where it spoils no other mean's.
+    covariance = pieces.covariance(pieces)
+    unknown = sparse.csr_array(0 * np.diag(covariance)[:, None])
+    return sparse.hstack([blocks, unknown], "csr"), np.nan_to_num(covariance), pieces

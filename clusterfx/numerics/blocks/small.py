@@ -78,7 +78,7 @@ def _note(layout: Layout, small: BoolArray, notes: Notes) -> None:
     if layout.trial.balanced or (layout.piece is None and layout.cells.weights is None):
         return
     stratum = layout.piece_cell // 2
-    weight = layout.by_piece(np.ones(len(layout.stratum)))
+    weight = layout.by_piece(np.ones(layout.rows))
     unequal = ~np.isclose(per_code(stratum, weight, len(layout))[stratum], weight, atol=0)
     if (unequal & small[stratum]).any():
         notes.add(
