@@ -1,6 +1,7 @@
 """Array types, and the few array helpers that every layer uses."""
 
 import math
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,8 +43,8 @@ def expit(values: FloatArray) -> FloatArray:
     return np.divide(1.0, out, out=out)
 
 
-class Scratch:
-    """Working memory to reuse, since fresh pages cost more than the arithmetic."""
+class Scratch(threading.local):
+    """Each thread's working memory to reuse, since fresh pages cost more than the arithmetic."""
 
     def __init__(self) -> None:
         self._memory = np.empty(0)
@@ -85,11 +86,13 @@ def totals(codes: IntArray, values: Any, count: int) -> FloatArray:
     return np.bincount(codes, values, count).astype(float, copy=False)
 
 
-def sums_of_squares(codes: IntArray, values: FloatArray, count: int) -> FloatArray:
-    """`totals` of the squares, which are never all held at once."""
+def sums_of_products(
+    codes: IntArray, left: FloatArray, right: FloatArray, count: int
+) -> FloatArray:
+    """`totals` of the products, which are never all held at once."""
     sums = np.zeros(count)
     for part in chunks(len(codes), 4):
-        np.add.at(sums, codes[part], values[part] ** 2)
+        np.add.at(sums, codes[part], left[part] * right[part])
     return sums
 
 

@@ -1,7 +1,7 @@
 """Rows laid out cluster by cluster, smallest clusters first, so that work can go in batches."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets, spans, stable_order
+from clusterfx.numerics.threads import batch_rows, each
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,18 @@ class Clusters:
     def sum(self, values: NDArray[Any]) -> FloatArray:
         """Totals by cluster along the last axis."""
         return np.add.reduceat(values, self.starts[:-1], axis=-1, dtype=float)
+
+    def sum_of(self, values: Callable[[slice], FloatArray]) -> FloatArray:
+        """`sum` of values that are worked out for some rows at a time, and never all held."""
+
+        def work(batch: Batch) -> FloatArray:
+            cuts = self.starts[batch.clusters] - batch.rows.start
+            return np.add.reduceat(values(batch.rows), cuts, axis=-1)
+
+        rows = int(self.starts[-1])
+        edges = np.searchsorted(self.starts, [*range(0, rows, batch_rows(rows)), rows])
+        batches = itertools.starmap(self._batch, itertools.pairwise(np.unique(edges)))
+        return np.concatenate(each(work, batches, rows), axis=-1)
 
     def rows(self, clusters: IntArray) -> IntArray:
         return spans(self.starts[clusters], self.sizes[clusters])

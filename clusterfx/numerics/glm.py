@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clusterfx.numerics.arrays import FloatArray, chunks, expit
+from clusterfx.numerics.arrays import BoolArray, FloatArray, chunks, expit
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 
@@ -36,12 +36,14 @@ def mean_and_slope(family: str, predictor: FloatArray) -> tuple[FloatArray, Floa
 
 
 def fit_glm(
-    family: str, columns: FloatArray, response: FloatArray, weights: FloatArray | None = None
+    family: str,
+    columns: FloatArray,
+    response: FloatArray | BoolArray,
+    weights: FloatArray | None = None,
 ) -> GlmFit:
     """`columns` has shape (columns, people), and is orthonormal under the weights."""
     total = len(response) if weights is None else weights.sum()
-    weighted = response if weights is None else weights * response
-    level = float(weighted.sum() / total) if family == "poisson" else 1.0
+    level = float(np.average(response, weights=weights)) if family == "poisson" else 1.0
     start = np.zeros(len(columns))
     if family == "poisson" and level > 0:
         start = np.log(level) * (columns.sum(axis=1) if weights is None else columns @ weights)
@@ -69,14 +71,14 @@ def fit_glm(
 def _derivatives(
     family: str,
     columns: FloatArray,
-    response: FloatArray,
+    response: FloatArray | BoolArray,
     weights: FloatArray | None,
     coefficients: FloatArray,
 ) -> tuple[float, FloatArray, FloatArray]:
     count = len(columns)
     llf, score, information = 0.0, np.zeros(count), np.zeros((count, count))
     for part in chunks(len(response), min(count + 4, 32)):
-        x, y = columns[:, part], response[part]
+        x, y = columns[:, part], response[part].astype(float, copy=False)
         predictor = coefficients @ x
         mean, slope = mean_and_slope(family, predictor)
         if family == "binomial":

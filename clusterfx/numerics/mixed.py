@@ -59,15 +59,16 @@ def _moment_start(
     clusters: Clusters, columns: FloatArray, response: BoolArray, coefficients: FloatArray
 ) -> FloatArray:
     """Read sigma off the correlation of the plain fit's residuals within clusters."""
-    chance = expit(coefficients @ columns)
-    residual, variance = response - chance, chance * (1 - chance)
-    pairs = np.maximum(clusters.sizes - 1, 1)
 
-    def across_pairs(values: FloatArray) -> float:
-        return float(((clusters.sum(values) ** 2 - clusters.sum(values**2)) / pairs).sum())
+    def powers(rows: slice) -> FloatArray:
+        chance = expit(coefficients @ columns[:, rows])
+        residual, variance = response[rows] - chance, chance * (1 - chance)
+        return np.array([residual, variance, residual**2, variance**2])
 
-    linear = max(across_pairs(residual) / max(across_pairs(variance), 1e-300), 0.02)
-    correlation = min(linear * float(variance.mean()), 0.8)
+    sums = clusters.sum_of(powers)
+    residuals, variances = ((sums[:2] ** 2 - sums[2:]) / np.maximum(clusters.sizes - 1, 1)).sum(1)
+    linear = max(residuals / max(variances, 1e-300), 0.02)
+    correlation = min(linear * sums[1].sum() / len(response), 0.8)
     sigma = min(np.sqrt(linear / (1 - correlation) ** 1.85), 4.0)
     return np.append(coefficients / (1 - correlation), sigma)
 

@@ -52,7 +52,7 @@ def fit_treatment_model(
     if start is not None:
         start = np.append(np.linalg.lstsq(basis.transform, start[:-1])[0], start[-1])
     columns = basis.apply(columns)
-    plain = fit_glm("binomial", columns, response.astype(float))
+    plain = fit_glm("binomial", columns, response)
     if plain.escape is not None or not plain.converged:
         direction = plain.coefficients if plain.escape is None else plain.escape
         raise ClusterfxError(

@@ -12,6 +12,7 @@ from scipy import special
 
 from clusterfx.numerics.arrays import BoolArray, FloatArray, Scratch
 from clusterfx.numerics.clusters import Batch, Clusters
+from clusterfx.numerics.threads import batch_rows, each
 
 NODE_COUNTS = (5, 11, 19, 31, 51, 85, 141, 251, 451)
 
@@ -43,17 +44,22 @@ class Likelihood:
     def __init__(
         self, clusters: Clusters, columns: FloatArray, response: BoolArray, thinning: float = 1.0
     ) -> None:
-        self._blocks = [
-            _Block(clusters, batch, columns, response, thinning)
-            for batch in clusters.similar_batches(8_000)
-        ]
+        self._rows = len(response)
+        batches = clusters.similar_batches(batch_rows(self._rows))
+        self._blocks = each(
+            lambda batch: _Block(clusters, batch, columns, response, thinning), batches, self._rows
+        )
         self._scratch = Scratch()
 
     def integrate(self, parameters: FloatArray, nodes: int, *, moving: bool = False) -> Integrals:
         """With `moving`, the scores are those of the rule itself, whose nodes move with the
         parameters. They differ from the integral's when nodes are few, as for Laplace's one.
         """
-        parts = [b.integrate(parameters, nodes, moving, self._scratch) for b in self._blocks]
+        parts = each(
+            lambda block: block.integrate(parameters, nodes, moving, self._scratch),
+            self._blocks,
+            self._rows,
+        )
         return Integrals(
             np.concatenate([part.log_probability for part in parts]),
             np.concatenate([part.scores for part in parts]),
@@ -158,10 +164,11 @@ class _Block:
         chance -= np.multiply(chance, chance, out=work)
         moments = np.array([posterior, posterior * z, posterior * z * z]).swapaxes(0, 1) @ chance
         expected = np.ascontiguousarray(expected.reshape(-1, count).T)
-        information = np.multiply(flat.T, moments[:, 0].ravel(), order="C") @ flat
-        information[-1] = information[:, -1] = moments[:, 1].ravel() @ flat
+        # np.dot frees the lock for other threads, which @ does not if its result is small.
+        information = np.dot(np.multiply(flat.T, moments[:, 0].ravel(), order="C"), flat)
+        information[-1] = information[:, -1] = np.dot(moments[:, 1].ravel(), flat)
         information[-1, -1] = moments[:, 2].sum()
-        spread = (expected * posterior.ravel()) @ expected.T - mean.T @ mean
+        spread = np.dot(expected * posterior.ravel(), expected.T) - mean.T @ mean
         return Integrals(log_probability, scores, spread - information)
 
     def _movement(

@@ -63,7 +63,7 @@ class Means:
         if self._latest[0] != key:  # a summary asks for the same ones again and again
             # A few rows at a time: curves for many subgroups would fill the memory.
             width = 1 if sparse.issparse(self.loadings) else self.loadings.shape[1]
-            parts = (contrasts[part] for part in chunks(len(contrasts.first), width, 1 << 19))
+            parts = (contrasts[part] for part in chunks(len(contrasts.first), width))
             squares = [_row_squares(self.loadings_of(part)) for part in parts]
             self._latest = key, np.concatenate([np.zeros(0), *squares])
         return self._latest[1].copy()

@@ -17,7 +17,7 @@ from clusterfx.numerics.arrays import (
     IntArray,
     divide,
     per_code,
-    sums_of_squares,
+    sums_of_products,
     totals,
 )
 from clusterfx.numerics.regression import Cells
@@ -74,7 +74,7 @@ class People:
         """Each cluster's mean, and its variance from sampling people; NaN if one was sampled."""
         means, deviation = self.parts.split(values)
         count = self.parts.total
-        squares = sums_of_squares(self.parts.codes, deviation, len(count))
+        squares = sums_of_products(self.parts.codes, deviation, deviation, len(count))
         size = size if self.part_size is None else self.part_size
         unsampled = np.ones(len(count)) if size is None else 1 - count / size
         variance = divide(squares, count * (count - 1), np.nan) * unsampled

@@ -98,7 +98,7 @@ class DoublyRobust(Estimator):
         self.regression = regression
         self.residuals = Ipw(population, weighting, model.residual)
         # The residuals' gradient: (arms, held, columns).
-        self.gradient = -np.stack([population.by_arm(x * model.slope) for x in model.columns], 2)
+        self.gradient = -np.stack([population.by_arm(x, model.slope) for x in model.columns], 2)
 
     def arm_means(self, alphas: FloatArray, notes: Notes) -> list[Estimate]:
         means = self.regression.arm_means(alphas, notes)

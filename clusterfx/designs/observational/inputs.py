@@ -16,6 +16,7 @@ from clusterfx.inputs.table import cite
 from clusterfx.inputs.terms import Terms
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.clusters import sort_by_size
+from clusterfx.numerics.threads import gather
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ def _model_terms(request: Request, design: Observational) -> tuple[Terms | None,
 def _sort(study: Study) -> tuple[Sample, IntArray]:
     study.require_several_clusters()
     clusters, order, ranked = sort_by_size(study.group.codes, len(study.group))
-    outcome = study.outcome.take(order)
+    outcome = gather(study.outcome, order, np.empty(len(order)))
     lacking = np.isnan(outcome)
     outcome[lacking] = 0.0
     subgroup = study.subgroup
@@ -107,8 +108,9 @@ def _modelled(
         build_matrix(terms, study.request.table, study.rows),
         _response(study, design),
     )
+    spare = np.empty(len(order))
     for column in matrix.values:
-        column[:] = column.take(order)
+        column[:] = gather(column, order, spare)
     names, columns, response = matrix.names, matrix.values, response.take(order)
     flags = range(len(names) - matrix.indicators, len(names))
     if lopsided := [i for i in flags if np.ptp(response[columns[i] == 1] * 1) == 0]:

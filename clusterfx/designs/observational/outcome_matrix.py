@@ -22,6 +22,7 @@ from clusterfx.inputs.matrix import coded_products, missing_indicators, multiply
 from clusterfx.inputs.study import Study
 from clusterfx.inputs.terms import Product, Terms
 from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets, spans
+from clusterfx.numerics.threads import each, gather
 
 _MOST_MIXED_VALUES = 300_000_000
 _COVARIATE, _EXPOSURE, _MIXED = range(3)
@@ -47,16 +48,24 @@ class OutcomeMatrix:
     mixed_of: dict[int, int]
     mixed_starts: IntArray
 
-    def observed(self, sample: Sample, rows: slice | IntArray = slice(None)) -> FloatArray:
-        """The columns at the treatments that people had."""
-        treated, codes = sample.treated[rows], sample.clusters.codes[rows]
-        count = sample.treated_count.astype(np.int32)[codes] - treated
-        cells = self.state_starts[codes] + count + treated * len(self.state_sizes)
-        columns = np.empty((len(self.names), len(cells)))
-        for column, part, table in zip(columns, self.part_of, self.exposure):
-            np.multiply(self.parts[part, rows], table.ravel()[cells], out=column)
-        for index, product in self.mixed_of.items():
-            columns[index] *= self.mixed[product, treated * 1, self.mixed_starts[rows] + count]
+    def observed(self, sample: Sample, rows: IntArray | None = None) -> FloatArray:
+        """The columns at the treatments that people had; by default everyone."""
+        length = len(sample.treated if rows is None else rows)
+        columns = np.empty((len(self.names), length))
+        codes, treated_count = sample.clusters.codes, sample.treated_count.astype(int)
+
+        def fill(chunk: slice) -> None:
+            own = chunk if rows is None else rows[chunk]
+            treated, cluster = sample.treated[own], codes[own].astype(int)
+            count = treated_count[cluster] - treated
+            cells = self.state_starts[cluster] + count + treated * len(self.state_sizes)
+            for column, part, table in zip(columns[:, chunk], self.part_of, self.exposure):
+                np.multiply(self.parts[part, own], table.take(cells, mode="clip"), out=column)
+            for index, product in self.mixed_of.items():
+                entries = self.mixed_starts[own] + count
+                columns[index, chunk] *= self.mixed[product, treated * 1, entries]
+
+        each(fill, chunks(length, 2), length)
         return columns
 
     def take(self, drawn: IntArray, rows: IntArray) -> "OutcomeMatrix":
@@ -108,7 +117,7 @@ def build_outcome_matrix(
         pools[_EXPOSURE].append(np.ones(lengths[_EXPOSURE]))
     parts = np.empty((len(pools[_COVARIATE]), len(order)))
     for part, values in zip(parts, pools[_COVARIATE]):
-        values.take(order, out=part, mode="clip")
+        gather(values, order, part)
     return OutcomeMatrix(
         names,
         {f.text: f.describe() for f, role in zip(factors, roles) if role != _EXPOSURE},

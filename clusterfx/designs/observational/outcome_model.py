@@ -6,7 +6,7 @@ from scipy import special
 from clusterfx.designs.observational.outcome_matrix import OutcomeMatrix
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import ClusterfxError, Notes, show
-from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.arrays import FloatArray, how_many
 from clusterfx.numerics.basis import culprits, note_collinear, orthonormalize
 from clusterfx.numerics.glm import GlmFit, fit_glm, mean_and_slope
 from clusterfx.protocol import ModelFit
@@ -47,8 +47,8 @@ class OutcomeModel:
         self.columns = self.basis.apply(columns)
         fit = fit_glm(family, self.columns, sample.outcome, weights)
         self.coefficients = fit.coefficients
-        fitted, self.slope = mean_and_slope(family, fit.coefficients @ self.columns)
-        self.residual = (sample.outcome - fitted) * sample.observed
+        self.slope, self.residual = np.empty((2, len(sample.outcome)))
+        scores = sample.clusters.sum_of(lambda rows: self._scores(sample, rows))
         if not fit.converged:
             raise ClusterfxError(
                 'The outcome model did not converge. Simplify it, or use family="gaussian".'
@@ -57,7 +57,6 @@ class OutcomeModel:
             cause = culprits(matrix.names, spread, self.basis, fit.escape)
             self._report_separation(cause, sample, notes)
         count = len(sample.clusters)
-        scores = np.array([sample.clusters.sum(column * self.residual) for column in self.columns])
         self.influence = np.linalg.pinv(fit.information / count, 1e-15, hermitian=True) @ scores
         transform = self.basis.transform[self.basis.kept]
         loadings = transform @ self.influence / count
@@ -66,9 +65,16 @@ class OutcomeModel:
             [name for name, kept in zip(matrix.names, self.basis.kept) if kept],
             transform @ fit.coefficients,
             loadings @ loadings.T,
-            self._log_likelihood(fit, sample.outcome[sample.observed]),
-            int(sample.observed.sum()),
+            self._log_likelihood(fit, sample),
+            how_many(sample.observed),
         )
+
+    def _scores(self, sample: Sample, rows: slice) -> FloatArray:
+        """Those of some rows, whose `slope` and `residual` are filled in on the way."""
+        columns = self.columns[:, rows]
+        fitted, self.slope[rows] = mean_and_slope(self.family, self.coefficients @ columns)
+        self.residual[rows] = (sample.outcome[rows] - fitted) * sample.observed[rows]
+        return columns * self.residual[rows]
 
     def _report_separation(self, cause: str, sample: Sample, notes: Notes) -> None:
         if np.abs(self.residual).max() < 1e-4:
@@ -84,8 +90,11 @@ class OutcomeModel:
             urgent=True,
         )
 
-    def _log_likelihood(self, fit: GlmFit, outcome: FloatArray) -> float:
+    def _log_likelihood(self, fit: GlmFit, sample: Sample) -> float:
         if self.family == "gaussian":
-            variance = max(float(self.residual @ self.residual) / len(outcome), 1e-300)
-            return float(-len(outcome) / 2 * (np.log(2 * np.pi * variance) + 1))
-        return fit.llf - (special.gammaln(outcome + 1).sum() if self.family == "poisson" else 0.0)
+            count = how_many(sample.observed)
+            variance = max(float(self.residual @ self.residual) / count, 1e-300)
+            return float(-count / 2 * (np.log(2 * np.pi * variance) + 1))
+        if self.family == "poisson":
+            return float(fit.llf - special.gammaln(sample.outcome[sample.observed] + 1).sum())
+        return fit.llf

@@ -14,6 +14,7 @@ from clusterfx.numerics.arrays import (
     IntArray,
     renumber,
     rows_by_code,
+    sums_of_products,
     totals,
 )
 from clusterfx.numerics.clusters import Clusters
@@ -135,18 +136,22 @@ class Population:
     @cached_property
     def _cells(self) -> IntArray:
         """Each member's arm and cluster as one code, and a spare code if they have no outcome."""
-        cells = self.sample.treated[self.rows] * len(self) + self.codes
+        cells = self.sample.treated[self.rows] * len(self)
+        cells += self.codes
         cells[~self.sample.observed[self.rows]] = 2 * len(self)
         return cells
 
-    def by_arm(self, values: FloatArray | None) -> FloatArray:
-        """Each arm's part of the members' mean of `values`, or of 1, shape (2, held).
+    def by_arm(self, values: FloatArray | None, times: FloatArray | None = None) -> FloatArray:
+        """Each arm's part of the members' mean of `values * times`, shape (2, held). None is 1.
 
         Those with an outcome stand in for the rest of their arm.
         """
-        own = None if values is None else values[self.rows]
-        sums = totals(self._cells, own, 2 * len(self) + 1)[:-1].reshape(2, -1)
-        return sums / (self.members * self.sample.response.value[:, None])
+        own, count = None if values is None else values[self.rows], 2 * len(self) + 1
+        if own is None or times is None:
+            sums = totals(self._cells, own, count)
+        else:
+            sums = sums_of_products(self._cells, own, times[self.rows], count)
+        return sums[:-1].reshape(2, -1) / (self.members * self.sample.response.value[:, None])
 
     def average(self, terms: FloatArray) -> Estimate:
         """The mean over held clusters, with the influence of their own terms."""

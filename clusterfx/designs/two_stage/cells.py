@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sums_of_squares
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sums_of_products
 from clusterfx.numerics.regression import Cells
 
 
@@ -53,7 +53,7 @@ def cell_codes(
 def summarize(codes: IntArray, shape: tuple[int, int, int], outcome: FloatArray) -> Summaries:
     cells = Cells.of(codes, shape[0] * 2 * shape[2])
     mean, deviation = cells.split(outcome)
-    squares = sums_of_squares(codes, deviation, len(mean)).reshape(shape)
+    squares = sums_of_products(codes, deviation, deviation, len(mean)).reshape(shape)
     count, mean = cells.total.reshape(shape), mean.reshape(shape)
     # The first layer, those in no subgroup, makes way for everyone.
     everyone = count.sum(axis=0)

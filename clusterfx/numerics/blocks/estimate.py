@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from clusterfx.errors import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sums_of_squares
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sums_of_products
 from clusterfx.numerics.blocks.adjustment import Adjustment
 from clusterfx.numerics.blocks.layout import Layout, Method
 from clusterfx.numerics.blocks.pieces import Pieces
@@ -63,7 +63,7 @@ def fit_blocks(layout: Layout, method: Method, notes: Notes) -> BlockFit:
     share = share / layout.by_subgroup(share)[layout.subgroup]
     pooled = np.where(weight[:, None] > 0, layout.by_subgroup(share[:, None] * means), np.nan)
     sums, gain = layout.by_piece(adjustment.deviation), _gain(layout, method, spare)
-    squares = sums_of_squares(layout.piece_cell, sums, gain.size).reshape(-1, 2)
+    squares = sums_of_products(layout.piece_cell, sums, sums, gain.size).reshape(-1, 2)
     strata = Strata(
         layout.block, layout.subgroup, layout.weight, layout.units, means, gain**2 * squares, small
     )
