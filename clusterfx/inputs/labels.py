@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, listing, show
-from clusterfx.numerics.arrays import IntArray, per_code, renumber
+from clusterfx.numerics.arrays import IntArray, chunks, first_varying, per_code, renumber
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,8 @@ class Labels:
     def constant(self, values: NDArray[Any], what: str, advice: str, noun: str = "cluster") -> Any:
         """One value for each label, refusing values that vary under a label."""
         single = per_code(self.codes, values, len(self))
-        differs = single[self.codes] != values
-        if differs.any():
-            label = show(self.levels[self.codes[differs.argmax()]])
+        if (row := first_varying(self.codes, values, single)) is not None:
+            label = show(self.levels[self.codes[row]])
             raise ClusterfxError(f"{what} varies within {noun} {label} of {self.name!r}. {advice}")
         return single
 
@@ -68,7 +67,10 @@ def to_labels(name: str, values: pd.Series, most: float = np.inf) -> Labels:
         levels = floats.astype(np.int64) if whole else floats
     rank = np.full(len(order) + 1, -1)
     rank[order] = np.arange(len(order))
-    return Labels(name, rank[codes], levels)
+    codes = np.require(codes, int, "W")
+    for part in chunks(len(codes), 4):
+        codes[part] = rank.take(codes[part])
+    return Labels(name, codes, levels)
 
 
 def _factorize_floats(values: pd.Series) -> tuple[IntArray, pd.Index]:

@@ -103,6 +103,14 @@ def per_code(codes: IntArray, values: NDArray[Any], count: int) -> NDArray[Any]:
     return out
 
 
+def first_varying(codes: IntArray, values: NDArray[Any], by_code: NDArray[Any]) -> int | None:
+    """The first row whose value is not its code's, if there is one."""
+    for part in chunks(len(codes), 4):
+        if (differs := by_code.take(codes[part]) != values[part]).any():
+            return int(part.start + differs.argmax())
+    return None
+
+
 def spans(starts: IntArray, lengths: IntArray) -> IntArray:
     """The ranges that begin at `starts` and have these lengths, end to end."""
     return np.arange(lengths.sum()) + np.repeat(starts - offsets(lengths)[:-1], lengths)

@@ -15,6 +15,7 @@ from clusterfx.numerics.arrays import (
     IntArray,
     chunks,
     divide,
+    first_varying,
     per_code,
     totals,
 )
@@ -117,7 +118,7 @@ def adjust(
 def count_between(columns: FloatArray, clusters: IntArray) -> int:
     """How many columns are constant within every cluster."""
     count = int(clusters.max()) + 1
-    return sum(bool((per_code(clusters, x, count)[clusters] == x).all()) for x in columns)
+    return sum(first_varying(clusters, x, per_code(clusters, x, count)) is None for x in columns)
 
 
 def few_dominate(weights: FloatArray, treated: BoolArray) -> float | None:

@@ -13,7 +13,7 @@ from clusterfx.designs.two_stage.notes import FittedArm, note_clusters, note_sub
 from clusterfx.designs.two_stage.options import ESTIMATORS, TwoStage
 from clusterfx.errors import as_list
 from clusterfx.inputs.study import Request, Study, prepare
-from clusterfx.numerics.arrays import FloatArray, IntArray, divide, totals
+from clusterfx.numerics.arrays import FloatArray, IntArray, divide
 from clusterfx.numerics.regression import TOO_MANY_BETWEEN, Cells, adjust, between_inflation
 from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Means
 
@@ -37,7 +37,8 @@ class TwoStageAnalysis(Analysis):
         subgroup = study.subgroup.codes if study.subgroup else None
         codes = cell_codes(study.group.codes, len(self.labels), study.treated, subgroup)
         shape = (len(self.subgroups), 2, len(self.labels))
-        self.assigned = totals(codes, None, int(np.prod(shape))).reshape(shape)
+        cells = Cells.of(codes, int(np.prod(shape)))
+        self.assigned = cells.total.reshape(shape).copy()
         self.assigned[0] = self.assigned.sum(axis=0)
         self.arms = find_arms(study, design, self.observed_coverage())
         self.alphas = self.arms.names
@@ -45,7 +46,7 @@ class TwoStageAnalysis(Analysis):
         if design.reference is not None:
             self.reference = self.arms.find("reference", design.reference)
         self.between = 0
-        self.cells = self._summarize(study, codes, shape)
+        self.cells = self._summarize(study, cells, shape)
         self.kept = self.cells.members[0] > 0
         self.fits = {name: self._fit_arm(i) for i, name in enumerate(self.alphas)}
         self.inflation = between_inflation(int(self.kept.sum()) - len(self.alphas), self.between)
@@ -61,26 +62,28 @@ class TwoStageAnalysis(Analysis):
         if np.isnan(self.inflation):
             self.notes.add(TOO_MANY_BETWEEN, urgent=True)
 
-    def _summarize(self, study: Study, codes: IntArray, shape: tuple[int, int, int]) -> Summaries:
+    def _summarize(self, study: Study, cells: Cells, shape: tuple[int, int, int]) -> Summaries:
         observed = ~np.isnan(study.outcome)
         rows = slice(None) if observed.all() else observed
-        outcome, codes = study.outcome[rows], codes[rows]
+        outcome = study.outcome[rows]
+        if rows is observed:
+            cells = Cells.of(cells.codes[rows], len(cells.total))
         if not study.request.covariates.atoms:
-            return summarize(codes, shape, outcome)
+            return summarize(cells, shape, outcome)
         matrix, clusters = study.covariates(observed), study.group.codes[rows]
         self.covariates = matrix.kinds
         weights = 1 / np.bincount(clusters)[clusters]
         intercepts = 2 * self.arms.of_cluster[clusters] + study.treated[rows]
-        cells = Cells.of(intercepts, 2 * len(self.alphas), weights)
+        by_arm = Cells.of(intercepts, 2 * len(self.alphas), weights)
         predicted, self.between = adjust(
-            cells, matrix.values, matrix.names, outcome, clusters, self.notes
+            by_arm, matrix.values, matrix.names, outcome, clusters, self.notes
         )
-        fitted = summarize(codes, shape, predicted)
+        fitted = summarize(cells, shape, predicted)
         weight = fitted.count
         if self.design.average == "clusters":
             weight = divide(weight, fitted.members[:, None])
         typical = divide((weight * fitted.mean).sum(axis=(1, 2)), weight.sum(axis=(1, 2)))
-        return summarize(codes, shape, outcome - predicted).shifted(typical[:, None, None])
+        return summarize(cells, shape, outcome - predicted).shifted(typical[:, None, None])
 
     def _fit_arm(self, index: int) -> tuple[IntArray, estimators.ArmMeans]:
         members, count = self.cells.members, int(self.kept.sum())

@@ -50,11 +50,10 @@ def cell_codes(
     return codes
 
 
-def summarize(codes: IntArray, shape: tuple[int, int, int], outcome: FloatArray) -> Summaries:
-    cells = Cells.of(codes, shape[0] * 2 * shape[2])
+def summarize(cells: Cells, shape: tuple[int, int, int], outcome: FloatArray) -> Summaries:
     mean, deviation = cells.split(outcome)
-    squares = sums_of_products(codes, deviation, deviation, len(mean)).reshape(shape)
-    count, mean = cells.total.reshape(shape), mean.reshape(shape)
+    squares = sums_of_products(cells.codes, deviation, deviation, len(mean)).reshape(shape)
+    count, mean = cells.total.reshape(shape).copy(), mean.reshape(shape)
     # The first layer, those in no subgroup, makes way for everyone.
     everyone = count.sum(axis=0)
     pooled = (divide(count, everyone) * mean).sum(axis=0)
