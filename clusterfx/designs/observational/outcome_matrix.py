@@ -6,26 +6,18 @@ count.
 """
 
 import itertools
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from clusterfx.designs.observational.exposures import COVARIATE, EXPOSURE, MIXED, Grid, role_of
 from clusterfx.designs.observational.sample import Sample
-from clusterfx.errors import ClusterfxError, show
-from clusterfx.inputs.expressions import Expression
-from clusterfx.inputs.factors import Factor, evaluate_factor, to_factor
-from clusterfx.inputs.labels import Labels
+from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.matrix import coded_products, missing_indicators, multiply
 from clusterfx.inputs.study import Study
 from clusterfx.inputs.terms import Product, Terms
-from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets, spans
+from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets
 from clusterfx.numerics.threads import each, gather
-
-_MOST_MIXED_VALUES = 300_000_000
-_COVARIATE, _EXPOSURE, _MIXED = range(3)
 
 
 @dataclass(frozen=True)
@@ -82,14 +74,12 @@ def build_outcome_matrix(
     terms: Terms, study: Study, sample: Sample, order: IntArray
 ) -> OutcomeMatrix:
     """`order` takes the study's rows to the sample's."""
-    grid = _Grid(study, sample, order)
-    roles = [
-        (_MIXED if a.columns else _EXPOSURE) if a.exposures else _COVARIATE for a in terms.atoms
-    ]
-    if _MIXED in roles:
+    grid = Grid(study, sample, order)
+    roles = [role_of(atom) for atom in terms.atoms]
+    if MIXED in roles:
         sample.require_moderate_clusters("a term that mixes covariates and exposure")
     factors = [grid.evaluate(atom, role) for atom, role in zip(terms.atoms, roles)]
-    entries = grid.entries if _MIXED in roles else 0
+    entries = grid.entries if MIXED in roles else 0
     lengths = (len(order), 2 * len(grid.sizes), 2 * entries)
     pools: list[list[FloatArray]] = [[], [], []]
     known: list[dict[Product, int]] = [{}, {}, {}]
@@ -100,7 +90,7 @@ def build_outcome_matrix(
         firsts = []
         for role, side in enumerate(sides):
             key = tuple(product[i] for i in side)
-            if key not in known[role] and (side or role != _MIXED):
+            if key not in known[role] and (side or role != MIXED):
                 known[role][key] = len(pools[role])
                 pools[role].extend(multiply([coded[i] for i in side], lengths[role])[1])
             firsts.append(known[role].get(key, -1))
@@ -112,23 +102,23 @@ def build_outcome_matrix(
         raise ClusterfxError("The outcome model has no terms. Give it at least an intercept.")
     for name, indicator in zip(*missing_indicators(terms, study.request.table, study.rows)):
         names.append(name)
-        places.append([len(pools[_COVARIATE]), len(pools[_EXPOSURE]), -1])
-        pools[_COVARIATE].append(indicator)
-        pools[_EXPOSURE].append(np.ones(lengths[_EXPOSURE]))
-    parts = np.empty((len(pools[_COVARIATE]), len(order)))
-    for part, values in zip(parts, pools[_COVARIATE]):
+        places.append([len(pools[COVARIATE]), len(pools[EXPOSURE]), -1])
+        pools[COVARIATE].append(indicator)
+        pools[EXPOSURE].append(np.ones(lengths[EXPOSURE]))
+    parts = np.empty((len(pools[COVARIATE]), len(order)))
+    for part, values in zip(parts, pools[COVARIATE]):
         gather(values, order, part)
     return OutcomeMatrix(
         names,
-        {f.text: f.describe() for f, role in zip(factors, roles) if role != _EXPOSURE},
+        {f.text: f.describe() for f, role in zip(factors, roles) if role != EXPOSURE},
         parts,
-        np.array([place[_COVARIATE] for place in places]),
-        np.array([pools[_EXPOSURE][place[_EXPOSURE]].reshape(2, -1) for place in places]),
+        np.array([place[COVARIATE] for place in places]),
+        np.array([pools[EXPOSURE][place[EXPOSURE]].reshape(2, -1) for place in places]),
         grid.sizes,
         grid.counts,
         grid.starts,
-        np.array(pools[_MIXED]).reshape(len(pools[_MIXED]), 2, entries),
-        {index: place[_MIXED] for index, place in enumerate(places) if place[_MIXED] >= 0},
+        np.array(pools[MIXED]).reshape(len(pools[MIXED]), 2, entries),
+        {index: place[MIXED] for index, place in enumerate(places) if place[MIXED] >= 0},
         offsets(sample.clusters.sizes[sample.clusters.codes])[:-1] if entries else order[:0],
     )
 
@@ -138,112 +128,3 @@ def _flat(digits: list[tuple[int, int]]) -> int:
     for digit, base in reversed(digits):
         index = index * base + digit
     return index
-
-
-def _exposures(atom: Expression, own: Any, count: Any, size: Any) -> dict[str, pd.Series]:
-    recipes: dict[str, Callable[[], Any]] = {
-        "treatment": lambda: own,
-        "share": lambda: count / np.maximum(size - 1, 1),
-        "count": lambda: count,
-        "coverage": lambda: (count + own) / size,
-    }
-    return {f"_{name}": pd.Series(recipes[name](), dtype=float) for name in atom.exposures}
-
-
-class _Grid:
-    """Evaluates atoms at the exposures that a policy can produce."""
-
-    def __init__(self, study: Study, sample: Sample, order: IntArray) -> None:
-        self.study, self.sample, self.order = study, sample, order
-        distinct, kind = np.unique(sample.clusters.sizes, return_inverse=True)
-        self.sizes = np.repeat(distinct, distinct)
-        self.counts = spans(np.zeros_like(distinct), distinct)
-        self.starts = offsets(distinct)[kind]
-        self.entries = int(sample.clusters.sizes @ sample.clusters.sizes)
-
-    def evaluate(self, atom: Expression, role: int) -> Factor:
-        if role == _COVARIATE:
-            return evaluate_factor(atom, self.study.request.table, self.study.rows)
-        states = [
-            _exposures(atom, np.full(len(self.sizes), a), self.counts, self.sizes) for a in (0, 1)
-        ]
-        if atom.code in states[0]:
-            return Factor(atom.text, np.concatenate([s[atom.code] for s in states])[None])
-        sample, state = self.sample, dict[str, Any]()
-        own, codes = sample.treated * 1, sample.clusters.codes
-        count, size = sample.treated_count.astype(int)[codes] - own, sample.clusters.sizes[codes]
-        covariates = self._covariates(atom)
-        value = atom.evaluate({**covariates, **_exposures(atom, own, count, size)}, state)
-        seen = self._factor(atom, value, len(own))
-        if role == _EXPOSURE:
-            values = self._extend(atom, seen, state, states)
-            places = own * len(self.sizes) + self.starts[codes] + count
-        else:
-            if 2 * self.entries * seen.width() > _MOST_MIXED_VALUES:
-                raise ClusterfxError(
-                    f"{show(atom.text)} mixes covariates and exposure, and so needs "
-                    f"{2 * self.entries * seen.width():,} values. Write it as a product of terms, "
-                    'such as x:share(treat), or use estimator="ipw".'
-                )
-            values = self._extend(atom, seen, state, self._everyone(atom, covariates, size))
-            places = own * self.entries + offsets(size)[:-1] + count
-        actual = seen.values.codes if isinstance(seen.values, Labels) else seen.values
-        if not np.allclose(
-            values[..., places], actual, rtol=1e-7, atol=1e-9 * np.abs(actual).max()
-        ):
-            raise ClusterfxError(
-                f"{show(atom.text)} depends on other people's rows, so it would change meaning "
-                "under a policy. Use center() or scale(), or write constants in its place."
-            )
-        if isinstance(seen.values, Labels):
-            return replace(seen, values=replace(seen.values, codes=values))
-        return replace(seen, values=values)
-
-    def _covariates(self, atom: Expression) -> dict[str, pd.Series]:
-        table, rows, filled = self.study.request.table, self.study.rows, {}
-        for name, column in atom.columns.items():
-            known = rows & ~table.gaps([column])
-            values = table.values(column, known).set_axis(np.flatnonzero(known[rows]))
-            typical = values.mean() if values.dtype.kind in "if" else values.mode().iloc[0]
-            filled[name] = values.reindex(self.order, fill_value=typical).reset_index(drop=True)
-        return filled
-
-    def _everyone(
-        self, atom: Expression, covariates: dict[str, pd.Series], size: IntArray
-    ) -> Iterable[dict[str, pd.Series]]:
-        for own, part in itertools.product((0, 1), chunks(len(size), int(size[-1]), 1 << 21)):
-            people = np.repeat(np.arange(part.start, part.stop), size[part])
-            count = spans(np.zeros_like(size[part]), size[part])
-            repeated = {k: v.take(people).reset_index(drop=True) for k, v in covariates.items()}
-            yield {**repeated, **_exposures(atom, np.full(len(count), own), count, size[people])}
-
-    def _extend(
-        self, atom: Expression, seen: Factor, state: Any, pieces: Iterable[dict[str, pd.Series]]
-    ) -> Any:
-        """The values, or the category codes, with what was learnt from the observed rows."""
-        results = []
-        for variables in pieces:
-            length = len(next(iter(variables.values())))
-            values = self._factor(atom, atom.evaluate(variables, state), length).values
-            if isinstance(values, Labels) and isinstance(seen.values, Labels):
-                places = pd.Index(seen.values.levels).get_indexer(pd.Index(values.levels))
-                if (places < 0).any():
-                    raise ClusterfxError(
-                        f"A policy can give {show(atom.text)} the value "
-                        f"{show(values.levels[places.argmin()])}, which nobody in the data has. "
-                        "Use fewer categories, or a numeric term."
-                    )
-                results.append(places[values.codes])
-            else:
-                results.append(values)
-        return np.concatenate(results, axis=-1)
-
-    @staticmethod
-    def _factor(atom: Expression, value: Any, length: int) -> Factor:
-        try:
-            return to_factor(atom, value, np.ones(length, dtype=bool))
-        except ClusterfxError as error:
-            raise ClusterfxError(
-                f"{show(atom.text)} must give a finite value or a category for either treatment "
-                "and any number of treated neighbours, from none to all."
-            ) from error
