@@ -94,7 +94,7 @@ def test_a_replicate_is_a_fresh_fit_on_the_drawn_clusters(options):
     data.loc[::8, "y"] = np.nan
     options |= {"design": "observational", "alpha": [0.4, 0.6], "by": "kind"}
     analysis = cfx.fit("y ~ t | g + x", data, **options)._tables.analysis
-    twin = analysis.resample(np.random.default_rng(0))
+    twin = analysis.resampler()(np.random.default_rng(0))
     drawn = pd.concat(
         [data[data.g == g].assign(g=i) for i, g in enumerate(twin.inputs.sample.labels)]
     )

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,10 +56,9 @@ def bootstrap(
     if not isinstance(fit, Results):
         raise ClusterfxError(f"bootstrap takes the result of fit(), not a {type(fit).__name__}.")
     tables, level = fit._tables, fit._at(level)
-    if type(tables.analysis).resample is Analysis.resample:
-        tables.analysis.resample(np.random.default_rng())  # which says why not
+    resample = tables.analysis.resampler()
     table = fit._shown(scale).reset_index(drop=True)[[*KEYS, "estimate"]]
-    work = functools.partial(_replicate, tables.analysis, tables.grid, tables.shown, scale)
+    work = functools.partial(_replicate, resample, tables.grid, tables.shown, scale)
     draws = np.array(replicates.run(work, reps, seed, n_jobs, "Resampling"))
     used = np.isfinite(draws).sum(axis=0)
     if (used < len(draws)).any():
@@ -79,9 +79,13 @@ def bootstrap(
 
 
 def _replicate(
-    analysis: Analysis, grid: tuple[Any, ...], rows: Rows, scale: str, rng: np.random.Generator
+    resample: Callable[[np.random.Generator], Analysis],
+    grid: tuple[Any, ...],
+    rows: Rows,
+    scale: str,
+    rng: np.random.Generator,
 ) -> FloatArray:
-    means = analysis.resample(rng).means(grid).estimate.ravel()
+    means = resample(rng).means(grid).estimate.ravel()
     if scale != "difference":
         means = np.log(np.where(means > 0, means, np.nan))
     return means[rows.first] - means[rows.second]

@@ -1,7 +1,7 @@
 """What a design hands to the results: mean outcomes, and how uncertain they are."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -165,8 +165,8 @@ class Analysis(ABC):
     def policy_probabilities(self, alpha: Any) -> Columns:
         raise self.lacks("Policy probabilities", 'observational studies with policy="correlated"')
 
-    def resample(self, rng: np.random.Generator) -> "Analysis":
-        """The analysis refitted on clusters drawn with replacement."""
+    def resampler(self) -> Callable[[np.random.Generator], "Analysis"]:
+        """What refits the analysis on clusters drawn with replacement."""
         raise self.lacks("Bootstrap intervals", "observational studies")
 
     def lacks(self, what: str, where: str) -> ClusterfxError:

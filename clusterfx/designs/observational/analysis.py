@@ -1,7 +1,7 @@
 """An observational study, fitted: the working models, and means at any coverage."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -202,7 +202,10 @@ class ObservationalAnalysis(Analysis):
     def observed_coverage(self) -> FloatArray:
         return self.inputs.sample.coverage
 
-    def resample(self, rng: np.random.Generator) -> Analysis:
+    def resampler(self) -> Callable[[np.random.Generator], Analysis]:
+        return self._resample
+
+    def _resample(self, rng: np.random.Generator) -> Analysis:
         count = len(self.inputs.sample.clusters)
         twin = copy.copy(self)
         twin.notes = Notes()
