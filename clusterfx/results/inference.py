@@ -33,6 +33,11 @@ def t_values(estimate: FloatArray, error: FloatArray) -> FloatArray:
         return np.where((estimate == 0) & (error == 0), 0.0, estimate / error)
 
 
+def p_values(statistic: FloatArray, df: FloatArray) -> FloatArray:
+    distance = -np.abs(statistic)
+    return 2 * np.where(np.isinf(df), special.ndtr(distance), special.stdtr(df, distance))
+
+
 def effect_columns(
     means: Means, rows: Rows, scale: str, level: float, simultaneous: bool, notes: Notes
 ) -> Columns:
@@ -54,10 +59,7 @@ def effect_columns(
         critical = _band_values(means, rows, contrasts, error, df, level, critical)
     margin = np.where(trivial, 0.0, critical * error)
     low, high = centre - margin, centre + margin
-    distance = -np.abs(t_values(centre, error))
-    p_value = 2 * np.where(
-        np.isinf(df) | trivial, special.ndtr(distance), special.stdtr(df, distance)
-    )
+    p_value = p_values(t_values(centre, error), np.where(trivial, np.inf, df))
     if scale != "difference":
         low, high = np.exp(low), np.exp(np.minimum(high, 700.0))
     if scale == "efficacy":

@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from clusterfx.protocol import ModelFit
-from clusterfx.results.inference import critical_value, t_values
+from clusterfx.results.inference import critical_value, p_values, t_values
 from clusterfx.results.render import Report
 from clusterfx.results.report import coefficient_sheet, facts_sheet
 
@@ -54,16 +53,14 @@ class WorkingModel:
         from clusterfx.results.summary import Summary
 
         estimate, error = self.params.to_numpy(), self.bse.to_numpy()
-        statistic, margin = (
-            t_values(estimate, error),
-            critical_value(0.95, np.array(np.inf)) * error,
-        )
+        statistic, df = t_values(estimate, error), np.full(len(error), np.inf)
+        margin = critical_value(0.95, df) * error
         columns = {
             "estimate": estimate,
             "std_error": error,
             "statistic": statistic,
-            "df": np.inf,
-            "p_value": 2 * special.ndtr(-np.abs(statistic)),
+            "df": df,
+            "p_value": p_values(statistic, df),
             "conf_low": estimate - margin,
             "conf_high": estimate + margin,
         }

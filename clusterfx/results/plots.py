@@ -21,6 +21,7 @@ _TAKES = {
     "coverage": (),
 }
 _COVERAGE = "Coverage (share treated)"
+_SCALES = {"difference": "Difference in", "ratio": "Ratio of", "efficacy": "Efficacy on"}
 _ARMS = {0: "Untreated", 1: "Treated"}
 
 
@@ -82,9 +83,7 @@ def row_titles(table: pd.DataFrame) -> list[str]:
 
 
 def axis_name(scale: str, outcome: str) -> str:
-    return {"difference": "Difference in", "ratio": "Ratio of", "efficacy": "Efficacy on"}[
-        scale
-    ] + f" {outcome}"
+    return f"{_SCALES[scale]} {outcome}"
 
 
 def choose_effects(table: pd.DataFrame, effect: Any) -> pd.DataFrame:
@@ -167,27 +166,31 @@ def _means(analysis: Analysis, table: pd.DataFrame, level: float, ax: Any) -> Fi
         arm=table["treatment"].map(_ARMS).fillna("Everyone"),
         panel=[_subgroup_name(subgroup) for subgroup in table["subgroup"]],
     )
-    if analysis.continuous:
-        parts = _by_subgroup(table)
-        figure, axes = drawing.panels(len(parts), ax)
-        shared, handles = len(axes) < len(parts), dict[str, Any]()
-        for i, (_, rows) in enumerate(parts):
-            own, panel = axes[i % len(axes)], rows["panel"].iloc[0]
-            series = [
-                (f"{arm}, {panel}" if shared else arm, part)
-                for arm, part in rows.groupby("arm", sort=False)
-            ]
-            styles = [
-                int(part["treatment"].fillna(2).iloc[0]) + 3 * i * shared for _, part in series
-            ]
-            lines = drawing.curves(own, series, analysis.observed_coverage(), styles)
-            handles |= {name: line for (name, _), line in zip(series, lines)}
-            if ax is None and i:
-                own.sharey(axes[0])
-                own.autoscale(axis="y")
-            drawing.label(own, _COVERAGE, axis, panel if analysis.by and not shared else "")
-        _legend(figure, axes[0], list(handles.values()), list(handles), ax is None)
-        return figure
+    return (_mean_curves if analysis.continuous else _mean_forest)(analysis, table, axis, ax)
+
+
+def _mean_curves(analysis: Analysis, table: pd.DataFrame, axis: str, ax: Any) -> Figure:
+    parts = _by_subgroup(table)
+    figure, axes = drawing.panels(len(parts), ax)
+    shared, handles = len(axes) < len(parts), dict[str, Any]()
+    for i, (_, rows) in enumerate(parts):
+        own, panel = axes[i % len(axes)], rows["panel"].iloc[0]
+        series = [
+            (f"{arm}, {panel}" if shared else arm, part)
+            for arm, part in rows.groupby("arm", sort=False)
+        ]
+        styles = [int(part["treatment"].fillna(2).iloc[0]) + 3 * i * shared for _, part in series]
+        lines = drawing.curves(own, series, analysis.observed_coverage(), styles)
+        handles |= {name: line for (name, _), line in zip(series, lines)}
+        if ax is None and i:
+            own.sharey(axes[0])
+            own.autoscale(axis="y")
+        drawing.label(own, _COVERAGE, axis, panel if analysis.by and not shared else "")
+    _legend(figure, axes[0], list(handles.values()), list(handles), ax is None)
+    return figure
+
+
+def _mean_forest(analysis: Analysis, table: pd.DataFrame, axis: str, ax: Any) -> Figure:
     table["row"] = table.groupby(["subgroup", "alpha"], sort=False, dropna=False).ngroup()
     names = []
     for row in table.drop_duplicates("row").sort_values("row").itertuples():
