@@ -1,6 +1,6 @@
 """How time and memory grow with the rows.
 
-Run `python benchmarks/scale.py [WORD]`. It takes ten minutes and about 10 GB. The exit status is
+Run `python benchmarks/scale.py [WORD]`. It takes ten minutes and about 5 GB. The exit status is
 1 if a target is missed.
 """
 
@@ -54,7 +54,8 @@ def main(word: str = "") -> int:
         if word not in name:
             continue
         calls = [call_for(design, rows, **options) for rows in ROWS]
-        seconds, memory = medians(*calls), np.array([peak_megabytes(call) for call in calls])
+        seconds = medians(*calls, turns=9, seconds=30)
+        memory = np.array([peak_megabytes(call) for call in calls])
         slower, larger = seconds[1:] / seconds[:-1], memory[1:] / memory[:-1]
         cells = " | ".join(f"{value:.1f}" for value in (*slower, *larger, memory[-1] / 1e3))
         print(f"| {name} | {cells} |", flush=True)

@@ -89,10 +89,13 @@ def cases() -> Iterator[Case]:
     )
 
 
-def medians(*calls: Callable[[], object]) -> np.ndarray:
-    """The calls take turns, so that a busy moment slows them alike. The first turn warms up."""
+def medians(*calls: Callable[[], object], turns: int = 5, seconds: float = 2) -> np.ndarray:
+    """The calls take turns, so that a busy moment slows them alike.
+
+    After one to warm up come at least so many turns, and up to 60 while the seconds last.
+    """
     rounds: list[list[float]] = []
-    while len(rounds) < 6 or (np.sum(rounds) < 2 and len(rounds) < 60):
+    while len(rounds) <= turns or (np.sum(rounds) < seconds and len(rounds) <= 60):
         rounds.append([])
         for call in calls:
             start = time.perf_counter()
