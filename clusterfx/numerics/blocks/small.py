@@ -27,6 +27,9 @@ def pool_small(
     layout: Layout, small: BoolArray, means: FloatArray, variance: FloatArray, notes: Notes
 ) -> SmallStrata:
     """`variance` is that of each cell's mean, NaN where the cell has none."""
+    if not small.any():
+        zeros = np.zeros(means.shape)
+        return SmallStrata(zeros, small, zeros, np.zeros(layout.trial.subgroups))
     subgroup, weight = layout.subgroup, layout.weight * small
     count, total = layout.by_subgroup(small), layout.by_subgroup(weight)
     whole = layout.by_subgroup(layout.weight)
@@ -53,8 +56,7 @@ def pool_small(
     borrowed = np.where(single[subgroup, None], unit_variance[:, ::-1] / layout.units, borrowed)
     df = np.where(single, layout.by_subgroup(layout.units.sum(axis=1)) - 2, df)
 
-    if small.any():
-        _note(layout, small, notes)
+    _note(layout, small, notes)
     for case, remedy in (
         (
             fails & (larger > 0),
