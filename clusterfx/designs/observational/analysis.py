@@ -86,7 +86,9 @@ class ObservationalAnalysis(Analysis):
         if matrix is not None and model is not None:
             naive = self.design.variance == "naive"
             regression = independent.Regression(population, matrix, model, naive)
-            return independent.DoublyRobust(regression, weighting) if weighting else regression
+            if weighting is None:
+                return regression
+            return independent.DoublyRobust(regression, model, weighting)
         assert weighting is not None
         if matrix is None:
             kind = independent.Hajek if name == "hajek" else independent.Ipw

@@ -70,13 +70,14 @@ class Regression(Estimator):
     def __init__(
         self, population: Population, matrix: OutcomeMatrix, model: OutcomeModel, naive: bool
     ) -> None:
-        self.population, self.matrix, self.model, self.naive = population, matrix, model, naive
+        self.population, self.matrix, self.naive = population, matrix, naive
+        self.basis, self.influence = model.basis, model.influence  # not its rows, which are many
         coefficients = model.basis.transform @ model.coefficients
         self.surface = Surface(matrix, population, model.family, coefficients, ARMS)
 
     def arm_means(self, alphas: FloatArray, notes: Notes) -> list[Estimate]:
         terms, gradients = self.surface.under(neighbour_law(self.matrix, alphas))
-        basis = self.model.basis
+        basis = self.basis
         if not basis.kept.all() and not all(map(basis.identifies, np.vstack(list(gradients)))):
             notes.add(UNIDENTIFIED, urgent=True)
         return [
@@ -87,14 +88,14 @@ class Regression(Estimator):
         ]
 
     def through_model(self, estimate: Estimate, gradient: FloatArray) -> Estimate:
-        return estimate if self.naive else estimate.plus(gradient @ self.model.influence)
+        return estimate if self.naive else estimate.plus(gradient @ self.influence)
 
 
 class DoublyRobust(Estimator):
     """The mean prediction, plus the weighted mean of the residuals."""
 
-    def __init__(self, regression: Regression, weighting: Weighting) -> None:
-        population, model = regression.population, regression.model
+    def __init__(self, regression: Regression, model: OutcomeModel, weighting: Weighting) -> None:
+        population = regression.population
         self.regression = regression
         self.residuals = Ipw(population, weighting, model.residual)
         # The residuals' gradient: (arms, held, columns).
