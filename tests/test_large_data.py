@@ -25,6 +25,19 @@ def shuffled_trial(rows, blocks):
     return data.assign(y=data.t + x + noise * (1 + data.t + np.abs(x)))
 
 
+def assert_same_in_batches(monkeypatch, data, **options):
+    def fit():
+        return cfx.fit("y ~ t | b + x", data, "blocked", by="kind", **options)
+
+    whole = fit()
+    monkeypatch.setattr(inputs, "CACHE", 0)
+    monkeypatch.setattr(batches, "_ROWS", 200)
+    batched = fit()
+    assert_same(whole, batched, 1e-9)
+    np.testing.assert_allclose(whole.effects().df, batched.effects().df, 1e-9)
+    np.testing.assert_allclose(whole.cov_params(), batched.cov_params(), atol=1e-12)
+
+
 def test_hc2_of_many_batches_agrees_with_statsmodels():
     data = shuffled_trial(50_000, 7)
     found = cfx.fit("y ~ t | b + x", data, "blocked", pooling="fixed_effects", variance="hc2")
@@ -45,17 +58,18 @@ def test_batches_of_blocks_change_no_number_and_no_data(monkeypatch, variance, o
     data = data[(data.b != 5) | (data.t == 1)]
     before = data.copy()
 
-    def fit():
-        return cfx.fit("y ~ t | b + x", data, "blocked", by="kind", variance=variance, **options)
-
-    whole = fit()
-    monkeypatch.setattr(inputs, "CACHE", 0)
-    monkeypatch.setattr(batches, "_ROWS", 200)
-    batched = fit()
-    assert_same(whole, batched, 1e-9)
-    np.testing.assert_allclose(whole.effects().df, batched.effects().df, 1e-9)
-    np.testing.assert_allclose(whole.cov_params(), batched.cov_params(), atol=1e-12)
+    assert_same_in_batches(monkeypatch, data, variance=variance, **options)
     pd.testing.assert_frame_equal(data, before)
+
+
+@pytest.mark.parametrize("blocks, kinds", [(128, 2), (129, 2), (2, 128), (2, 129)])
+@pytest.mark.parametrize(
+    "options", [{"sizes": "expected"}, {"subgroup_correction": True}, {"cluster": "c"}], ids=str
+)
+def test_codes_at_the_edge_of_a_byte_do_not_overflow(monkeypatch, blocks, kinds, options):
+    data = shuffled_trial(8_000, blocks)
+    data["kind"] = np.arange(len(data)) % kinds
+    assert_same_in_batches(monkeypatch, data, **options)
 
 
 @pytest.mark.parametrize("variance", ["design", "hc1", "hc2"])

@@ -53,6 +53,9 @@ def read_trial(study: Study, design: Blocked) -> tuple[Trial, IntArray | None, M
     if design.variance == "hc2" or 2 * blocks * len(study.subgroup or [0]) > CACHE:
         batching = Batching(columns["block"], blocks)
         batch = batching.size
+        for name, bound in (("block", blocks), ("subgroup", len(study.subgroup or []))):
+            if columns[name] is not None:  # narrow codes take less moving, and less memory
+                columns[name] = columns[name].astype(np.min_scalar_type(-bound))
         for column in matrix.values:
             column[:] = batching.sort(column)
         columns = {name: v if v is None else batching.sort(v) for name, v in columns.items()}
@@ -65,7 +68,7 @@ def read_trial(study: Study, design: Blocked) -> tuple[Trial, IntArray | None, M
 def choose_method(trial: Trial, design: Blocked) -> Method:
     expected = arm_units = None
     if design.sizes == "expected" or design.subgroup_correction:
-        cells = 2 * trial.block + trial.treated
+        cells = 2 * trial.block.astype(int) + trial.treated
         if trial.cluster is not None:
             cells = per_code(trial.cluster, cells, trial.clusters)[np.unique(trial.cluster)]
         units = totals(cells, None, 2 * trial.blocks).reshape(-1, 2)

@@ -23,7 +23,7 @@ class Batching:
         batches = [(block[part] // self.size).astype(np.uint8) for part in parts]
         lengths = np.array([np.bincount(batch, minlength=count) for batch in batches])
         starts = offsets(lengths.T.ravel())[:-1].reshape(count, -1).T
-        self._places = np.empty_like(block)
+        self._places = np.empty(len(block), dtype=int)
         for part, batch, start, length in zip(parts, batches, starts, lengths):
             self._places[part][np.argsort(batch, kind="stable")] = spans(start, length)
 

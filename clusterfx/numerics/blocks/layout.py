@@ -113,7 +113,7 @@ class Layout:
     @staticmethod
     def _by_subgroup_too(trial: Trial, group: IntArray, groups: int) -> tuple[IntArray, IntArray]:
         """Fresh codes for the pairs of group and subgroup that occur, and what they stand for."""
-        pairs = group * trial.subgroups
+        pairs = np.multiply(group, trial.subgroups, dtype=int)
         if trial.subgroup is not None:
             pairs += trial.subgroup
         return renumber(pairs, groups * trial.subgroups)
