@@ -4,6 +4,7 @@ Run `python benchmarks/speed.py [WORD]`; a word picks the rows that contain it. 
 1 if a target is missed.
 """
 
+import compileall
 import subprocess
 import sys
 import time
@@ -81,6 +82,7 @@ def cases() -> Iterator[Case]:
         )
     draw, rng = partial(cfx.sample_pps, workloads.frame(), "size", 500), np.random.default_rng(0)
     yield "`sample_pps`, 500 of 100,000", partial(draw, seed=rng), base, 1.5
+    compileall.compile_dir(cfx.__path__[0], quiet=1)  # as pip has compiled the baseline's packages
     yield (
         "`import clusterfx`",
         importing("clusterfx"),
