@@ -1,6 +1,6 @@
 """How much faster a large observational fit is with every core than with one.
 
-Run `python benchmarks/cores.py`. It takes five minutes.
+Run `python benchmarks/cores.py`. It takes about seven minutes.
 """
 
 import warnings
