@@ -49,11 +49,11 @@ def read_trial(study: Study, design: Blocked) -> tuple[Trial, IntArray | None, M
     }
     if not used.all():
         columns = {name: v if v is None else v[used] for name, v in columns.items()}
-    blocks, batch = len(study.group), None
-    if design.variance == "hc2" or 2 * blocks * len(study.subgroup or [0]) > CACHE:
+    blocks, subgroups, batch = len(study.group), len(study.subgroup or [0]), None
+    if design.variance == "hc2" or 2 * blocks * subgroups > CACHE:
         batching = Batching(columns["block"], blocks)
         batch = batching.size
-        for name, bound in (("block", blocks), ("subgroup", len(study.subgroup or []))):
+        for name, bound in (("block", blocks), ("subgroup", subgroups)):
             if columns[name] is not None:  # narrow codes take less moving, and less memory
                 columns[name] = columns[name].astype(np.min_scalar_type(-bound))
         for column in matrix.values:

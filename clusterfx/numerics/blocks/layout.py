@@ -24,7 +24,8 @@ from clusterfx.numerics.regression import Cells
 class Trial:
     """One value for each row. Weights are positive; without them all are 1.
 
-    Without `cluster` each row is a unit, and without `subgroup` everyone is in one.
+    Without `cluster` each row is a unit, and without `subgroup` everyone is in one. The codes in
+    `block` and `subgroup` may be as narrow as a byte: widen them before any arithmetic.
     """
 
     outcome: FloatArray
