@@ -236,3 +236,9 @@ def test_importing_loads_no_slow_library():
         subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip()
         == "set()"
     )
+
+
+@pytest.mark.parametrize("name", ["vaccine_study", "two_stage_trial", "blocked_trial", "pps_trial"])
+def test_no_line_of_a_summary_overruns_its_rules(name):
+    lines = str(getattr(cfx.datasets, name)(seed=1).fit().summary()).splitlines()
+    assert max(map(len, lines)) == len(lines[1])

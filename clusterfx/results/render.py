@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 WIDTH = 100
+_NAME_WIDTH = 8  # the least that a column of names gets
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -56,7 +57,8 @@ class Sheet:
         return [self.header, *self.rows] if self.header else self.rows
 
     def widths(self) -> list[int]:
-        return [max(len(_one_line(cell)) for cell in column) for column in zip(*self.lines())]
+        widths = [max(len(_one_line(cell)) for cell in column) for column in zip(*self.lines())]
+        return [max(widths[0], _NAME_WIDTH), *widths[1:]] if self.header else widths
 
     def natural_width(self) -> int:
         return min(sum(self.widths()) + 2 * len(self.widths()) - 2, WIDTH)
@@ -71,7 +73,7 @@ class Sheet:
             return "\n".join(_wrap(text, width, label, hanging) for label, text in pairs)
         spare = width - first - sum(others)
         gap = max(min(spare // len(others), 5), 2)
-        first = max(width - sum(others) - gap * len(others), 8)
+        first = max(width - sum(others) - gap * len(others), _NAME_WIDTH)
         out = []
         for name, *cells in self.lines():
             name = _one_line(name)
