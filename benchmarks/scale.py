@@ -20,6 +20,7 @@ ROWS = (100_000, 1_000_000, 10_000_000)
 CASES = (
     ("observational", {"estimator": "ipw"}),
     ("observational", {"estimator": "dr"}),
+    ("observational", {"estimator": "dr", "weighting": "count"}),
     ("two_stage", {}),
     ("blocked", {}),
     ("blocked", {"variance": "hc2"}),

@@ -56,17 +56,20 @@ def cases() -> Iterator[Case]:
     many, name = workloads.households_to_villages(), "122,000 people in 6,400 clusters"
     base = logistic(many)
     yield f"{name}, `ipw`, 41 alphas", partial(effects, many, 41, estimator="ipw"), base, 3
-    yield f"{name}, `dr`, 41 alphas", partial(effects, many, 41), base, 10
+    yield f"{name}, `dr`, 41 alphas", partial(effects, many, 41), base, 2.5
+    counted = "`dr`, count weights, 41 alphas"
+    yield f"{name}, {counted}", partial(effects, many, 41, weighting="count"), base, 6
     yield f"{name}, correlated, 9 alphas", partial(effects, many, 9, policy="correlated"), base, 25
     for estimator in ("dr_wls", "dr_picov"):
         yield (
             f"{name}, `{estimator}`, 9 alphas",
             partial(effects, many, 9, estimator=estimator),
             base,
-            40,
+            10,
         )
     large, name = workloads.large_clusters(), "122,000 people in 700 clusters of up to 1,000"
-    yield f"{name}, `dr`, 41 alphas", partial(effects, large, 41), logistic(large), 30
+    yield f"{name}, `dr`, 41 alphas", partial(effects, large, 41), logistic(large), 5
+    yield f"{name}, {counted}", partial(effects, large, 41, weighting="count"), logistic(large), 10
     for design, detail, formula, target in (
         ("two_stage", "10,000 clusters, 4 subgroups", "y ~ treat", 1.5),
         ("blocked", "10,000 blocks, 4 subgroups, 2 covariates", "y ~ treat + x1 + x2", 2),

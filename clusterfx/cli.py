@@ -116,14 +116,14 @@ def _parser() -> argparse.ArgumentParser:
 
 def _demo(_: argparse.Namespace) -> str:
     study = clusterfx.datasets.vaccine_study(seed=1)
-    fit = study.fit()
+    fit = study.fit(weighting="count")
     table = fit.effects().query("alpha != reference").merge(study.truth)
     shown = table[["estimate", "conf_low", "conf_high", "truth"]].set_axis(fit.params.index)
     parts = (
         "A simulated vaccine study: people chose whether to be vaccinated, and the vaccinated\n"
         "protect their neighbours.",
         f'>>> fit = cfx.fit("{study.formula}", data,\n'
-        f'...               design="observational", alpha={list(study.design.alpha)})\n'
+        f'...               design="observational", weighting="count", alpha={list(study.design.alpha)})\n'
         ">>> fit.summary()",
         str(fit.summary()),
         ">>> fit.diagnostics()",

@@ -260,7 +260,7 @@ def test_weights_that_are_all_zero_are_explained():
 
 
 def test_a_significance_level_as_alpha_warns():
-    found = fit(clustered(sizes=(30, 40), sigma=0.2), estimator="reg")
+    found = fit(clustered(sizes=(30, 40), sigma=0.2), estimator="reg", variance="small_sample")
     assert "level=0.95" in warnings_of(lambda: found.effects(alpha=0.05))[0]
     assert not warnings_of(lambda: found.effects(alpha=[0.05, 0.5]))
 
@@ -300,7 +300,10 @@ def test_bad_options_are_refused(options, match):
         fit(clustered(), **options)
 
 
-@pytest.mark.parametrize("options", [{}, {"policy": "correlated"}, {"estimator": "dr_picov"}])
+@pytest.mark.parametrize(
+    "options",
+    [{"outcome": "t + x * share(t)"}, {"policy": "correlated"}, {"estimator": "dr_picov"}],
+)
 def test_quadratic_methods_refuse_huge_clusters(options):
     data = clustered(clusters=3, sizes=(20_001, 20_002))
     with refused('20,001 people.*estimator="ipw"'):

@@ -155,7 +155,9 @@ def test_diagnostics_are_their_definitions():
 
 
 def test_a_handful_of_clusters_gives_one_warning_a_call():
-    found = fit(clustered(clusters=200, sizes=(20, 30), sigma=0.2), alpha=0.5)
+    found = fit(
+        clustered(clusters=200, sizes=(20, 30), sigma=0.2), alpha=0.5, variance="small_sample"
+    )
     for call in (found.effects, found.means, found.diagnostics):
         (message,) = warnings_of(lambda call=call: call([0.02, 0.03, 0.5, 0.97]))
         assert "0.02, 0.03, 0.97" in message

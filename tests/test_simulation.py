@@ -85,6 +85,7 @@ def test_failed_replicates_are_counted_and_reported():
         {},
         {"estimator": "dr_picov"},
         {"policy": "correlated"},
+        {"weighting": "count", "average": "individuals"},
         {"estimator": "dr_wls", "outcome": "t + I(x * share(t))"},
     ],
     ids=str,
@@ -94,13 +95,11 @@ def test_a_replicate_is_a_fresh_fit_on_the_drawn_clusters(options):
     data.loc[::8, "y"] = np.nan
     options |= {"design": "observational", "alpha": [0.4, 0.6], "by": "kind"}
     analysis = cfx.fit("y ~ t | g + x", data, **options)._tables.analysis
-    twin = analysis.resampler()(np.random.default_rng(0))
-    drawn = pd.concat(
-        [data[data.g == g].assign(g=i) for i, g in enumerate(twin.inputs.sample.labels)]
-    )
-    assert len(set(twin.inputs.sample.labels)) < 50
-    means, fresh = twin.means((0.4, 0.6)), cfx.fit("y ~ t | g + x", drawn, **options).means()
-    np.testing.assert_allclose(means.estimate[means.defined], fresh.estimate, 1e-6)
+    means = analysis.resampler()((0.4, 0.6), np.random.default_rng(0))
+    labels = analysis.sample.labels[np.random.default_rng(0).integers(60, size=60)]
+    drawn = pd.concat([data[data.g == g].assign(g=i) for i, g in enumerate(labels)])
+    fresh = cfx.fit("y ~ t | g + x", drawn, **options).means()
+    np.testing.assert_allclose(means[~np.isnan(means)], fresh.estimate, 1e-6)
 
 
 def test_bootstrap_errors_are_near_the_sandwichs():

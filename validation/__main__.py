@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import clusterfx as cfx
-from validation import agreement, coverage, papers
+from validation import agreement, count_weights, coverage, papers
 from validation.common import Runner, markdown
 
 TABLES = {
@@ -17,6 +17,8 @@ TABLES = {
     "pps": papers.pps,
     "trials": coverage.trials,
     "observational": coverage.observational,
+    "count_weights": count_weights.coverage,
+    "one_neighbour": count_weights.one_neighbour,
 }
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "validation.md"
 

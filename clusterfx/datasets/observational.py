@@ -86,7 +86,7 @@ def true_means(alphas: Sequence[float]) -> FloatArray:
     age, distance = (low + (high - low) * (nodes + 1) / 2 for low, high in (_AGES, _DISTANCES))
     arms = np.zeros((2, len(grid)))
     for size in _SIZES.tolist():
-        count = np.arange(size, dtype=float)
+        count = np.arange(size)
         law = binomial_law(grid, size - 1, count)
         own, share, ages, distances = np.ix_(np.arange(2.0), count / (size - 1), age, distance)
         arms += _risk(own, share, ages, distances) @ weights @ weights / 4 @ law.T / len(_SIZES)

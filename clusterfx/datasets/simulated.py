@@ -53,8 +53,6 @@ class Simulated:
         >>> list(cfx.datasets.vaccine_study(seed=1).fit(estimator="ipw").models)
         ['propensity']
         """
-        if options.get("policy") == "correlated":
-            options.setdefault("estimator", "ipw")
         return api.fit(self.formula, self.data, replace(self.design, **options), by=by, level=level)
 
     def __repr__(self) -> str:

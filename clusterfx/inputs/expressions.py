@@ -7,7 +7,7 @@ import re
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,10 @@ _PIECE = re.compile(
     rf"(?P<quoted>Q\s*\(\s*(?:{STRING})\s*\))|{STRING}|(?P<ticked>{BACKTICKS})|{NUMBER}"
     rf"|(?<=[)\]`])\.[\w.]+|(?P<name>{NAME})(?P<next>\s*(?:\(|=(?!=)))?|(?P<caret>\^)|(?P<space>\s)",
     re.DOTALL,
+)
+PEERS_OF_TREATMENT = (
+    "peers() takes a covariate, not the treatment. For the share of neighbours who are treated, "
+    'write share(treat) in an observational study\'s outcome="...".'
 )
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow)
 
@@ -43,6 +47,13 @@ class Expression:
     names: dict[str, Any]  # identifier -> function or constant
     exposures: tuple[str, ...]  # which of 'treatment' and EXPOSURES it reads
     key: str  # the same for two spellings of one expression
+    peers: dict[str, "Expression"] = field(default_factory=dict)  # identifier -> peers()' argument
+
+    @property
+    def reads(self) -> list[str]:
+        """Every column that it needs, the neighbours' too."""
+        inner = (column for argument in self.peers.values() for column in argument.reads)
+        return list(dict.fromkeys([*self.columns.values(), *inner]))
 
     def evaluate(self, variables: Mapping[str, Any], state: dict[str, Any] | None = None) -> Any:
         """The value. Transforms such as scale() learn into `state`, and reuse what is there."""
@@ -60,9 +71,6 @@ class Expression:
                 f"{show(self.text)} can't be evaluated: {type(error).__name__}: {error}{hint}"
             ) from error
 
-    def variables(self, table: Table, rows: Any) -> dict[str, pd.Series]:
-        return {name: table.values(column, rows) for name, column in self.columns.items()}
-
 
 class Scope:
     """Where a formula's names are looked up: the data, then the caller, then our functions."""
@@ -72,6 +80,7 @@ class Scope:
         self._caller = caller
         self._identifiers: dict[str, str] = {}
         self._others: dict[tuple[str, bool], str] = {}
+        self.uses_peers = False
 
     def compile(self, text: str, treatment: Expression | None = None) -> Expression:
         """Resolve an atom. Given the treatment, it may also use share() and its like."""
@@ -88,18 +97,31 @@ class Scope:
             source = _PIECE.sub(lambda match: self._rewrite(match, names, bound), source)
             tree = ast.parse(source.strip(), mode="eval").body
             key = ast.dump(tree)
-            tree = _Rewriter(treatment).visit(tree)
-            code = ast.unparse(tree)
+            rewriter = _Rewriter(treatment)
+            tree = rewriter.visit(tree)
+            return self._expression(text, tree, key, names, rewriter.peers)
         except ClusterfxError:
             raise
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise ClusterfxError(f"{show(text)} is not a valid Python expression.") from None
+
+    def _expression(
+        self, text: str, tree: ast.AST, key: str, names: dict[str, Any], peers: dict[str, ast.AST]
+    ) -> Expression:
         used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         columns = {name: column for column, name in self._identifiers.items() if name in used}
         exposures = tuple(name for name in ("treatment", *EXPOSURES) if f"_{name}" in used)
-        if not columns and not exposures:
+        arguments = {
+            name: self._expression(text, argument, name, names, peers)
+            for name, argument in peers.items()
+            if name in used
+        }
+        if any(argument.exposures for argument in arguments.values()):
+            raise ClusterfxError(PEERS_OF_TREATMENT)
+        if not columns and not exposures and not arguments:
             raise ClusterfxError(f"{show(text)} uses no column of the data. Remove the term.")
-        return Expression(text, code, columns, names, exposures, key)
+        self.uses_peers |= bool(arguments)
+        return Expression(text, ast.unparse(tree), columns, names, exposures, key, arguments)
 
     def _column(self, name: str) -> str:
         self.table.column(name)
@@ -117,7 +139,8 @@ class Scope:
             return match.group()
         if keyword.iskeyword(name) and (following or name not in self.table):
             return match.group()
-        if following and name in EXPOSURES:
+        ours = name == "peers" and not callable(self._caller.get(name))
+        if following and (name in EXPOSURES or ours):
             return f"_call_{name}("
         # The longest dotted prefix that is a column wins; a called name never is one.
         parts = name.split(".")
@@ -153,7 +176,7 @@ class Scope:
         if name in REFUSED:
             raise ClusterfxError(REFUSED[name])
         if not hasattr(builtins, name):
-            known = [*FUNCTIONS, *EXPOSURES]
+            known = [*FUNCTIONS, *EXPOSURES, "peers"]
             raise ClusterfxError(f"There is no function {name}() here.{suggest(name, known)}")
         return getattr(builtins, name)
 
@@ -166,10 +189,11 @@ def _bound_names(source: str) -> list[str]:
 
 
 class _Rewriter(ast.NodeTransformer):
-    """Does arithmetic in floats, and turns the treatment and its functions into variables."""
+    """Does arithmetic in floats, and makes variables of peers() and the treatment's functions."""
 
     def __init__(self, treatment: Expression | None) -> None:
         self.treatment = treatment
+        self.peers: dict[str, ast.AST] = {}
 
     def is_treatment(self, node: ast.AST) -> bool:
         return self.treatment is not None and ast.dump(node) == self.treatment.key
@@ -204,6 +228,12 @@ class _Rewriter(ast.NodeTransformer):
         if not name.startswith("_call_"):
             return self.generic_visit(node)
         name = name.removeprefix("_call_")
+        if name == "peers":
+            if len(node.args) != 1 or node.keywords:
+                raise ClusterfxError("peers() takes one covariate, as in peers(age).")
+            argument = self.visit(node.args[0])
+            self.peers[name := f"_peers{len(self.peers)}"] = argument
+            return ast.Name(name, ast.Load())
         if self.treatment is None:
             raise ClusterfxError(
                 f"{name}() belongs in the outcome model of an observational study, "

@@ -14,7 +14,7 @@ from clusterfx.inputs.functions import Categorical
 from clusterfx.inputs.labels import Labels, label_text, to_labels
 from clusterfx.inputs.table import Table, check_finite, cite, plain
 from clusterfx.inputs.terms import MAX_COLUMNS
-from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, how_many, totals
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,11 @@ class Factor:
     values: FloatArray | Labels
     contrasts: Any = None
     present: BoolArray | None = None
+    levels: list[str] | None = None  # if the array holds the shares of a category's levels
 
     @property
     def categorical(self) -> bool:
-        return isinstance(self.values, Labels)
+        return isinstance(self.values, Labels) or self.levels is not None
 
     def width(self, reduced: bool = False) -> int:
         return len(self.values) - reduced
@@ -40,6 +41,9 @@ class Factor:
         if isinstance(self.values, Labels):
             suffixes, coding = self._coding(self.values, reduced)
             names, values = [f"{self.text}[{s}]" for s in suffixes], coding.T[:, self.values.codes]
+        elif self.levels is not None:
+            names = [f"{self.text}[{level}]" for level in self.levels[reduced:]]
+            values = self.values[reduced:]
         else:
             values = self.values
             names = [f"{self.text}[{i}]" for i in range(len(values))]
@@ -81,8 +85,41 @@ def as_column(value: Any, text: str, length: int) -> pd.Series:
     return plain(pd.Series(value, copy=False))
 
 
+def variables(atom: Expression, table: Table, rows: BoolArray) -> dict[str, Any]:
+    own = {name: table.values(column, rows) for name, column in atom.columns.items()}
+    return own | {name: peer_means(inner, table, rows) for name, inner in atom.peers.items()}
+
+
+def peer_means(atom: Expression, table: Table, rows: BoolArray) -> pd.Series | pd.DataFrame:
+    """The mean over the others in the cluster who have a value, or if none has, over everyone.
+
+    People count as neighbours whether or not they are among the `rows`, as without an outcome.
+    """
+    if table.clusters is None:
+        raise ClusterfxError(
+            f"{show(atom.text)} can't be used here: peers() makes a covariate from the others in "
+            'a cluster. In a blocked trial, name the clusters with cluster="...".'
+        )
+    kept, codes = table.clusters
+    factor = evaluate_factor(atom, table, kept)
+    values, known = factor.columns(False)[1], factor.present
+    known = np.ones(len(codes), dtype=bool) if known is None else known
+    overall = values.mean(axis=1, keepdims=True)
+    count = int(codes.max()) + 1
+    others = totals(codes, known, count)[codes] - known
+    own = (values - overall * (not factor.categorical)) * known  # centred, to keep digits
+    means = divide(totals(codes, own, count)[:, codes] - own, others)
+    means = np.where(others > 0, means + overall * (not factor.categorical), overall)[:, rows[kept]]
+    if not factor.categorical and len(means) == 1:
+        return pd.Series(means[0])
+    levels = factor.values.levels if isinstance(factor.values, Labels) else factor.levels
+    frame = pd.DataFrame(means.T, columns=None if levels is None else list(map(label_text, levels)))
+    frame.attrs["category"] = factor.categorical
+    return frame
+
+
 def evaluate_column(atom: Expression, table: Table, rows: BoolArray) -> pd.Series:
-    return as_column(atom.evaluate(atom.variables(table, rows)), atom.text, how_many(rows))
+    return as_column(atom.evaluate(variables(atom, table, rows)), atom.text, how_many(rows))
 
 
 def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
@@ -90,7 +127,10 @@ def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
     known = rows & ~table.gaps(atom.columns.values())
     if not known.any():
         raise ClusterfxError(f"The covariate {show(atom.text)} is missing in every row. Remove it.")
-    factor = to_factor(atom, atom.evaluate(atom.variables(table, known)), known)
+    value = atom.evaluate(variables(atom, table, known))
+    factor = to_factor(atom, value, known)
+    if atom.code in atom.peers and isinstance(value, pd.DataFrame) and value.attrs["category"]:
+        factor = replace(factor, levels=value.columns.tolist())
     return replace(factor, present=known[rows]) if (known != rows).any() else factor
 
 

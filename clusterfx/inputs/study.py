@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, check_text, listing, show
-from clusterfx.inputs.expressions import Expression, Scope
+from clusterfx.inputs.expressions import PEERS_OF_TREATMENT, Scope
 from clusterfx.inputs.factors import evaluate_column
 from clusterfx.inputs.grammar import Formula, interaction_error, parse_formula
 from clusterfx.inputs.labels import Labels, combine, to_labels
@@ -51,7 +51,7 @@ class Request:
         if self.outcome.key == self.treatment.key:
             raise ClusterfxError(f"{self.outcome.text!r} can't be both outcome and treatment.")
         for name in self.by:
-            if [name] in (_columns(self.outcome), _columns(self.treatment)):
+            if [name] in (self.outcome.reads, self.treatment.reads):
                 raise ClusterfxError(
                     f"by={name!r} is the outcome or the treatment. Subgroups must be defined "
                     "by what was known at baseline."
@@ -64,10 +64,12 @@ class Request:
         for product in terms.products:
             term = ":".join(terms.atoms[atom].text for atom in product)
             for atom in (terms.atoms[atom] for atom in product):
-                if set(_columns(atom)) >= set(_columns(self.treatment)):
+                if set(atom.reads) >= set(self.treatment.reads):
+                    if atom.peers:
+                        raise ClusterfxError(PEERS_OF_TREATMENT)
                     group = ":".join(self.formula.group)
                     raise interaction_error(self.outcome.text, self.treatment.text, group, term)
-                if set(_columns(atom)) >= set(_columns(self.outcome)):
+                if set(atom.reads) >= set(self.outcome.reads):
                     raise ClusterfxError(f"The covariate {show(term)} uses the outcome. Remove it.")
         return terms
 
@@ -101,6 +103,11 @@ class Study:
                 "This design needs several independent clusters."
             )
 
+    def set_peers(self, clusters: Labels | None) -> None:
+        """Say whom peers() averages over. At first that is the formula's group."""
+        wanted = self.request.scope.uses_peers  # else the codes need not outlive the study
+        self.request.table.clusters = (self.rows, clusters.codes) if clusters and wanted else None
+
     def labels(self, names: str) -> Labels:
         return self.request.table.labels(self.request.table.split(names), self.rows)
 
@@ -125,9 +132,9 @@ def prepare(
     own = [part for name in columns if name is not None for part in table.split(name)]
     models = [request.covariates] if models is None else models
     roles = Roles(
-        outcome=_columns(request.outcome),
-        treatment=_columns(request.treatment),
-        design=[*(name for atom in request.group for name in _columns(atom)), *own],
+        outcome=request.outcome.reads,
+        treatment=request.treatment.reads,
+        design=[*(name for atom in request.group for name in atom.reads), *own],
         covariates=[name for terms in models for name in terms.columns],
         by=request.by,
     )
@@ -141,7 +148,9 @@ def prepare(
             f"The outcome {request.outcome.text!r} is missing for everyone who is "
             f"{'untreated' if answered.all() else 'treated'}, so there is nothing to compare."
         )
-    return Study(request, rows, outcome, treated, _groups(request, rows), subgroup, notes)
+    study = Study(request, rows, outcome, treated, _groups(request, rows), subgroup, notes)
+    study.set_peers(study.group)
+    return study
 
 
 def to_binary(values: pd.Series, text: str, role: str = "treatment") -> BoolArray:
@@ -171,13 +180,9 @@ def to_binary(values: pd.Series, text: str, role: str = "treatment") -> BoolArra
     )
 
 
-def _columns(atom: Expression) -> list[str]:
-    return list(atom.columns.values())
-
-
 def _outcome(request: Request, rows: BoolArray) -> FloatArray:
     atom, table = request.outcome, request.table
-    known = rows & ~table.gaps(_columns(atom))
+    known = rows & ~table.gaps(atom.reads)
     if not known.any():
         raise ClusterfxError(f"The outcome {atom.text!r} is missing in every row.")
     values = to_numbers(evaluate_column(atom, table, known), f"The outcome {atom.text!r}", known)

@@ -36,6 +36,8 @@ class Table:
         self._known = set(self.names)
         self._columns: dict[str, pd.Series] = {}
         self._gaps: dict[str, IntArray] = {}
+        # For peers(): the rows that a study keeps, and their clusters.
+        self.clusters: tuple[BoolArray, IntArray] | None = None
         if not len(self) or not self.names:
             raise ClusterfxError(f"There are no rows in {what}: it is empty.")
 

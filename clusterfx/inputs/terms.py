@@ -28,7 +28,7 @@ class Terms:
 
     @property
     def columns(self) -> list[str]:
-        names = (name for atom in self.atoms for name in atom.columns.values())
+        names = (name for atom in self.atoms for name in atom.reads)
         return list(dict.fromkeys(names))
 
     def with_intercept(self) -> "Terms":

@@ -43,6 +43,14 @@ def expit(values: FloatArray) -> FloatArray:
     return np.divide(1.0, out, out=out)
 
 
+def sum_of_logs(values: FloatArray) -> FloatArray:
+    """Along the last axis, for values of at least 1. A product is far cheaper than a log."""
+    with np.errstate(over="ignore"):
+        products = np.multiply.reduceat(values, np.arange(0, values.shape[-1], 32), axis=-1)
+    logs = np.log(products if np.isfinite(products.max()) else values)
+    return logs[..., 0] if logs.shape[-1] == 1 else logs @ np.ones(logs.shape[-1])
+
+
 class Scratch(threading.local):
     """Each thread's working memory to reuse, since fresh pages cost more than the arithmetic."""
 

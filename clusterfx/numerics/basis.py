@@ -28,6 +28,31 @@ class Basis:
             columns[:rank, part] = self.transform.T @ columns[:, part]
         return columns[:rank]
 
+    def within(self, outer: "Basis") -> "Basis":
+        """This basis, of the columns that `outer` kept, as one of them all."""
+        embedding, kept = np.eye(len(outer.kept))[:, outer.kept], outer.kept.copy()
+        kept[outer.kept] = self.kept
+        return Basis(
+            embedding @ self.transform, kept, np.hstack([outer.null, embedding @ self.null])
+        )
+
+    def extend(
+        self, orthonormal: FloatArray, column: FloatArray, weights: FloatArray
+    ) -> tuple["Basis", FloatArray]:
+        """The basis with one more column at the end, and its orthonormal columns."""
+        weights, rest, shares = weights / weights.sum(), column, np.zeros(len(orthonormal))
+        for _ in range(2):  # the second pass removes the first one's rounding
+            shares += orthonormal @ (weights * rest)
+            rest = column - shares @ orthonormal
+        size, added = np.sqrt(weights @ rest**2), np.append(-self.transform @ shares, 1)[:, None]
+        transform, null = (np.pad(part, ((0, 1), (0, 0))) for part in (self.transform, self.null))
+        if size <= 1e-11 * np.linalg.norm(shares):
+            return Basis(
+                transform, np.append(self.kept, False), np.hstack([null, added])
+            ), orthonormal
+        basis = Basis(np.hstack([transform, added / size]), np.append(self.kept, True), null)
+        return basis, np.vstack([orthonormal, rest / size])
+
     def identifies(self, direction: FloatArray) -> bool:
         """Whether the data determine `direction @ coefficients`."""
         size = np.abs(direction) @ np.abs(self.null)

@@ -11,7 +11,16 @@ import numpy as np
 from scipy import special
 
 from clusterfx.errors import ClusterfxError
-from clusterfx.numerics.arrays import CACHE, FloatArray, chunks, expit, offsets, spans
+from clusterfx.numerics.arrays import (
+    CACHE,
+    FloatArray,
+    IntArray,
+    chunks,
+    expit,
+    offsets,
+    spans,
+    sum_of_logs,
+)
 from clusterfx.numerics.clusters import Batch, Clusters
 from clusterfx.numerics.symmetric import symmetric_sums
 
@@ -24,10 +33,15 @@ class CountLaw:
 
     `gradient` (shifts, states, parameters) is summed over clusters of one size, a state being a
     size and a count. Its parameters are the coefficients, sigma and the shift.
+
+    If the clusters have steps, `along_steps` is each entry's derivative in the direction of its
+    cluster's step, and `in_shift` that in the shift. Otherwise both are empty.
     """
 
     probability: FloatArray
     gradient: FloatArray
+    along_steps: FloatArray
+    in_shift: FloatArray
 
 
 class Counts:
@@ -42,11 +56,10 @@ class Counts:
         self.sigma = sigma
         self.sums = symmetric_sums(clusters, predictor, columns)
         self.entry_starts = offsets(clusters.sizes + 1)
-        sizes, kind, self.peers = np.unique(clusters.sizes, return_inverse=True, return_counts=True)
+        sizes, kind = np.unique(clusters.sizes, return_inverse=True)
         self.state_sizes = np.repeat(sizes, sizes + 1)
         self.state_counts = spans(np.zeros_like(sizes), sizes + 1)
         self.state_starts = offsets(sizes + 1)[kind]
-        self.peers = self.peers[kind]
 
     def shift_for(self, coverages: FloatArray) -> FloatArray:
         """The shifts of the intercept at which the mean cluster coverage takes these values."""
@@ -57,14 +70,19 @@ class Counts:
         points, mass = np.add.outer(grid, self.sigma * z).ravel(), np.outer(mass, density).ravel()
         return np.array([_solve_shift(points, mass, coverage) for coverage in coverages])
 
-    def law(self, shifts: FloatArray) -> CountLaw:
-        parts = [self._batch_law(batch, shifts) for batch in self.clusters.equal_batches(4_000)]
+    def law(self, shifts: FloatArray, steps: FloatArray | None = None) -> CountLaw:
+        """`steps` (clusters, parameters) are in the coefficients, and in sigma if it is not 0."""
         gradient = np.zeros((len(shifts), len(self.state_sizes), len(self.columns) + 2))
-        for start, _, part in parts:
-            gradient[:, start : start + part.shape[1]] += part
-        return CountLaw(np.concatenate([part[1] for part in parts], axis=1), gradient)
+        parts = []
+        for batch in self.clusters.equal_batches(4_000):
+            part = self._batch_law(batch, shifts, None if steps is None else steps[batch.clusters])
+            start = self.state_starts[batch.clusters.start]
+            gradient[:, start : start + batch.size + 1] += part.gradient
+            parts.append((part.probability, part.along_steps, part.in_shift))
+        probability, along_steps, in_shift = map(np.hstack, zip(*parts))
+        return CountLaw(probability, gradient, along_steps, in_shift)
 
-    def _batch_law(self, batch: Batch, shifts: FloatArray) -> tuple[int, FloatArray, FloatArray]:
+    def _batch_law(self, batch: Batch, shifts: FloatArray, steps: FloatArray | None) -> CountLaw:
         if self.sigma:
             step, reach = _spacing(batch.size, self.sigma), _REACH * self.sigma
             points = np.unique(
@@ -81,6 +99,7 @@ class Counts:
         log_norm, expected = _at_points(self.clusters, batch, self.predictor, self.columns, points)
         probability = np.zeros((len(shifts), log_total.size))
         gradient = np.zeros((len(shifts), len(count), len(self.columns) + 2))
+        along, in_shift = np.zeros((2, len(shifts), 0 if steps is None else log_total.size))
         for part in chunks(len(points), log_total.size):
             # The law given the intercept, which every shift shares: (points, clusters, counts).
             given = log_total + np.outer(points[part], count)[:, None] - log_norm[part, :, None]
@@ -91,10 +110,19 @@ class Counts:
             gradient[..., :-2] -= np.tensordot(density[:, part], weighted[..., :-1], 1)
             gradient[..., -2] += (density * z)[:, part] @ surplus
             gradient[..., -1] += density[:, part] @ surplus
+            if steps is not None:
+                moved = (expected[part, :, :-1] * steps[:, : len(self.columns)]).sum(axis=2)
+                along -= density[:, part] @ (given * moved[..., None]).reshape(len(given), -1)
+                own = (given * (count - expected[part, :, -1:])).reshape(len(given), -1)
+                in_shift += density[:, part] @ own
+                if self.sigma:
+                    along += (density * z)[:, part] @ own * np.repeat(steps[:, -1], len(count))
         means = self.sums.mean[entries].reshape(*log_total.shape, len(self.columns))
         by_count = probability.reshape(-1, *log_total.shape).transpose(2, 0, 1)
         gradient[..., :-2] += (by_count @ means.swapaxes(0, 1)).swapaxes(0, 1)
-        return int(self.state_starts[batch.clusters.start]), probability, gradient
+        if steps is not None:
+            along += probability * (means @ steps[:, : len(self.columns), None]).ravel()
+        return CountLaw(probability, gradient, along, in_shift)
 
 
 def vector_constants(
@@ -117,18 +145,22 @@ def vector_constants(
             log_density = np.log(step / (sigma * np.sqrt(2 * np.pi))) - z**2 / 2
         log_norm, expected = _at_points(clusters, batch, predictor, columns, points)
         expected[..., -1] *= z[:, None]
-        base = (log_density[:, None] - log_norm).T[:, None]
+        base = (log_density[:, None] - log_norm).T
         count = np.arange(batch.size + 1)
         logs = np.empty((len(base), len(count)))
         gradient = np.empty((*logs.shape, len(columns) + 1))
-        for part in chunks(len(count), base.size):
-            terms = base + np.outer(count[part], points)  # (clusters, counts, points)
-            peak = terms.max(axis=2, keepdims=True)
-            terms = np.exp(terms - peak)
-            total = terms.sum(axis=2, keepdims=True)
-            logs[:, part] = (peak + np.log(total))[..., 0]
-            gradient[:, part] = terms @ expected.swapaxes(0, 1) / -total
-            gradient[:, part, -1] += count[part] * (terms @ z) / total[..., 0]
+        moments = np.concatenate([-expected, np.ones_like(log_norm)[..., None]], 2).swapaxes(0, 1)
+        # exp(s b) is split at a nearby count, so that neither factor overflows.
+        for part in chunks(len(count), int(np.abs(points).max()) + 1, 300):
+            centre = (part.start + part.stop - 1) / 2
+            terms = base + centre * points
+            peak = terms.max(axis=1, keepdims=True)
+            terms = np.exp(np.maximum(terms - peak, -500))
+            powers = np.exp(np.outer(count[part] - centre, points))
+            sums = powers @ (terms[..., None] * moments)  # (clusters, counts, moments)
+            logs[:, part] = peak + np.log(sums[..., -1])
+            gradient[:, part] = sums[..., :-1] / sums[..., -1:]
+            gradient[:, part, -1] += count[part] * ((terms * z) @ powers.T) / sums[..., -1]
         return logs.ravel(), gradient.reshape(logs.size, -1)
 
     parts = [work(batch) for batch in clusters.equal_batches(2_000)]
@@ -141,12 +173,16 @@ def log_choose(size: FloatArray, count: FloatArray) -> FloatArray:
     )
 
 
-def binomial_law(alphas: FloatArray, trials: Any, count: Any) -> FloatArray:
+def binomial_law(alphas: FloatArray, trials: int | IntArray, count: IntArray) -> FloatArray:
     """The chance of each count, shape (alphas, items)."""
-    return np.exp(log_bernoulli(alphas, count, trials - count) + log_choose(trials, count))
+    factorials = special.gammaln(np.arange(np.max(trials) + 1.0) + 1)
+    others = trials - count
+    logs = log_bernoulli(alphas, count, others)
+    logs += factorials[trials] - factorials[count] - factorials[others]
+    return np.exp(logs, out=np.zeros(logs.shape), where=logs > -600)
 
 
-def log_bernoulli(alphas: FloatArray, ones: FloatArray, zeros: FloatArray) -> FloatArray:
+def log_bernoulli(alphas: FloatArray, ones: Any, zeros: Any) -> FloatArray:
     """log(alpha^ones (1 - alpha)^zeros), shape (alphas, items), with 0^0 = 1.
 
     The log of 0 is a huge negative number. A negative power of 0 must be masked by the caller.
@@ -176,7 +212,7 @@ def _at_points(
         shifted = odds[:, None] * np.exp(np.minimum(points[part], 340))[:, None]
         norm = 1 + shifted
         expected[part] = (np.divide(shifted, norm, out=shifted) @ x).swapaxes(0, 1)
-        log_norm[part] = (np.log(norm, out=norm) @ np.ones(batch.size)).T
+        log_norm[part] = sum_of_logs(norm).T
     return log_norm, expected
 
 

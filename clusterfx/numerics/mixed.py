@@ -7,7 +7,7 @@ import numpy as np
 
 from clusterfx.numerics.arrays import BoolArray, FloatArray, expit
 from clusterfx.numerics.clusters import Clusters
-from clusterfx.numerics.glm import GlmFit
+from clusterfx.numerics.glm import GlmFit, log_likelihood
 from clusterfx.numerics.quadrature import NODE_COUNTS, Integrals, Likelihood
 
 TOLERANCE = 5e-6
@@ -49,7 +49,8 @@ def fit_mixed(
         fit = _search(lambda at, level: likelihood.integrate(at, NODE_COUNTS[level]), start)
     else:
         fit = _search(_FixedRule(likelihood, nodes), start)
-    gain = fit.integrals.log_probability.sum() - plain.llf
+    height = log_likelihood("binomial", columns, response, None, plain.coefficients)
+    gain = fit.integrals.log_probability.sum() - height
     if fit.parameters[-1] < 1e-3 or (fit.converged and gain < -1e-6):
         return None
     return fit

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from clusterfx.errors import ClusterfxError, Notes
+from clusterfx.numerics import deletion
 from clusterfx.numerics.arrays import BoolArray, FloatArray, expit
 from clusterfx.numerics.basis import Basis, culprits, note_collinear, orthonormalize
 from clusterfx.numerics.clusters import Clusters
-from clusterfx.numerics.glm import fit_glm
+from clusterfx.numerics.glm import fit_glm, mean_and_slope
 from clusterfx.numerics.mixed import fit_mixed
 from clusterfx.numerics.quadrature import Integrals, Likelihood
 
@@ -32,6 +33,20 @@ class TreatmentModel:
         parameters = np.append(self.coefficients, self.sigma)[: len(transform)]
         covariance = transform @ np.linalg.inv(-self.integrals.hessian) @ transform.T
         return transform @ parameters, covariance
+
+    def deletion_steps(self, clusters: Clusters, response: BoolArray) -> FloatArray:
+        """How far leaving out each cluster moves the parameters: (clusters, parameters)."""
+        scores = self.integrals.scores
+        if self.sigma:
+            likelihood = Likelihood(clusters, self.columns, response)
+            at = np.append(self.coefficients, self.sigma)
+            information = likelihood.information(at, self.integrals.nodes)
+            return deletion.mixed_deletion_steps(scores, information, self.sigma)
+        slope = mean_and_slope("binomial", self.coefficients @ self.columns)[1]
+        information = deletion.cluster_information(
+            self.columns, slope, clusters.codes, len(clusters)
+        )
+        return deletion.deletion_steps(scores, information, deletion.LONGEST_STEP)
 
 
 def fit_treatment_model(

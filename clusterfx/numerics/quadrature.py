@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from clusterfx.numerics.arrays import BoolArray, FloatArray, Scratch
+from clusterfx.numerics.arrays import BoolArray, FloatArray, Scratch, sum_of_logs
 from clusterfx.numerics.clusters import Batch, Clusters
 from clusterfx.numerics.threads import batch_rows, each
 
@@ -24,6 +24,7 @@ class Integrals:
     log_probability: FloatArray
     scores: FloatArray
     hessian: FloatArray
+    nodes: int = 0
 
 
 @functools.cache
@@ -64,7 +65,16 @@ class Likelihood:
             np.concatenate([part.log_probability for part in parts]),
             np.concatenate([part.scores for part in parts]),
             np.sum([part.hessian for part in parts], axis=0),
+            nodes,
         )
+
+    def information(self, parameters: FloatArray, nodes: int) -> FloatArray:
+        """Minus each cluster's own Hessian: (clusters, parameters, parameters)."""
+
+        def work(block: _Block) -> FloatArray:
+            return -block.integrate(parameters, nodes, False, self._scratch, apart=True).hessian
+
+        return np.concatenate(each(work, self._blocks, self._rows))
 
     def converged(self, parameters: FloatArray) -> tuple[Integrals, float]:
         """The integrals with as many nodes as they need, and the last change in their logs."""
@@ -120,8 +130,15 @@ class _Block:
         return curvature**-0.5
 
     def integrate(
-        self, parameters: FloatArray, nodes: int, moving: bool, scratch: Scratch
+        self,
+        parameters: FloatArray,
+        nodes: int,
+        moving: bool,
+        scratch: Scratch,
+        *,
+        apart: bool = False,
     ) -> Integrals:
+        """With `apart`, the clusters' Hessians are not summed."""
         slopes, sigma = parameters[:-1], float(parameters[-1])
         groups, size, count = self.x.shape
         flat = self.x.reshape(groups * size, count)
@@ -132,7 +149,7 @@ class _Block:
 
         # The two large arrays, (clusters, nodes, people), are all the time that a fit takes.
         work, chance = scratch.arrays(2, (*z.shape, size))
-        factors, ones = np.ones((*z.shape, 2)), np.ones(size)
+        factors = np.ones((*z.shape, 2))
         factors[..., 0] = _exp(sigma * z)
         np.matmul(factors, np.stack([odds, np.ones_like(odds)], axis=1), out=work)  # 1 + odds
         np.subtract(1, np.divide(1, work, out=chance), out=chance)
@@ -141,8 +158,7 @@ class _Block:
             work /= thinned
             chance += np.divide(1, thinned, out=thinned)
             chance -= 1
-        log_terms = (np.log(work, out=work).reshape(-1, size) @ -ones).reshape(z.shape)
-        log_terms += log_weights + z * (sigma * self.count[:, None] - z / 2)
+        log_terms = log_weights + z * (sigma * self.count[:, None] - z / 2) - sum_of_logs(work)
         peak = log_terms.max(axis=1)
         posterior = np.exp(log_terms - peak[:, None])
         total = posterior.sum(axis=1)
@@ -163,6 +179,13 @@ class _Block:
 
         chance -= np.multiply(chance, chance, out=work)
         moments = np.array([posterior, posterior * z, posterior * z * z]).swapaxes(0, 1) @ chance
+        if apart:
+            information = (self.x.swapaxes(1, 2) * moments[:, :1]) @ self.x
+            information[:, -1] = information[..., -1] = (moments[:, 1:2] @ self.x)[:, 0]
+            information[:, -1, -1] = moments[:, 2].sum(axis=1)
+            expected -= mean[:, None]
+            spread = (expected.swapaxes(1, 2) * posterior[:, None]) @ expected
+            return Integrals(log_probability, scores, spread - information)
         expected = np.ascontiguousarray(expected.reshape(-1, count).T)
         # np.dot frees the lock for other threads, which @ does not if its result is small.
         information = np.dot(np.multiply(flat.T, moments[:, 0].ravel(), order="C"), flat)

@@ -11,7 +11,6 @@ import pandas as pd
 from clusterfx.errors import ClusterfxError, warn
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.planning import replicates
-from clusterfx.protocol import Analysis
 from clusterfx.results.results import Results
 from clusterfx.results.rows import KEYS, Rows
 
@@ -79,13 +78,13 @@ def bootstrap(
 
 
 def _replicate(
-    resample: Callable[[np.random.Generator], Analysis],
+    resample: Callable[[tuple[Any, ...], np.random.Generator], FloatArray],
     grid: tuple[Any, ...],
     rows: Rows,
     scale: str,
     rng: np.random.Generator,
 ) -> FloatArray:
-    means = resample(rng).means(grid).estimate.ravel()
+    means = resample(grid, rng).ravel()
     if scale != "difference":
         means = np.log(np.where(means > 0, means, np.nan))
     return means[rows.first] - means[rows.second]

@@ -165,8 +165,8 @@ class Analysis(ABC):
     def policy_probabilities(self, alpha: Any) -> Columns:
         raise self.lacks("Policy probabilities", 'observational studies with policy="correlated"')
 
-    def resampler(self) -> Callable[[np.random.Generator], "Analysis"]:
-        """What refits the analysis on clusters drawn with replacement."""
+    def resampler(self) -> Callable[[tuple[Any, ...], np.random.Generator], FloatArray]:
+        """What estimates the means at some coverages afresh, on clusters drawn with replacement."""
         raise self.lacks("Bootstrap intervals", "observational studies")
 
     def lacks(self, what: str, where: str) -> ClusterfxError:

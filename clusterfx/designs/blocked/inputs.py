@@ -34,6 +34,7 @@ def check_request(request: Request, design: Blocked) -> None:
 def read_trial(study: Study, design: Blocked) -> tuple[Trial, IntArray | None, Matrix]:
     """The trial, its rows' subgroups, and its covariates."""
     clusters = None if design.cluster is None else _clusters(study, design.cluster)
+    study.set_peers(clusters)
     weights = None if design.weights is None else _weights(study, design.weights)
     used = ~np.isnan(study.outcome) & (True if weights is None else weights > 0)
     if study.treated[used].all() or not study.treated[used].any():

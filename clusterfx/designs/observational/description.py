@@ -4,42 +4,48 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from clusterfx.designs.observational.inputs import Inputs, outcome_formula
-from clusterfx.designs.observational.options import ESTIMATORS, Observational
-from clusterfx.designs.observational.sample import Sample
-from clusterfx.designs.observational.weighting import Weighting
+from clusterfx.designs.observational.fitted import FittedStudy
+from clusterfx.designs.observational.inputs import outcome_formula
+from clusterfx.designs.observational.options import ESTIMATORS
 from clusterfx.errors import Notes, listing
 from clusterfx.inputs.study import Request
-from clusterfx.numerics.arrays import totals
 
 
-def describe(
-    request: Request, design: Observational, inputs: Inputs, weighting: Weighting | None
-) -> dict[str, str]:
+def describe(request: Request, study: FittedStudy) -> dict[str, str]:
+    design = study.design
     facts = {
         "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator]}",
         "Policy": design.policy,
     }
-    if weighting is not None and weighting.model is not None:
+    if design.average == "individuals":
+        facts["Average"] = "over individuals"
+    if design.weighting == "count":
+        facts["Weights"] = (
+            "count: assumes that it matters how many of a person's neighbours are treated, "
+            "and not which of them"
+        )
+    if study.weights is not None and "propensity" in study.models:
         terms = request.formula.covariates if design.propensity is None else design.propensity
-        random = " + a random intercept" if weighting.sigma else ""
+        random = " + a random intercept" if study.weights.propensity.sigma else ""
         response = design.participation or request.formula.treatment
         facts["Propensity"] = f"logistic, {response} ~ {terms or '1'}{random}"
-    elif weighting is not None:
+    elif study.weights is not None:
         facts["Propensity"] = f"known, {design.probability}"
     if design.randomization is not None:
         facts["Randomization"] = f"{design.randomization:.4g} of participants"
-    if inputs.matrix is not None:
-        facts["Outcome model"] = f"{inputs.family}, {outcome_formula(request, design)}"
-    return facts | {"Variance": design.variance}
+    if study.inputs.matrix is not None:
+        facts["Outcome model"] = f"{study.inputs.family}, {outcome_formula(request, design)}"
+    jackknife = ": one-step jackknife, with t intervals" * study.variance.leave_out
+    return facts | {"Variance": design.variance + jackknife}
 
 
-def note_assumptions(
-    design: Observational, sample: Sample, subgroups: NDArray[Any], notes: Notes
-) -> None:
+def note_assumptions(study: FittedStudy, subgroups: NDArray[Any], notes: Notes) -> None:
+    design, sample = study.design, study.sample
     if not sample.observed.all():
-        untreated, treated = sample.response.value
+        untreated, treated = study.populations[0].response_rate
         cause = f"own treatment (response rates: {untreated:.3g} untreated, {treated:.3g} treated)"
+        if sample.subgroup_count:
+            cause += "; in a subgroup's estimates it may depend on the subgroup too"
         notes.add(
             "People without an outcome still count in their cluster. Whether an outcome is "
             "missing is assumed to depend on nothing but "
@@ -51,15 +57,13 @@ def note_assumptions(
             "estimator's uncertainty. Its intervals are far too narrow.",
             urgent=True,
         )
-    if sample.subgroup is not None:
-        cells = (2 * sample.subgroup + sample.treated)[sample.observed & (sample.subgroup >= 0)]
-        one_armed = totals(cells, None, 2 * len(subgroups)).reshape(-1, 2).min(axis=1) == 0
-        if one_armed.any():
-            notes.add(
-                f"In {listing(subgroups[one_armed])} no member has an outcome at one of the "
-                "treatments. What is shown for that treatment is 0, missing or a model's guess.",
-                urgent=True,
-            )
+    one_armed = [not population.response_rate.all() for population in study.populations[1:]]
+    if any(one_armed):
+        notes.add(
+            f"In {listing(subgroups[one_armed])} no member has an outcome at one of the "
+            "treatments. What is shown for that treatment is 0, missing or a model's guess.",
+            urgent=True,
+        )
     if sample.subgroup_count and design.estimator == "reg":
         notes.add("reg finds only those differences between subgroups that its model allows.")
     if sample.subgroup_count and design.policy == "correlated":

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from clusterfx.designs.observational.options import Observational
-from clusterfx.designs.observational.outcome_matrix import OutcomeMatrix, build_outcome_matrix
-from clusterfx.designs.observational.outcome_model import choose_family
+from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix, build_outcome_matrix
+from clusterfx.designs.observational.outcome.model import choose_family
+from clusterfx.designs.observational.propensity import Assignment
 from clusterfx.designs.observational.sample import Sample
-from clusterfx.designs.observational.weighting import Assignment
+from clusterfx.designs.observational.variance import require_moderate_jackknife
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inputs.matrix import build_matrix
 from clusterfx.inputs.study import Request, Study, prepare, to_binary
@@ -53,16 +54,21 @@ def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs,
     family = "gaussian"
     if outcome is not None and design.estimator != "dr_picov":
         family = choose_family(design.family, sample, request.outcome.text)
-    if design.policy == "correlated" or design.estimator == "dr_picov" or family != "gaussian":
+    if design.policy == "correlated" or design.estimator == "dr_picov":
         method = f"estimator={design.estimator!r}"
         sample.require_moderate_clusters("the correlated policy" if outcome is None else method)
     matrix = None if outcome is None else build_outcome_matrix(outcome, study, sample, order)
+    if matrix is not None and family != "gaussian" and not matrix.separable:
+        sample.require_moderate_clusters(f"a {family} model in which a covariate meets the count")
     assignment, kinds = None, dict[str, str]()
     if propensity is not None:
         assignment, kinds = _modelled(study, design, propensity, order)
     elif design.probability is not None:
         chance = _known(study, design.probability)[order]
         assignment = Assignment([], np.zeros((0, len(order))), sample.treated, chance)
+    if design.variance == "small_sample":
+        widths = [len(model.names) for model in (assignment, matrix) if model]
+        require_moderate_jackknife(len(sample.clusters), max(widths))
     return (
         study,
         Inputs(sample, assignment, matrix, family),

@@ -24,6 +24,10 @@ ESTIMATORS = {
 }
 
 
+class _Default(str):
+    """A value that the user didn't give. It follows the other options, through `replace` too."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Observational:
     """A study in which people chose their treatment, and may affect others in their cluster.
@@ -54,8 +58,15 @@ class Observational:
         A 0/1 column of who took part. The propensity model is fitted to it.
     randomization : float, optional
         The chance that a participant was treated; needed with `participation`.
-    variance : {"sandwich", "naive"}
-        ``"naive"`` treats the working models as known.
+    variance : {"sandwich", "small_sample", "naive"}
+        ``"small_sample"`` is a one-step jackknife with t intervals, and the default with count
+        weights. ``"naive"`` treats the working models as known.
+    weighting : {"vector", "count"}
+        Weight by the chance of the cluster's whole treatment vector, or by that of one's own
+        treatment and the number of others treated. Count weights vary far less, and assume that
+        only this number matters, not who is treated.
+    average : {"clusters", "individuals"}
+        Whether each cluster or each person counts equally.
 
     Examples
     --------
@@ -77,14 +88,22 @@ class Observational:
     probability: float | str | None = None
     participation: str | None = None
     randomization: float | None = None
-    variance: str = "sandwich"
+    variance: str = _Default("sandwich")
+    weighting: str = "vector"
+    average: str = "clusters"
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, ("independent", "correlated"))
-        if self.estimator is None:
-            object.__setattr__(self, "estimator", "ipw" if self.policy == "correlated" else "dr")
+        check_choice("weighting", self.weighting, ("vector", "count"))
+        check_choice("average", self.average, ("clusters", "individuals"))
+        for name, default in (
+            ("estimator", "ipw" if self.policy == "correlated" else "dr"),
+            ("variance", "small_sample" if self.weighting == "count" else "sandwich"),
+        ):
+            if isinstance(getattr(self, name), _Default | None):
+                object.__setattr__(self, name, _Default(default))
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
-        check_choice("variance", self.variance, ("sandwich", "naive"))
+        check_choice("variance", self.variance, ("sandwich", "small_sample", "naive"))
         check_flag("random_intercept", self.random_intercept)
         check_text("propensity", self.propensity, "a right-hand side such as 'x1 + x2'")
         check_text("outcome", self.outcome, "a right-hand side such as 'treat + share(treat) + x'")
@@ -121,6 +140,19 @@ def _check_combination(design: Observational) -> None:
             participation=design.participation is not None,
             probability=design.probability is not None,
         )
+        refuse_unused(
+            "as 'individuals' with policy=\"correlated\", whose coverage is a mean over clusters",
+            average=design.average == "individuals",
+        )
+    if design.weighting == "count":
+        refuse_unused(
+            "as 'count' with participation, which leaves no exact law for who is treated",
+            weighting=design.participation is not None,
+        )
+        refuse_unused(
+            f"as 'count' with {estimator}, whose covariate is the vector weight",
+            weighting=design.estimator == "dr_picov",
+        )
     if design.estimator in ("ipw", "hajek"):
         refuse_unused(
             f"with {estimator}, which has no outcome model",
@@ -130,7 +162,10 @@ def _check_combination(design: Observational) -> None:
     if design.estimator == "reg":
         known = design.probability is not None
         refuse_unused(
-            f"with {estimator}, which uses no weights", **of_propensity, probability=known
+            f"with {estimator}, which uses no weights",
+            **of_propensity,
+            probability=known,
+            weighting=design.weighting == "count",
         )
     if design.estimator == "dr_picov":
         refuse_unused(

@@ -1,5 +1,6 @@
 """The study sorted by cluster, and the populations that means are taken over."""
 
+import functools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,39 +13,15 @@ from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
+    chunks,
+    divide,
     renumber,
     rows_by_code,
-    sums_of_products,
     totals,
 )
 from clusterfx.numerics.clusters import Clusters
 
 MAX_QUADRATIC_SIZE = 20_000
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A mean at each coverage, each cluster's influence on it, and the terms that it averages."""
-
-    value: FloatArray
-    influence: FloatArray  # (coverages, clusters)
-    terms: FloatArray  # (coverages, clusters that hold a member)
-
-    def __add__(self, other: "Estimate") -> "Estimate":
-        return Estimate(
-            self.value + other.value, self.influence + other.influence, self.terms + other.terms
-        )
-
-    def times(self, factors: FloatArray) -> "Estimate":
-        """Scaled at each coverage. A factor of 0 gives 0 even where the estimate failed."""
-        column = factors[:, None]
-        scaled = Estimate(factors * self.value, column * self.influence, column * self.terms)
-        for part in (scaled.value, scaled.influence, scaled.terms):
-            part[factors == 0] = 0.0
-        return scaled
-
-    def plus(self, influence: Any) -> "Estimate":
-        return Estimate(self.value, self.influence + influence, self.terms)
 
 
 @dataclass(frozen=True)
@@ -72,24 +49,13 @@ class Sample:
         """The untreated and the treated in each cluster, shape (2, clusters)."""
         return np.array([self.clusters.sizes - self.treated_count, self.treated_count])
 
-    @cached_property
-    def response(self) -> Estimate:
-        """The share of the untreated and of the treated whose outcome is known."""
-        arms = np.array([~self.treated, self.treated])
-        answered = (
-            self.arm_sizes if self.observed.all() else self.clusters.sum(arms & self.observed)
-        )
-        if not answered.any(axis=1).all():
-            raise ClusterfxError("Everyone with an outcome has the same treatment.")
-        rate = answered.sum(axis=1) / self.arm_sizes.sum(axis=1)
-        typical = self.arm_sizes.mean(axis=1, keepdims=True)
-        influence = (answered - rate[:, None] * self.arm_sizes) / typical
-        return Estimate(rate, influence, answered / typical)
-
-    def populations(self) -> list["Population"]:
+    def populations(self, average: str) -> list["Population"]:
         """Everyone, then each subgroup."""
         members = [] if self.subgroup is None else rows_by_code(self.subgroup, self.subgroup_count)
-        return [Population(self, slice(None)), *(Population(self, rows) for rows in members)]
+        return [
+            Population(self, slice(None), average),
+            *(Population(self, rows, average) for rows in members),
+        ]
 
     def take(self, drawn: IntArray, rows: IntArray) -> "Sample":
         return Sample(
@@ -107,17 +73,19 @@ class Sample:
             raise ClusterfxError(
                 f"Cluster {self.labels[-1:].tolist()[0]!r} has {self.clusters.sizes[-1]:,} people, "
                 f"and {method} takes time quadratic in cluster size; its limit is "
-                f'{MAX_QUADRATIC_SIZE:,}. Use estimator="ipw" with the independent policy.'
+                f'{MAX_QUADRATIC_SIZE:,}. The independent policy has none with estimator="ipw", '
+                'or with "dr" and the default outcome model.'
             )
 
 
 class Population:
     """Some members (`rows`), and the clusters that have any (`held`).
 
-    Arrays of terms have one entry for each held cluster. Influences have one for every cluster.
+    A mean is that of the held clusters' terms. A term is a sum over members divided by `divisor`:
+    their number, or to average over individuals the mean number. `weights` are the terms of 1.
     """
 
-    def __init__(self, sample: Sample, rows: slice | IntArray) -> None:
+    def __init__(self, sample: Sample, rows: slice | IntArray, average: str) -> None:
         self.sample = sample
         self.rows = rows
         self.held: slice | IntArray = slice(None)
@@ -125,6 +93,11 @@ class Population:
         if not isinstance(rows, slice):
             self.codes, self.held = renumber(self.codes[rows], len(sample.clusters))
             self.members = np.bincount(self.codes)
+        self.divisor = self.members.astype(float)
+        if average == "individuals" and len(self):
+            self.divisor[:] = self.members.mean()
+        self.weights = self.members / self.divisor
+        self.all_observed = bool(sample.observed[rows].all())
 
     def __len__(self) -> int:
         return len(self.members)
@@ -135,33 +108,51 @@ class Population:
 
     @cached_property
     def _cells(self) -> IntArray:
-        """Each member's arm and cluster as one code, and a spare code if they have no outcome."""
+        """Each member's cell: with an outcome or without, then treatment, then cluster."""
         cells = self.sample.treated[self.rows] * len(self)
         cells += self.codes
-        cells[~self.sample.observed[self.rows]] = 2 * len(self)
+        cells[~self.sample.observed[self.rows]] += 2 * len(self)
         return cells
 
-    def by_arm(self, values: FloatArray | None, times: FloatArray | None = None) -> FloatArray:
-        """Each arm's part of the members' mean of `values * times`, shape (2, held). None is 1.
+    @cached_property
+    def _counts(self) -> FloatArray:
+        if self.is_everyone and self.all_observed:
+            return np.array([self.sample.arm_sizes, np.zeros((2, len(self)))])
+        return totals(self._cells, None, 4 * len(self)).reshape(2, 2, -1)
 
-        Those with an outcome stand in for the rest of their arm.
+    @property
+    def answered(self) -> FloatArray:
+        """The untreated and the treated members who have an outcome, (2, held)."""
+        return self._counts[0]
+
+    @property
+    def assigned(self) -> FloatArray:
+        """The same, with an outcome or not."""
+        return self._counts.sum(axis=0)
+
+    @cached_property
+    def response_rate(self) -> FloatArray:
+        return divide(self.answered.sum(axis=1), self.assigned.sum(axis=1))
+
+    def by_arm(self, *factors: FloatArray | None, everyone: bool = False) -> FloatArray:
+        """Each treatment's part of the term for a product of factors, (2, held). None is 1.
+
+        Unless `everyone` has a value, those with an outcome stand in for the rest of their arm.
         """
-        own, count = None if values is None else values[self.rows], 2 * len(self) + 1
-        if own is None or times is None:
-            sums = totals(self._cells, own, count)
-        else:
-            sums = sums_of_products(self._cells, own, times[self.rows], count)
-        return sums[:-1].reshape(2, -1) / (self.members * self.sample.response.value[:, None])
+        given, sums = [values[self.rows] for values in factors if values is not None], self._counts
+        if given:
+            sums = np.zeros(sums.shape)
+            for part in chunks(len(self.codes), 4):
+                product = functools.reduce(np.multiply, (values[part] for values in given))
+                np.add.at(sums.reshape(-1), self._cells[part], product)
+        if everyone:
+            return sums.sum(axis=0) / self.divisor
+        return divide(sums[0], self.divisor * self.response_rate[:, None])
 
-    def average(self, terms: FloatArray) -> Estimate:
-        """The mean over held clusters, with the influence of their own terms."""
-        value = terms.mean(axis=-1)
-        return Estimate(value, self.scatter(terms - value[:, None]), terms)
-
-    def scatter(self, terms: FloatArray) -> FloatArray:
-        """Centred terms as influences."""
+    def scatter(self, values: FloatArray) -> FloatArray:
+        """From (k, held) to (k, clusters), with 0 for the others."""
         if self.is_everyone:
-            return terms
-        influence = np.zeros((len(terms), len(self.sample.clusters)))
-        influence[:, self.held] = terms * (len(self.sample.clusters) / len(self))
-        return influence
+            return values
+        spread = np.zeros((len(values), len(self.sample.clusters)))
+        spread[:, self.held] = values
+        return spread

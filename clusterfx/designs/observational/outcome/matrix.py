@@ -7,10 +7,17 @@ count.
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from clusterfx.designs.observational.exposures import COVARIATE, EXPOSURE, MIXED, Grid, role_of
+from clusterfx.designs.observational.outcome.exposures import (
+    COVARIATE,
+    EXPOSURE,
+    MIXED,
+    Grid,
+    role_of,
+)
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.matrix import coded_products, missing_indicators, multiply
@@ -39,6 +46,13 @@ class OutcomeMatrix:
     mixed: FloatArray  # (products, own treatment, entries)
     mixed_of: dict[int, int]
     mixed_starts: IntArray
+    ones: int | None  # the part that has no covariate, if any
+
+    @cached_property
+    def separable(self) -> bool:
+        """Whether, at each own treatment, a prediction is (covariates' part) + (count's part)."""
+        varies = np.ptp(self.exposure, axis=2).any(axis=1)
+        return not self.mixed_of and bool((self.part_of[varies] == self.ones).all())
 
     def observed(self, sample: Sample, rows: IntArray | None = None) -> FloatArray:
         """The columns at the treatments that people had; by default everyone."""
@@ -120,6 +134,7 @@ def build_outcome_matrix(
         np.array(pools[MIXED]).reshape(len(pools[MIXED]), 2, entries),
         {index: place[MIXED] for index, place in enumerate(places) if place[MIXED] >= 0},
         offsets(sample.clusters.sizes[sample.clusters.codes])[:-1] if entries else order[:0],
+        known[COVARIATE].get(()),
     )
 
 

@@ -1,21 +1,20 @@
 """The outcome model that `reg` and `dr` fit once, to everyone with an outcome."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
-from clusterfx.designs.observational.outcome_matrix import OutcomeMatrix
-from clusterfx.designs.observational.sample import Sample
+from clusterfx.designs.observational.outcome.linearised import FittedRows, Linearised
+from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix
+from clusterfx.designs.observational.outcome.surface import Predictor, Surface
+from clusterfx.designs.observational.sample import Population, Sample
+from clusterfx.designs.observational.variance import Variance
 from clusterfx.errors import ClusterfxError, Notes, show
 from clusterfx.numerics.arrays import FloatArray, how_many
 from clusterfx.numerics.basis import culprits, note_collinear, orthonormalize
-from clusterfx.numerics.glm import GlmFit, fit_glm, mean_and_slope
+from clusterfx.numerics.glm import fit_glm, log_likelihood, mean_and_slope
 from clusterfx.protocol import ModelFit
-
-UNIDENTIFIED = (
-    "The outcome model is asked to predict where the data don't determine it: some of its columns "
-    "are collinear among the people it was fitted to, but not under the policy. Their "
-    "coefficients were taken as 0. Simplify the model."
-)
 
 
 def choose_family(family: str | None, sample: Sample, name: str) -> str:
@@ -33,10 +32,12 @@ def choose_family(family: str | None, sample: Sample, name: str) -> str:
 
 
 class OutcomeModel:
-    """`columns`, `coefficients` and `influence` (columns, clusters) are in its own basis."""
+    """A GLM m(a, k, x). `columns` and `coefficients` are in its orthonormal basis."""
 
-    def __init__(self, sample: Sample, matrix: OutcomeMatrix, family: str, notes: Notes) -> None:
-        self.family = family
+    def __init__(
+        self, sample: Sample, matrix: OutcomeMatrix, family: str, variance: Variance, notes: Notes
+    ) -> None:
+        self.matrix, self.family = matrix, family
         weights = None if sample.observed.all() else sample.observed.astype(float)
         columns = matrix.observed(sample)
         spread = np.array([np.ptp(column) for column in columns])
@@ -56,18 +57,32 @@ class OutcomeModel:
         if fit.escape is not None:
             cause = culprits(matrix.names, spread, self.basis, fit.escape)
             self._report_separation(cause, sample, notes)
-        count = len(sample.clusters)
-        self.influence = np.linalg.pinv(fit.information / count, 1e-15, hermitian=True) @ scores
+        codes, information = sample.clusters.codes, fit.information
+        rows = FittedRows(
+            family, self.basis, self.columns, codes, weights, self.slope, self.residual, information
+        )
+        self.linearised = Linearised(rows, scores.T, variance)
         transform = self.basis.transform[self.basis.kept]
-        loadings = transform @ self.influence / count
+        loadings = transform @ np.linalg.pinv(information, 1e-15, hermitian=True) @ scores
         self.report = ModelFit(
             f"Outcome model: {family}, with cluster-robust errors",
             [name for name, kept in zip(matrix.names, self.basis.kept) if kept],
             transform @ fit.coefficients,
             loadings @ loadings.T,
-            self._log_likelihood(fit, sample),
+            self._log_likelihood(sample, weights),
             how_many(sample.observed),
         )
+
+    def surfaces(self, population: Population) -> list[Surface]:
+        """The predictions when untreated, and when treated."""
+        predictor = Predictor(self.matrix, population, self.family)
+        coefficients = self.basis.transform @ self.coefficients
+        steps = self.linearised.own_steps(population)
+        return [predictor.surface(coefficients, arm, steps) for arm in (0, 1)]
+
+    def gradient_sums(self, summed: Callable[..., FloatArray]) -> FloatArray:
+        """The gradient of the fitted values, `summed` over people, with columns last."""
+        return np.stack([summed(column, self.slope) for column in self.columns], axis=-1)
 
     def _scores(self, sample: Sample, rows: slice) -> FloatArray:
         """Those of some rows, whose `slope` and `residual` are filled in on the way."""
@@ -90,11 +105,12 @@ class OutcomeModel:
             urgent=True,
         )
 
-    def _log_likelihood(self, fit: GlmFit, sample: Sample) -> float:
+    def _log_likelihood(self, sample: Sample, weights: FloatArray | None) -> float:
         if self.family == "gaussian":
             count = how_many(sample.observed)
             variance = max(float(self.residual @ self.residual) / count, 1e-300)
             return float(-count / 2 * (np.log(2 * np.pi * variance) + 1))
+        llf = log_likelihood(self.family, self.columns, sample.outcome, weights, self.coefficients)
         if self.family == "poisson":
-            return float(fit.llf - special.gammaln(sample.outcome[sample.observed] + 1).sum())
-        return fit.llf
+            llf -= special.gammaln(sample.outcome[sample.observed] + 1).sum()
+        return float(llf)

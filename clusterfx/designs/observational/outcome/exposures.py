@@ -11,7 +11,7 @@ import pandas as pd
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.expressions import Expression
-from clusterfx.inputs.factors import Factor, evaluate_factor, to_factor
+from clusterfx.inputs.factors import Factor, evaluate_factor, peer_means, to_factor
 from clusterfx.inputs.labels import Labels
 from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import IntArray, chunks, offsets, spans
@@ -23,7 +23,7 @@ _MOST_MIXED_VALUES = 300_000_000
 
 
 def role_of(atom: Expression) -> int:
-    return (MIXED if atom.columns else EXPOSURE) if atom.exposures else COVARIATE
+    return (MIXED if atom.reads else EXPOSURE) if atom.exposures else COVARIATE
 
 
 def _exposures(atom: Expression, own: Any, count: Any, size: Any) -> dict[str, pd.Series]:
@@ -92,6 +92,8 @@ class Grid:
             values = table.values(column, known).set_axis(np.flatnonzero(known[rows]))
             typical = values.mean() if values.dtype.kind in "if" else values.mode().iloc[0]
             filled[name] = values.reindex(self.order, fill_value=typical).reset_index(drop=True)
+        for name, inner in atom.peers.items():
+            filled[name] = peer_means(inner, table, rows).take(self.order).reset_index(drop=True)
         return filled
 
     def _everyone(

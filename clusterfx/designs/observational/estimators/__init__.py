@@ -1,0 +1,20 @@
+"""The estimators of one population's means, one to a file."""
+
+from clusterfx.designs.observational.estimators.base import Estimator, Parts
+from clusterfx.designs.observational.estimators.doubly_robust import DoublyRobust
+from clusterfx.designs.observational.estimators.hajek import Hajek
+from clusterfx.designs.observational.estimators.ipw import Ipw
+from clusterfx.designs.observational.estimators.regression import Regression
+from clusterfx.designs.observational.estimators.weight_as_covariate import WeightAsCovariate
+from clusterfx.designs.observational.estimators.weighted_regression import WeightedRegression
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "dr": DoublyRobust,
+    "ipw": Ipw,
+    "hajek": Hajek,
+    "reg": Regression,
+    "dr_wls": WeightedRegression,
+    "dr_picov": WeightAsCovariate,
+}
+
+__all__ = ["ESTIMATORS", "Estimator", "Ipw", "Parts"]

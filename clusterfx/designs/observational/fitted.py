@@ -1,0 +1,72 @@
+"""An observational study's parts, fitted and put together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+from clusterfx.designs.observational.diagnostics import (
+    ClusterWeights,
+    Support,
+    unweighted_support,
+)
+from clusterfx.designs.observational.estimators import ESTIMATORS, Parts
+from clusterfx.designs.observational.inputs import Inputs
+from clusterfx.designs.observational.options import Observational
+from clusterfx.designs.observational.outcome.model import OutcomeModel
+from clusterfx.designs.observational.policies import CorrelatedFamily, Independent, Policy
+from clusterfx.designs.observational.propensity import find_propensity
+from clusterfx.designs.observational.variance import VARIANCES, Estimate
+from clusterfx.designs.observational.weights import WEIGHTINGS, count_weights
+from clusterfx.errors import Notes
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.protocol import ModelFit
+
+
+class FittedStudy:
+    """The working models, and an estimator for each population that has a member."""
+
+    def __init__(self, inputs: Inputs, design: Observational, notes: Notes) -> None:
+        sample, self.variance = inputs.sample, VARIANCES[design.variance]
+        self.design, self.sample, self.inputs = design, sample, inputs
+        self.models: dict[str, ModelFit] = {}
+        self.policy: Callable[[FloatArray], Policy] = partial(Independent, sample)
+        self.weights, model = None, None
+        if inputs.assignment is not None:
+            propensity = find_propensity(sample, inputs.assignment, design, self.variance, notes)
+            self.inputs = replace(inputs, assignment=propensity.assignment)
+            self.weights = WEIGHTINGS[design.weighting](sample, propensity)
+            if propensity.report is not None:
+                self.models["propensity"] = propensity.report
+            if design.policy == "correlated":
+                self.policy = CorrelatedFamily(sample, propensity, self.variance)
+        estimator = ESTIMATORS[design.estimator]
+        if inputs.matrix is not None and estimator.shares_model:
+            model = OutcomeModel(sample, inputs.matrix, inputs.family, self.variance, notes)
+            self.models["outcome"] = model.report
+        parts = Parts(self.variance, self.weights, inputs.matrix, inputs.family, model)
+        self.populations = sample.populations(design.average)
+        # A bootstrap sample can lack a subgroup.
+        self.estimators = {i: estimator(p, parts) for i, p in enumerate(self.populations) if len(p)}
+
+    def means(self, population: int, policy: Policy, notes: Notes) -> Sequence[Estimate | None]:
+        """Those of the untreated, the treated and everyone."""
+        mean = partial(self.estimators[population].mean, policy, notes=notes)
+        return policy.means(self.populations[population], mean)
+
+    @cached_property
+    def cluster_weights(self) -> list[ClusterWeights]:
+        weights = self.weights
+        return [ClusterWeights(weights, p) for p in self.populations] if weights else []
+
+    def support(self, population: int, policy: Policy) -> Support:
+        if self.weights is None:
+            return unweighted_support(self.populations[population], len(policy.alphas))
+        return self.cluster_weights[population].support(policy)
+
+    @cached_property
+    def if_counted(self) -> ClusterWeights | None:
+        """Everyone's count weights, if they could replace vector weights."""
+        if self.weights is None or self.weights.factor is not None or self.design.participation:
+            return None
+        weights = count_weights(self.sample, self.weights.propensity, gradient=False)
+        return ClusterWeights(weights, self.populations[0])

@@ -1,0 +1,56 @@
+"""The independent policy: everyone is treated by the toss of a coin."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix
+from clusterfx.designs.observational.policies.base import NEVER, Mean, Policy
+from clusterfx.designs.observational.sample import Population, Sample
+from clusterfx.designs.observational.variance import Estimate
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.counts import binomial_law, log_bernoulli
+
+
+class Independent(Policy):
+    """k of n - 1 given others are treated with chance α^k (1 - α)^(n - 1 - k), where 0⁰ = 1."""
+
+    whole_means = (0, 1)
+
+    def __init__(self, sample: Sample, alphas: FloatArray) -> None:
+        self.sample, self.alphas = sample, alphas
+        self._logs: dict[int | None, FloatArray] = {}
+        self._law: FloatArray | None = None
+
+    def log_chance(self, arm: int | None) -> FloatArray:
+        if arm not in self._logs:
+            untreated, treated = self.sample.arm_sizes
+            logs = log_bernoulli(self.alphas, treated - (arm == 1), untreated - (arm == 0))
+            if arm is not None:
+                logs[:, self.sample.arm_sizes[arm] == 0] = 2 * NEVER
+            self._logs[arm] = logs
+        return self._logs[arm]
+
+    def neighbour_law(self, matrix: OutcomeMatrix) -> FloatArray:
+        if self._law is None:
+            self._law = binomial_law(self.alphas, matrix.state_sizes - 1, matrix.state_counts)
+        return self._law
+
+    def means(self, population: Population, mean: Mean) -> Sequence[Estimate]:
+        """μ(α) = (1 - α) μ(0, α) + α μ(1, α)."""
+        untreated, treated = mean(0), mean(1)
+        everyone = Estimate(
+            self._mix(untreated.value, treated.value),
+            self._mix(untreated.steps, treated.steps),
+            self._mix(untreated.terms, treated.terms),
+            np.zeros(len(self.alphas)),  # the arms speak for themselves
+        )
+        return untreated, treated, everyone
+
+    def _mix(self, untreated: FloatArray, treated: FloatArray) -> FloatArray:
+        alphas = self.alphas if untreated.ndim == 1 else self.alphas[:, None]
+        mixed = untreated * (1 - alphas)
+        mixed += treated * alphas
+        for end, alone in enumerate((untreated, treated)):  # whether or not the other arm failed
+            mixed[self.alphas == end] = alone[self.alphas == end]
+        return mixed
