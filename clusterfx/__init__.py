@@ -15,9 +15,9 @@ if typing.TYPE_CHECKING:
     from clusterfx import datasets, inferference
     from clusterfx.inputs.files.reading import read_data
     from clusterfx.planning.assignment import assign
-    from clusterfx.planning.resampling import bootstrap
     from clusterfx.planning.sampling import joint_inclusion, sample_pps
-    from clusterfx.planning.simulation import monte_carlo
+    from clusterfx.replication.bootstrap import bootstrap
+    from clusterfx.replication.monte_carlo import monte_carlo
     from clusterfx.results.comparison import compare
 
 __version__ = "0.1.0"
@@ -45,12 +45,12 @@ __all__ = [
 # What a fit doesn't need is imported on first use.
 _LATER = {
     "assign": "planning.assignment",
-    "bootstrap": "planning.resampling",
+    "bootstrap": "replication.bootstrap",
     "compare": "results.comparison",
     "datasets": "datasets",
     "inferference": "inferference",
     "joint_inclusion": "planning.sampling",
-    "monte_carlo": "planning.simulation",
+    "monte_carlo": "replication.monte_carlo",
     "read_data": "inputs.files.reading",
     "sample_pps": "planning.sampling",
 }

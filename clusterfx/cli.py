@@ -123,7 +123,8 @@ def _demo(_: argparse.Namespace) -> str:
         "A simulated vaccine study: people chose whether to be vaccinated, and the vaccinated\n"
         "protect their neighbours.",
         f'>>> fit = cfx.fit("{study.formula}", data,\n'
-        f'...               design="observational", weighting="count", alpha={list(study.design.alpha)})\n'
+        '...               design="observational", weighting="count",\n'
+        f"...               alpha={list(study.design.alpha)})\n"
         ">>> fit.summary()",
         str(fit.summary()),
         ">>> fit.diagnostics()",

@@ -88,6 +88,11 @@ def counted(number: float, noun: str, plural: str | None = None) -> str:
     return f"{int(number):,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def is_much(left_out: float, everyone: float) -> bool:
+    """Whether so many people are left out that it could change a conclusion."""
+    return bool(left_out > 0.1 * everyone)
+
+
 def suggest(name: Any, known: Iterable[Any]) -> str:
     """' Did you mean ...?' for the nearest of the known names, or nothing."""
     folded = {str(option).casefold(): option for option in known}

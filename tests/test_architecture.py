@@ -11,7 +11,7 @@ from support import ROOT, refused
 import clusterfx as cfx
 from clusterfx import api
 from clusterfx.inputs.study import prepare
-from clusterfx.protocol import Analysis, Means
+from clusterfx.protocol import TREATED, UNTREATED, WHOLE, Analysis, Estimates, Loadings
 
 BELOW = {"errors", "numerics", "inputs", "protocol"}
 MAY_IMPORT = {
@@ -19,9 +19,11 @@ MAY_IMPORT = {
     "numerics": {"errors"},
     "inputs": {"errors", "numerics"},
     "protocol": BELOW,
-    "designs": BELOW,
+    "blocks": BELOW,
+    "designs": BELOW | {"blocks"},
     "results": BELOW,
-    "planning": BELOW | {"results"},
+    "planning": {"errors", "numerics", "inputs"},
+    "replication": BELOW | {"results"},
     "inferference": BELOW | {"results"},
     "api": BELOW | {"designs", "results"},
     "datasets": BELOW | {"designs", "results", "planning", "api"},
@@ -85,7 +87,9 @@ class MatchedAnalysis(Analysis):
     def means(self, alphas):
         mean, count = self.terms.mean(axis=1, keepdims=True), len(self.labels)
         loadings = (self.terms - mean) / np.sqrt(count * (count - 1))
-        return Means(mean[None], np.ones((1, 2, 1), dtype=bool), loadings)
+        return Estimates(
+            mean[None, None], [WHOLE], [UNTREATED, TREATED], alphas, Loadings(loadings)
+        )
 
     def group_estimates(self):
         gaps = self.terms[1] - self.terms[0]

@@ -103,6 +103,11 @@ class Study:
                 "This design needs several independent clusters."
             )
 
+    def populations(self) -> NDArray[Any]:
+        """NaN for the whole sample, then the subgroups' labels."""
+        labels = self.subgroup.levels.tolist() if self.subgroup else []
+        return np.array([np.nan, *labels], dtype=object)
+
     def set_peers(self, clusters: Labels | None) -> None:
         """Say whom peers() averages over. At first that is the formula's group."""
         wanted = self.request.scope.uses_peers  # else the codes need not outlive the study

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-FloatArray = NDArray[np.float64]
+FloatArray = NDArray[Any]  # of doubles, which NumPy's stubs lose track of in arithmetic
 IntArray = NDArray[Any]  # of any integer width
 BoolArray = NDArray[np.bool_]
 
@@ -87,10 +87,23 @@ def stable_order(codes: IntArray, bound: int) -> IntArray:
     return sparse.csc_array(entries, (bound, len(codes))).tocsr().indices.astype(int, copy=False)
 
 
+def shuffle_within(groups: IntArray, rng: np.random.Generator) -> IntArray:
+    """A random permutation that keeps each item in its group."""
+    count, shuffled = int(groups.max()) + 1, rng.permutation(len(groups))
+    permutation = np.empty(len(groups), dtype=int)
+    permutation[stable_order(groups, count)] = shuffled[stable_order(groups[shuffled], count)]
+    return permutation
+
+
+def narrow(codes: IntArray, bound: int) -> IntArray:
+    """A copy of codes in [-1, bound), in the least memory."""
+    return codes.astype(np.min_scalar_type(-bound))
+
+
 def totals(codes: IntArray, values: Any, count: int) -> FloatArray:
     """The sum of `values` for each code, or the number of rows if `values` is None."""
     if values is not None and values.ndim == 2:
-        return np.array([totals(codes, row, count) for row in values]).reshape(-1, count)
+        return np.array([totals(codes, row, count) for row in values]).reshape(len(values), count)
     return np.bincount(codes, values, count).astype(float, copy=False)
 
 

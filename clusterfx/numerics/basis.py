@@ -28,6 +28,9 @@ class Basis:
             columns[:rank, part] = self.transform.T @ columns[:, part]
         return columns[:rank]
 
+    def scaled(self, factor: float) -> "Basis":
+        return Basis(self.transform * factor, self.kept, self.null)
+
     def within(self, outer: "Basis") -> "Basis":
         """This basis, of the columns that `outer` kept, as one of them all."""
         embedding, kept = np.eye(len(outer.kept))[:, outer.kept], outer.kept.copy()

@@ -63,7 +63,8 @@ def _moment_start(
 
     def powers(rows: slice) -> FloatArray:
         chance = expit(coefficients @ columns[:, rows])
-        residual, variance = response[rows] - chance, chance * (1 - chance)
+        residual: FloatArray = response[rows] - chance
+        variance = chance * (1 - chance)
         return np.array([residual, variance, residual**2, variance**2])
 
     sums = clusters.sum_of(powers)

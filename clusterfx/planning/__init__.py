@@ -1,1 +1,1 @@
-"""Drawing samples and assignments, and repeating an analysis many times."""
+"""Drawing a design: a sample of clusters, and an assignment."""

@@ -1,29 +1,31 @@
 """The contract between a design and the results."""
 
-from clusterfx.protocol.base import (
+from clusterfx.protocol.analysis import SPILLOVER_EFFECTS, Analysis, Columns, ModelFit
+from clusterfx.protocol.estimates import (
     EVERYONE,
-    SPILLOVER_EFFECTS,
+    POSTSTRATIFIED,
     TREATED,
-    TREATED_POSTSTRATIFIED,
     UNTREATED,
-    UNTREATED_POSTSTRATIFIED,
-    Analysis,
-    Columns,
-    Contrasts,
-    Means,
-    ModelFit,
+    WHOLE,
+    Estimates,
 )
+from clusterfx.protocol.trial import Randomization, Trial
+from clusterfx.protocol.uncertainty import Contrasts, Loadings, Uncertainty
 
 __all__ = [
     "EVERYONE",
+    "POSTSTRATIFIED",
     "SPILLOVER_EFFECTS",
     "TREATED",
-    "TREATED_POSTSTRATIFIED",
     "UNTREATED",
-    "UNTREATED_POSTSTRATIFIED",
+    "WHOLE",
     "Analysis",
     "Columns",
     "Contrasts",
-    "Means",
+    "Estimates",
+    "Loadings",
     "ModelFit",
+    "Randomization",
+    "Trial",
+    "Uncertainty",
 ]

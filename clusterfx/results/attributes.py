@@ -90,6 +90,9 @@ class StatsmodelsAttributes:
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of `params`, whose diagonal is `bse` squared.
 
+        In a two-stage trial it is the conservative matrix, which is safe for any contrast. There a
+        direct effect alone has a sharper variance, so its `bse` can differ.
+
         Examples
         --------
         >>> import clusterfx as cfx
@@ -97,9 +100,12 @@ class StatsmodelsAttributes:
         >>> fit.cov_params().shape
         (6, 6)
         """
-        error = self.bse
-        joint = correlation(self._tables.default.covariance(self._tables.shown.contrasts()))
-        return pd.DataFrame(joint * np.outer(error, error), error.index, error.index)
+        error, uncertainty = self.bse, self._tables.default.uncertainty
+        joint = uncertainty.covariance(self._tables.shown.contrasts())
+        if not uncertainty.sharper:
+            joint = correlation(joint) * np.outer(error, error)
+        known = np.where(error.isna(), np.nan, 1)
+        return pd.DataFrame(joint * np.outer(known, known), error.index, error.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence limits in columns 0 and 1, as in statsmodels.

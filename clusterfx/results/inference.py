@@ -1,13 +1,14 @@
-"""Intervals, bands and tests, for every design alike."""
+"""Intervals and bands, for every design alike."""
 
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from clusterfx.errors import ClusterfxError, Notes, check_choice, check_number, check_share, listing
 from clusterfx.numerics.arrays import FloatArray, chunks, divide
-from clusterfx.protocol import Columns, Contrasts, Means
+from clusterfx.protocol import Columns, Contrasts, Estimates
+from clusterfx.protocol.uncertainty import row_numbers
 from clusterfx.results.rows import Rows, row_names
 
 SCALES = ("difference", "ratio", "efficacy")
@@ -39,18 +40,18 @@ def p_values(statistic: FloatArray, df: FloatArray) -> FloatArray:
 
 
 def effect_columns(
-    means: Means, rows: Rows, scale: str, level: float, simultaneous: bool, notes: Notes
+    means: Estimates, rows: Rows, scale: str, level: float, simultaneous: bool, notes: Notes
 ) -> Columns:
     check_choice("scale", scale, SCALES)
-    first, second = means.estimate.ravel()[rows.first], means.estimate.ravel()[rows.second]
-    contrasts = rows.contrasts()
-    variance, df = means.spread(contrasts)
+    first, second = means.values.ravel()[rows.first], means.values.ravel()[rows.second]
+    weights, df = None, means.uncertainty.df(rows.contrasts())
     estimate = centre = first - second
     if scale != "difference":
         first, second = _positive(first, second, rows, notes)
-        contrasts = rows.contrasts(np.array([1 / first, -1 / second]))
-        estimate, variance = first / second, means.variance(contrasts)
+        weights, estimate = np.array([1 / first, -1 / second]), first / second
         centre = np.log(estimate)
+    contrasts = rows.contrasts(weights)
+    variance = means.uncertainty.variance(contrasts, delta=weights is not None)
     error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
     trivial = (rows.first == rows.second) & ~np.isnan(estimate)
     error[trivial] = 0.0
@@ -74,10 +75,10 @@ def effect_columns(
     }
 
 
-def mean_columns(means: Means, chosen: Any, level: float) -> Columns:
-    weights = np.outer([1.0, 0.0], np.ones(len(chosen)))
-    variance, df = means.spread(Contrasts(chosen, chosen, weights))
-    estimate = means.estimate.ravel()[chosen]
+def mean_columns(means: Estimates, chosen: Any, level: float) -> Columns:
+    contrasts = sparse.eye_array(means.values.size, format="csr")[chosen]
+    variance, df = means.uncertainty.variance(contrasts), means.uncertainty.df(contrasts)
+    estimate = means.values.ravel()[chosen]
     error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
     margin = critical_value(level, df) * error
     return {
@@ -89,33 +90,17 @@ def mean_columns(means: Means, chosen: Any, level: float) -> Columns:
     }
 
 
+def rounding_error(means: Estimates, contrasts: Contrasts) -> FloatArray:
+    """An error that is no larger than this is 0."""
+    sizes = np.abs(contrasts.data * means.values.ravel()[contrasts.indices])
+    return 1e-12 * np.bincount(row_numbers(contrasts), sizes, contrasts.shape[0])
+
+
 def correlation(covariance: FloatArray) -> FloatArray:
     scale = np.sqrt(np.maximum(np.diag(covariance), 0))
     result = divide(covariance, np.outer(scale, scale))
     np.fill_diagonal(result, 1.0)
     return result
-
-
-def equality_test(means: Means, rows: Rows, df: float) -> tuple[float, int, float, float]:
-    """The F-test that the rows share one effect: statistic, both df, and p-value."""
-    estimate = means.estimate.ravel()[rows.first] - means.estimate.ravel()[rows.second]
-    covariance = means.covariance(rows.contrasts())
-    if len(rows) < 2:
-        return np.nan, 0, np.nan, np.nan
-    # Differences from the most precise subgroup, in their own units, are well conditioned.
-    identity, base = np.eye(len(rows)), np.diag(covariance).argmin()
-    against = np.delete(identity - identity[base], base, axis=0)
-    covariance = against @ covariance @ against.T
-    gaps = divide(against @ estimate, np.sqrt(np.maximum(np.diag(covariance), 0)))
-    values, vectors = np.linalg.eigh(correlation(covariance))
-    count = len(values)
-    if values[0] < 1e-10 * values[-1] or (np.diag(covariance) <= 0).any() or not df > count - 1:
-        return np.nan, count, np.nan, np.nan
-    wald = float(((gaps @ vectors) ** 2 / values).sum())
-    if np.isinf(df):
-        return wald / count, count, df, float(special.chdtrc(count, wald))
-    statistic = wald * (df - count + 1) / (count * df)
-    return statistic, count, df - count + 1, float(special.fdtrc(count, df - count + 1, statistic))
 
 
 def _positive(
@@ -132,7 +117,7 @@ def _positive(
 
 
 def _band_values(
-    means: Means,
+    means: Estimates,
     rows: Rows,
     contrasts: Contrasts,
     error: FloatArray,
@@ -147,7 +132,7 @@ def _band_values(
         curve = np.flatnonzero(usable & (rows.population == population) & (rows.effect == effect))
         if len(curve) < 2:
             continue
-        covariance = means.covariance(rows[curve].contrasts(contrasts.weights[:, curve]))
+        covariance = means.uncertainty.covariance(contrasts[curve])
         values, vectors = np.linalg.eigh(correlation(covariance))
         # Smooth curves have few directions. Fixing each one's sign makes the draws repeatable.
         vectors = vectors * np.sign(np.sqrt(np.arange(1.0, len(curve) + 1)) @ vectors)

@@ -1,30 +1,41 @@
 """Which means each effect compares, and what the rows of a table are called."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
 
-from clusterfx import protocol
 from clusterfx.inputs.labels import label_text
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
-from clusterfx.protocol import EVERYONE, TREATED, UNTREATED, Analysis, Columns, Contrasts, Means
+from clusterfx.protocol import (
+    EVERYONE,
+    POSTSTRATIFIED,
+    TREATED,
+    UNTREATED,
+    WHOLE,
+    Analysis,
+    Columns,
+    Contrasts,
+    Estimates,
+)
 
 KEYS = ["effect", "subgroup", "alpha", "reference"]
 
 
 @dataclass(frozen=True)
 class Effect:
-    """The first slot at alpha, against the second at alpha or (`across`) at the reference."""
+    """The first arm at alpha, against the second at alpha or (`across`) at the reference."""
 
     first: int
     second: int
     across: bool
     title: str
     words: str
+    poststratified: bool = False
 
 
 EFFECTS = {
@@ -59,18 +70,19 @@ EFFECTS = {
         TREATED, UNTREATED, False, "Average effect", "the average effect: treated against untreated"
     ),
     "ate_poststratified": Effect(
-        protocol.TREATED_POSTSTRATIFIED,
-        protocol.UNTREATED_POSTSTRATIFIED,
+        TREATED,
+        UNTREATED,
         False,
         "Post-stratified average effect",
         "the subgroups' effects, averaged with their sizes as weights",
+        poststratified=True,
     ),
 }
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows of an effects table. `first` and `second` index the flattened means."""
+    """Rows of an effects table. `first` and `second` index the flattened means, `width` in all."""
 
     effect: NDArray[Any]
     population: IntArray
@@ -80,47 +92,55 @@ class Rows:
     first: IntArray
     second: IntArray
     at_reference: BoolArray
+    width: int
 
     def __len__(self) -> int:
         return len(self.first)
 
     def __getitem__(self, chosen: Any) -> "Rows":
-        return Rows(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return replace(self, **{k: v[chosen] for k, v in vars(self).items() if k != "width"})
 
     def keys(self) -> Columns:
         return {name: getattr(self, name) for name in KEYS}
 
     def contrasts(self, weights: FloatArray | None = None) -> Contrasts:
-        if weights is None:
-            weights = np.outer([1.0, -1.0], np.ones(len(self)))
-        return Contrasts(self.first, self.second, weights)
+        """`weights` (2, rows) are those of the first mean and the second; by default 1 and -1."""
+        values = np.tile([1.0, -1.0], len(self)) if weights is None else weights.T.ravel()
+        columns = np.column_stack([self.first, self.second]).ravel()
+        starts = np.arange(0, len(columns) + 1, 2)
+        return sparse.csr_array((values, columns, starts), (len(self), self.width))
 
 
 def effect_rows(
-    analysis: Analysis, means: Means, grid: tuple[Any, ...], shown: list[int], reference: int
+    analysis: Analysis, means: Estimates, alphas: tuple[Any, ...], reference: Any
 ) -> Rows:
-    """The effects that the means identify, at the `shown` places of the grid of coverages."""
-    index = np.arange(means.estimate.size).reshape(means.estimate.shape)
+    """The effects that the means identify, at these coverages."""
     effects = [EFFECTS[name] for name in analysis.effects]
-    shape = (len(index), len(effects), len(shown))
-    population, which, place = (axis.ravel() for axis in np.indices(shape))
-    place = np.array(shown)[place]
-    across = np.array([effect.across for effect in effects])[which]
-    slots = np.array([(effect.first, effect.second) for effect in effects])[which]
-    first = index[population, slots[:, 0], place]
-    second = index[population, slots[:, 1], np.where(across, reference, place)]
-    values = coverage_values((*grid, None))
+    shape = (len(analysis.subgroups), len(effects), len(alphas))
+    subgroup, which, place = (axis.ravel() for axis in np.indices(shape))
+    place = np.array([means.coverages.index(alpha) for alpha in alphas])[place]
+    first_arm, second_arm, across, averaged = np.array(
+        [(effect.first, effect.second, effect.across, effect.poststratified) for effect in effects]
+    )[which].T
+    population, base = (
+        np.where(averaged, POSTSTRATIFIED, subgroup),
+        means.coverages.index(reference),
+    )
+    first = means.index(population, first_arm, place)
+    second = means.index(population, second_arm, np.where(across, base, place))
+    values = coverage_values((*means.coverages, None))
     rows = Rows(
         np.array(analysis.effects, dtype=object)[which],
         population,
-        analysis.subgroups[population],
+        analysis.subgroups[subgroup],
         values[place],
-        values[np.where(across, reference, -1)],
+        values[np.where(across, base, -1)],
         first,
         second,
-        across & (place == reference),
+        (across > 0) & (place == base),
+        means.values.size,
     )
-    return rows[means.defined.ravel()[first] & means.defined.ravel()[second]]
+    return rows[(first >= 0) & (second >= 0) & ((subgroup == WHOLE) | (averaged == 0))]
 
 
 def coverage_values(grid: tuple[Any, ...]) -> NDArray[Any]:

@@ -7,12 +7,11 @@ import pandas as pd
 
 from clusterfx.errors import ClusterfxError, Notes, listing
 from clusterfx.inputs.labels import to_labels
-from clusterfx.protocol import EVERYONE, Analysis, Columns, Means
-from clusterfx.results.inference import effect_columns, equality_test, mean_columns
-from clusterfx.results.rows import Rows, coverage_values, effect_rows, row_names
+from clusterfx.protocol import EVERYONE, Analysis, Columns, Estimates
+from clusterfx.results.inference import effect_columns, mean_columns, rounding_error
+from clusterfx.results.rows import coverage_values, effect_rows, row_names
 
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
-_TEST_COLUMNS = ["effect", "alpha", "reference", "statistic", "df_num", "df_denom", "p_value"]
 
 
 class Tables:
@@ -22,12 +21,12 @@ class Tables:
         self.analysis, self._alphas = analysis, alphas
         self.grid = tuple(dict.fromkeys((*alphas, analysis.reference)))
         self.default = analysis.means(self.grid)
-        rows = self._rows(self.default, self.grid, alphas, analysis.reference)
+        rows = effect_rows(analysis, self.default, alphas, analysis.reference)
         self.shown = rows[~rows.at_reference]
+        self.shown_variance = self.default.uncertainty.variance(self.shown.contrasts())
 
     def note_zero_errors(self, notes: Notes) -> None:
-        size = np.abs(self.default.estimate.ravel()[[self.shown.first, self.shown.second]]).sum(0)
-        exact = np.sqrt(self.default.variance(self.shown.contrasts())) <= 1e-12 * size
+        exact = np.sqrt(self.shown_variance) <= rounding_error(self.default, self.shown.contrasts())
         if exact.any():
             notes.add(
                 f"The standard error is 0 for {listing(row_names(self.shown[exact].keys()), 3)}: "
@@ -50,8 +49,8 @@ class Tables:
             references = self.analysis.coverages("reference", reference)
         if len(references) > 1:
             raise ClusterfxError(f"reference must be one coverage, not {listing(references)}.")
-        grid, means = self._means((*alphas, *references), notes)
-        rows = self._rows(means, grid, alphas, references[0])
+        means = self._means((*alphas, *references), notes)
+        rows = effect_rows(self.analysis, means, alphas, references[0])
         table = _frame(rows.keys() | effect_columns(means, rows, scale, level, simultaneous, notes))
         table.attrs["scale"] = scale
         return table
@@ -62,43 +61,19 @@ class Tables:
 
     def means(self, alpha: Any, level: float, notes: Notes) -> pd.DataFrame:
         alphas = self.alphas(alpha, notes)
-        grid, means = self._means(alphas, notes)
-        places = np.array([grid.index(alpha) for alpha in alphas])
-        population, slot, place = np.nonzero(means.defined[:, : EVERYONE + 1, places])
-        chosen = np.ravel_multi_index((population, slot, places[place]), means.estimate.shape)
+        means = self._means(alphas, notes)
+        shape = (len(self.analysis.subgroups), len(means.arms), len(alphas))
+        population, arm, alpha = (axis.ravel() for axis in np.indices(shape))
+        arm = np.array(means.arms)[arm]
+        places = np.array([means.coverages.index(alpha) for alpha in alphas])
+        index = means.index(population, arm, places[alpha])
         keys = {
-            "treatment": np.where(slot == EVERYONE, np.nan, slot),
+            "treatment": np.where(arm == EVERYONE, np.nan, arm),
             "subgroup": self.analysis.subgroups[population],
-            "alpha": coverage_values(alphas)[place],
+            "alpha": coverage_values(alphas)[alpha],
         }
-        return _frame(keys | mean_columns(means, chosen, level))
-
-    def subgroup_tests(self, notes: Notes) -> pd.DataFrame:
-        if len(self.analysis.subgroups) < 3:
-            raise ClusterfxError("test_subgroups() needs a fit with by= and two subgroups or more.")
-        rows, means, records = self.shown, self.default, []
-        variance, df = means.spread(rows.contrasts())
-        known = np.isfinite(variance + means.estimate.ravel()[[rows.first, rows.second]].sum(0))
-        within = rows.first % means.estimate[0].size
-        for whole in np.flatnonzero(rows.population == 0):
-            peers = (rows.effect == rows.effect[whole]) & (within == within[whole])
-            peers &= rows.population > 0
-            if not peers.any():
-                continue
-            if lacking := rows.subgroup[peers & ~known].tolist():
-                notes.add(
-                    f"The test leaves out subgroups with no estimate or error: {listing(lacking)}.",
-                    urgent=True,
-                )
-            test = equality_test(means, rows[peers & known], df[whole])
-            if np.isnan(test[0]):
-                notes.add(
-                    "A test is missing: there are too few clusters, or too little variation, to "
-                    "compare this many subgroups.",
-                    urgent=True,
-                )
-            records.append((rows.effect[whole], rows.alpha[whole], rows.reference[whole], *test))
-        return pd.DataFrame(records, columns=_TEST_COLUMNS)
+        keys = {name: values[index >= 0] for name, values in keys.items()}
+        return _frame(keys | mean_columns(means, index[index >= 0], level))
 
     def diagnostics(self, alpha: Any, notes: Notes) -> Columns:
         alphas = self.alphas(alpha, notes) if self.analysis.continuous else ()
@@ -112,20 +87,11 @@ class Tables:
         order = np.argsort(to_labels("group", table["group"]).codes, kind="stable")
         return table.iloc[order].reset_index(drop=True)
 
-    def _means(self, alphas: tuple[Any, ...], notes: Notes) -> tuple[tuple[Any, ...], Means]:
+    def _means(self, alphas: tuple[Any, ...], notes: Notes) -> Estimates:
         grid = tuple(dict.fromkeys(alphas))
-        if set(grid) == set(self.grid):
-            notes.extend(self.default.notes)
-            return self.grid, self.default
-        means = self.analysis.means(grid)
+        means = self.default if set(grid) == set(self.grid) else self.analysis.means(grid)
         notes.extend(means.notes)
-        return grid, means
-
-    def _rows(
-        self, means: Means, grid: tuple[Any, ...], alphas: tuple[Any, ...], reference: Any
-    ) -> Rows:
-        shown = [grid.index(alpha) for alpha in alphas]
-        return effect_rows(self.analysis, means, grid, shown, grid.index(reference))
+        return means
 
 
 def _frame(columns: dict[str, Any]) -> pd.DataFrame:

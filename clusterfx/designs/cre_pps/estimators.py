@@ -70,7 +70,16 @@ def values_and_weights(
     answered: FloatArray,
     notes: Notes,
 ) -> tuple[FloatArray, FloatArray]:
-    """The weights are 0 for a cluster with no outcome, and their scale is free."""
+    """Each cluster's value and relative weight, which is 0 with no outcome (Xiong and Higgins).
+
+    With ȳ the mean of the s people sampled, n the size, n̄ the population's mean size and π the
+    inclusion probability, these are
+
+        ht, in proportion to size; hajek    ȳ                          n / π
+        ht, simple random                   n ȳ / n̄                    1
+        des_raj                             (n ȳ - θ (n - n̄)) / n̄      1
+        dim                                 ȳ                          s
+    """
     usable = (answered > 0).astype(float)
     if design.estimator == "dim":
         return means, answered

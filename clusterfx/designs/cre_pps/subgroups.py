@@ -5,47 +5,63 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from clusterfx.blocks.estimate import BlockFit, fit_blocks
+from clusterfx.blocks.layout import Layout
+from clusterfx.blocks.notes import note_lost_strata, note_missing_errors, note_small_strata
+from clusterfx.blocks.plan import Plan
+from clusterfx.blocks.trial import Method, Rows
 from clusterfx.designs.cre_pps.sample import People, Sampled
-from clusterfx.inputs.study import Study
+from clusterfx.errors import Notes
+from clusterfx.inputs.labels import Labels
+from clusterfx.inputs.matrix import Matrix
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
-from clusterfx.numerics.blocks.estimate import BlockFit
-from clusterfx.numerics.blocks.layout import Method, Trial
 from clusterfx.numerics.regression import Cells
-from clusterfx.protocol.pooled import fit_subgroups
 
 
 def fit_sampled_subgroups(
-    study: Study, sample: Sampled, people: People, covariates: FloatArray, expansion: FloatArray
+    outcome: FloatArray,
+    subgroup: Labels,
+    sample: Sampled,
+    people: People,
+    covariates: Matrix,
+    expansion: FloatArray,
+    notes: Notes,
 ) -> tuple[BlockFit, FloatArray]:
     """The fit, and the members' mean in each subgroup and cluster, NaN where there are none."""
-    assert study.subgroup is not None
-    count, strata = len(study.subgroup), sample.strata
-    trial = Trial(
-        outcome=study.outcome[people.rows],
-        treated=study.treated[people.rows],
+    count, strata = len(subgroup), sample.strata
+    rows = Rows(
+        arm=sample.treated[people.cluster],
         block=strata.codes[people.cluster],
-        covariates=covariates,
+        covariates=covariates.values,
         weights=people.weights() * expansion[people.cluster],
         cluster=people.cluster,
         blocks=len(strata),
         clusters=people.count,
-    ).by(study.subgroup.codes[people.rows], count)
-    assert trial.subgroup is not None and trial.cluster is not None
-    fit = fit_subgroups(trial, Method(), study.subgroup.levels, strata.levels, study.notes)
+    ).by(subgroup.codes, count)
+    assert rows.subgroup is not None and rows.cluster is not None
+    plan = Plan(Layout(rows, Method()), Method())
+    note_lost_strata(plan, subgroup.levels, strata.levels, notes)
+    note_small_strata(plan, notes)
+    fit = fit_blocks(plan, outcome, notes)
+    note_missing_errors(fit, subgroup.levels, notes)
     cells = Cells.of(
-        trial.subgroup * people.count + trial.cluster, count * people.count, trial.weights
+        rows.subgroup * people.count + rows.cluster, count * people.count, rows.weights
     )
     weight = cells.total.reshape(count, -1)
     if len(strata) > 1:
         shares = _share_loadings(fit, sample, weight, people.answered > 0)
         fit = replace(fit, loadings=sparse.hstack([fit.loadings, shares], format="csr"))
-    return fit, np.where(weight > 0, cells.mean(trial.outcome).reshape(count, -1), np.nan)
+    return fit, np.where(weight > 0, cells.mean(rows.of(outcome)).reshape(count, -1), np.nan)
 
 
 def _share_loadings(
     fit: BlockFit, sample: Sampled, weight: FloatArray, usable: BoolArray
 ) -> sparse.csr_array:
-    """The strata's shares of a subgroup are estimated, which matters if their means differ."""
+    """The strata's shares of a subgroup are estimated, which matters if their means differ.
+
+    That adds Σ_b (τ_bk - τ_k)² s_b S²_b / W_k², for S²_b the variance of the member weight totals
+    of the stratum's s_b clusters.
+    """
     strata, stratum = fit.strata, sample.strata.codes
     clusters = Cells.of(stratum, len(sample.strata), usable.astype(float))
     scale = np.sqrt(clusters.total / (clusters.total - 1))[stratum] * usable

@@ -26,7 +26,13 @@ def stratum_variances(
     within: FloatArray,
     notes: Notes,
 ) -> FloatArray:
-    """Those of the untreated mean, the treated mean and their difference, for one stratum."""
+    """Those of the untreated mean, the treated mean and their difference, for one stratum.
+
+    With r = p_c p_d s (s - 1) / π_cd and K_t clusters in arm t, the last sums (ȳ_c - ȳ_d)² over
+    pairs: times r / (K_t (K_t - 1)) - 1 / K_t² within an arm, and (1 - r) / (K_0 K_1) across arms.
+    Its mean is the bound of Xiong and Higgins, but unlike their form it is unmoved by a constant.
+    An arm's mean has its own pairs, plus Σ p_c v_c / K_t for the sampling of people.
+    """
     assert sample.size is not None and population.people is not None
     stratum = sample.strata.codes[clusters[0]]
     drawn = sample.by_stratum(None)[stratum]

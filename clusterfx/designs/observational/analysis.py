@@ -1,7 +1,7 @@
 """An observational study, fitted: the working models, and means at any coverage."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,16 @@ from clusterfx.designs.observational.weights import exp_weights
 from clusterfx.errors import ClusterfxError, Notes, check_shares
 from clusterfx.inputs.study import Request
 from clusterfx.numerics.arrays import FloatArray, round_half_up
-from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Contrasts, Means
-
-
-@dataclass(kw_only=True)
-class ObservationalMeans(Means):
-    df: FloatArray
-
-    def spread(self, contrasts: Contrasts) -> tuple[FloatArray, FloatArray]:
-        df = self.df.ravel()
-        return self.variance(contrasts), np.minimum(df[contrasts.first], df[contrasts.second])
+from clusterfx.protocol import (
+    EVERYONE,
+    SPILLOVER_EFFECTS,
+    TREATED,
+    UNTREATED,
+    Analysis,
+    Columns,
+    Estimates,
+    Loadings,
+)
 
 
 class ObservationalAnalysis(Analysis):
@@ -87,7 +87,7 @@ class ObservationalAnalysis(Analysis):
                     "estimate": terms.ravel(),
                 }
 
-    def means(self, alphas: tuple[Any, ...]) -> Means:
+    def means(self, alphas: tuple[Any, ...]) -> Estimates:
         study, grid, notes = self.fitted, np.array(alphas), Notes()
         policy, count = study.policy(grid), len(self.sample.clusters)
         estimate = np.full((len(study.populations), 3, len(grid)), np.nan)
@@ -96,11 +96,11 @@ class ObservationalAnalysis(Analysis):
         policy.note(notes)
         for i, population in enumerate(study.populations):
             means = study.means(i, policy, notes)
-            for slot, mean in enumerate(means):
-                defined[i, slot] = mean is not None
+            for arm, mean in enumerate(means):
+                defined[i, arm] = mean is not None
                 if mean is not None:
-                    estimate[i, slot] = mean.value
-                    np.multiply(mean.steps, scale, out=loadings[i, slot])
+                    estimate[i, arm] = mean.value
+                    np.multiply(mean.steps, scale, out=loadings[i, arm])
             swayed[i] = cautions.rests_on_one(means, scale)
             if set(alphas) == {*self.alphas, self.reference}:  # once, as it doubles the work
                 cautions.note_level(study, i, policy, means, self.formula.outcome, notes)
@@ -127,7 +127,8 @@ class ObservationalAnalysis(Analysis):
             if study.variance.leave_out
             else np.full(estimate.shape, np.inf)
         )
-        return ObservationalMeans(estimate, defined, loadings.reshape(-1, count), notes, df=df)
+        labels = range(len(estimate)), (UNTREATED, TREATED, EVERYONE), alphas
+        return Estimates(estimate[None], *labels, Loadings(loadings, df), notes, defined)
 
     def check_lone_alpha(self, alphas: tuple[Any, ...]) -> Notes:
         notes, coverage = Notes(), self.observed_coverage()
@@ -175,6 +176,6 @@ class ObservationalAnalysis(Analysis):
         policy = study.policy(np.array(alphas))
         estimate = np.full((len(study.populations), 3, len(alphas)), np.nan)
         for i in study.estimators:
-            for slot, mean in enumerate(study.means(i, policy, notes)):
-                estimate[i, slot] = mean.value if mean else np.nan
+            for arm, mean in enumerate(study.means(i, policy, notes)):
+                estimate[i, arm] = mean.value if mean else np.nan
         return estimate

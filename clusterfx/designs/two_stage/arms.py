@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.errors import ClusterfxError, Notes, counted, listing, show
 from clusterfx.inputs.labels import label_text, values_by_label
 from clusterfx.inputs.study import Study
-from clusterfx.numerics.arrays import FloatArray, IntArray, round_half_up
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, round_half_up
 from clusterfx.numerics.regression import Cells
 
 _FAR = 0.1
@@ -46,9 +47,11 @@ class Arms:
         )
 
 
-def find_arms(study: Study, design: TwoStage, coverage: FloatArray) -> Arms:
+def find_arms(study: Study, design: TwoStage) -> Arms:
+    people = Cells.of(study.group.codes, len(study.group))
+    coverage = np.bincount(people.codes[study.treated], minlength=len(people.total)) / people.total
     if design.allocation is None:
-        codes, labels = _infer(coverage, study.notes)
+        codes, labels = _infer(coverage, people.total, study.notes)
     else:
         allocation = study.labels(design.allocation)
         advice = "A whole cluster is in one arm. If labels are reused, name the cluster as a:b."
@@ -75,7 +78,7 @@ def find_arms(study: Study, design: TwoStage, coverage: FloatArray) -> Arms:
     return arms
 
 
-def _infer(coverage: FloatArray, notes: Notes) -> tuple[IntArray, list[Any]]:
+def _infer(coverage: FloatArray, sizes: FloatArray, notes: Notes) -> tuple[IntArray, list[Any]]:
     rounded = round_half_up(coverage * 20) / 20
     values, codes, counts = np.unique(rounded, return_inverse=True, return_counts=True)
     if len(values) > 6 or counts.min() < 2:
@@ -84,11 +87,46 @@ def _infer(coverage: FloatArray, notes: Notes) -> tuple[IntArray, list[Any]]:
             "which is not six values or fewer, each in two clusters or more. Name the column "
             'with each cluster\'s arm: allocation="...".'
         )
+    if _go_with_size(codes, coverage, sizes):
+        raise ClusterfxError(
+            f"The arms can't be inferred: the clusters' coverages ({listing(values)}) go with "
+            "their sizes, as when one person in each household is treated, so comparing them "
+            'would compare sizes. Name the column with each cluster\'s arm: allocation="...".'
+        )
     notes.add(
         f"The arms were inferred by rounding each cluster's coverage: {listing(values)}. If "
         "the trial had others, name their column with allocation=."
     )
     return codes, values.tolist()
+
+
+def _go_with_size(codes: IntArray, coverage: FloatArray, sizes: FloatArray) -> bool:
+    """Whether two arms treat one fixed number, or sizes differ by arm beyond what chance gives."""
+    arms, treated = Cells.of(codes, codes.max() + 1), np.rint(coverage * sizes)
+    number, varies = arms.split(treated)
+    fixed = number[(arms.mean(np.abs(varies)) == 0) & (number > 0)]
+    means, within = arms.split(np.log(sizes))
+    between = arms.total @ (means - np.log(sizes).mean()) ** 2
+    if between < 1e-9:
+        return False
+    statistic = (len(sizes) - 1) * between / (between + within @ within)
+    return len(set(fixed)) < len(fixed) or special.chdtrc(len(means) - 1, statistic) < 1e-4
+
+
+def too_small(arms: Arms, people: FloatArray) -> BoolArray:
+    """The clusters, in any arm, of a size that some arm could not split between the treatments.
+
+    `people` is (treatments, clusters). An arm's coverage gives so small a cluster less than one
+    person at a treatment, and some such cluster has none. Two clusters of each arm must be left.
+    """
+    sizes, count = people.sum(axis=0), len(arms.names)
+    splits = Cells.of(arms.of_cluster, count, 1.0 * (sizes > 1))
+    rarer = np.minimum(*(splits.mean(own / sizes) for own in people))[arms.of_cluster]
+    lacking = (people.min(axis=0) == 0) & (rarer > 0) & (rarer * sizes < 1)
+    for largest in np.unique(sizes[lacking])[::-1]:
+        if np.bincount(arms.of_cluster[sizes > largest], minlength=count).min() > 1:
+            return sizes <= largest
+    return np.zeros(len(sizes), dtype=bool)
 
 
 def _rename(labels: list[Any], design: TwoStage) -> list[float]:

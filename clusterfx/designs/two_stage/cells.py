@@ -25,6 +25,9 @@ class Summaries:
     def members(self) -> FloatArray:
         return self.count.sum(axis=1)
 
+    def of_clusters(self, clusters: IntArray) -> "Summaries":
+        return Summaries(*(part[..., clusters] for part in (self.count, self.mean, self.squares)))
+
     def shifted(self, amount: FloatArray) -> "Summaries":
         return replace(self, mean=self.mean + amount)
 
@@ -42,7 +45,7 @@ def cell_codes(
     clusters: IntArray, count: int, treated: BoolArray, subgroup: IntArray | None
 ) -> IntArray:
     """Codes into (no subgroup and each subgroup, treatments, clusters)."""
-    codes = np.zeros_like(clusters) if subgroup is None else subgroup + 1
+    codes = np.zeros(len(clusters), int) if subgroup is None else np.add(subgroup, 1, dtype=int)
     codes *= 2
     codes += treated
     codes *= count
@@ -50,7 +53,7 @@ def cell_codes(
     return codes
 
 
-def summarize(cells: Cells, shape: tuple[int, int, int], outcome: FloatArray) -> Summaries:
+def summarize(cells: Cells, shape: tuple[int, ...], outcome: FloatArray) -> Summaries:
     mean, deviation = cells.split(outcome)
     squares = sums_of_products(cells.codes, deviation, deviation, len(mean)).reshape(shape)
     count, mean = cells.total.reshape(shape).copy(), mean.reshape(shape)

@@ -7,22 +7,59 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clusterfx.designs.two_stage.cells import Summaries
-from clusterfx.designs.two_stage.estimators import ArmMeans
+from clusterfx.designs.two_stage.estimators import Arm, ArmMeans, hajek
 from clusterfx.designs.two_stage.options import TwoStage
-from clusterfx.errors import ClusterfxError, Notes, counted, listing
-from clusterfx.numerics.arrays import IntArray
+from clusterfx.errors import ClusterfxError, Notes, counted, is_much, listing
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 
 FEW_CLUSTERS = 15
 
 
 @dataclass(frozen=True)
 class FittedArm:
-    """`has` says whether anyone in the arm is untreated, and whether anyone is treated."""
-
     name: Any
     clusters: IntArray
+    arm: Arm
     means: ArmMeans
-    has: list[bool]
+
+    @property
+    def has(self) -> list[bool]:
+        """Whether anyone in the arm is untreated, and whether anyone is treated."""
+        return self.arm.assigned[0].any(axis=1).tolist()
+
+
+def note_too_small(sizes: FloatArray, small: BoolArray, notes: Notes) -> None:
+    notes.add(
+        f"Clusters of {counted(sizes[small].max(), 'person', 'people')} or fewer are too small to "
+        "have both treatments in every arm that should. So that like is compared with like, all "
+        f"{counted(small.sum(), 'such cluster')} ({sizes[small].sum() / sizes.sum():.0%} of the "
+        "people) are left out of every effect but the overall one.",
+        urgent=is_much(sizes[small].sum(), sizes.sum()),
+    )
+
+
+def note_level(arms: list[FittedArm], labels: NDArray[Any], notes: Notes) -> None:
+    """Warn where normalizing would remove over half of a Horvitz-Thompson estimate's error."""
+
+    def variances(means: ArmMeans) -> FloatArray:
+        direct = means.loadings[:, 1:2] - means.loadings[:, :1]
+        return (np.concatenate([means.loadings, direct], axis=1) ** 2).sum(axis=2)
+
+    noisy = np.zeros(len(labels), dtype=bool)
+    for fitted in arms:
+        rounding = 1e-20 * fitted.means.estimate[:, 2:] ** 2
+        noisy |= (variances(fitted.means) > 4 * variances(hajek(fitted.arm)) + rounding).any(axis=1)
+    if noisy.any():
+        notes.add(
+            f"For {_whom(labels, noisy)}, most of the error is noise from the outcome's distance "
+            "from 0: Horvitz-Thompson estimates move if a constant is added to the outcome. Use "
+            'estimator="hajek", which removes that noise.',
+            urgent=True,
+        )
+
+
+def _whom(labels: NDArray[Any], chosen: BoolArray) -> str:
+    return listing(["everyone", *labels[1:]][i] for i in np.flatnonzero(chosen))
 
 
 def note_clusters(
@@ -35,11 +72,13 @@ def note_clusters(
         notes.add(f"Clusters with no outcome are left out: {listing(labels[silent])}.")
     for arm in arms:
         people = cells.people[arm.has][:, arm.clusters]
-        lacking = arm.clusters[(people == 0).any(axis=0)]
+        short = (people == 0).any(axis=0) & ~silent[arm.clusters]
+        lacking, sizes = arm.clusters[short], arm.arm.assigned[0].sum(axis=0)
         if len(lacking) and design.estimator != "natural":
             notes.add(
                 f"Arm {arm.name} has {counted(len(lacking), 'cluster')} with nobody, or no "
-                f"outcome, at one treatment, left out of that mean: {listing(labels[lacking])}."
+                f"outcome, at one treatment, left out of that mean: {listing(labels[lacking])}.",
+                urgent=is_much(sizes[short].sum(), sizes.sum()),
             )
         if (people > 0).sum(axis=1).min() < 2:
             notes.add(
@@ -81,10 +120,4 @@ def note_subgroups(
                 "the natural estimator is undefined when a cluster's members all have one "
                 'treatment; estimator="ht" is not'
             )
-        whom = listing(["everyone", *labels[1:]][i] for i in np.flatnonzero(failed))
-        notes.add(f"Estimates are missing for {whom}: {cause}.", urgent=True)
-    if design.estimator == "ht" and (cells.share() % 1).any():
-        notes.add(
-            "Horvitz-Thompson subgroup estimates move if a constant is added to the outcome. "
-            'If its mean is far from 0, estimator="hajek" is much more precise.'
-        )
+        notes.add(f"Estimates are missing for {_whom(labels, failed)}: {cause}.", urgent=True)

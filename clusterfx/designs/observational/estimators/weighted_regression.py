@@ -41,9 +41,10 @@ class WeightedRegression(Refitted):
         if not fit.converged:
             return None
         fitted, slope = mean_and_slope(family, fit.coefficients @ columns)
-        residual = people.outcome - fitted
+        # At the very solution, so that the error doesn't depend on where the search began.
+        residual, information = people.outcome - fitted, (columns * (weights * slope)) @ columns.T
         rows = FittedRows(
-            family, basis, columns, people.clusters, weights, slope, residual, fit.information
+            family, basis, columns, people.clusters, weights, slope, residual, information
         )
         model = Linearised(
             rows, self._scores(people, columns * (weights * residual)), self.variance

@@ -1,1 +1,0 @@
-"""Differences in weighted means within blocks, pooled for each subgroup, with their variance."""

@@ -1,0 +1,121 @@
+"""What a design hands to the results: a fitted study."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from clusterfx.errors import ClusterfxError, Notes
+from clusterfx.inputs.study import Study
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.propensity import TreatmentModel
+from clusterfx.protocol.estimates import Estimates
+from clusterfx.protocol.trial import Trial
+
+SPILLOVER_EFFECTS = ("direct", "indirect", "indirect_treated", "total", "overall")
+
+Columns = dict[str, Any]
+"""A table's columns by name. A single value stands for a whole column."""
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """A working model's coefficients, on the scale of the user's columns."""
+
+    title: str
+    names: list[str]
+    params: FloatArray
+    covariance: FloatArray
+    llf: float
+    nobs: int
+
+    @classmethod
+    def of_treatment(cls, model: TreatmentModel, names: list[str]) -> "ModelFit":
+        kept = [name for name, used in zip(names, model.basis.kept) if used]
+        return cls(
+            f"Propensity model: logistic{', with a random intercept' if model.sigma else ''}",
+            kept + ["sigma"] * (model.sigma > 0),
+            *model.on_original_scale(),
+            float(model.integrals.log_probability.sum()),
+            model.columns.shape[1],
+        )
+
+
+class Analysis(ABC):
+    """A fitted study. It holds arrays and text alone, so that it can be pickled.
+
+    The defaults suit a design that has no coverages.
+    """
+
+    title: str
+    effects: tuple[str, ...] = ("ate",)
+    group_noun = "cluster"
+    alphas: tuple[Any, ...] = (None,)
+    reference: Any = None
+    continuous = False
+    """Whether any coverage can be asked for, so that effects are curves."""
+    trial: Trial | None = None
+    """The prepared trial, if treatment was randomized."""
+
+    def __init__(self, study: Study, covariates: dict[str, str], nobs: int) -> None:
+        self.formula = study.request.formula
+        self.notes = study.notes
+        self.covariates = covariates
+        self.nobs = nobs
+        self.by = study.subgroup.name if study.subgroup else None
+        self.subgroups = study.populations()
+        self.facts: dict[str, str] = {}
+        self.models: dict[str, ModelFit] = {}
+
+    def run(self, trial: Trial) -> Any:
+        """Keep a prepared trial, and return its estimates, whose notes become the fit's own."""
+        (estimates,) = trial.estimate([trial.outcome])
+        self.notes.extend(estimates.notes)
+        # The outcome may still be the caller's memory. It is copied now that the peak has passed.
+        self.trial = replace(trial, outcome=np.require(trial.outcome, requirements="O"))
+        return replace(estimates, notes=Notes())
+
+    @abstractmethod
+    def means(self, alphas: tuple[Any, ...]) -> Estimates:
+        """The means at these coverages, which `coverages` has returned, and at any others."""
+
+    def coverages(self, name: str, given: Any) -> tuple[Any, ...]:
+        """Check what the user gave for the argument `name`, alpha or reference."""
+        raise ClusterfxError(
+            f"{name} is a coverage, and this design ({self.title.lower()}) compares treatment "
+            "with control at no particular coverage. For a confidence level, use level=."
+        )
+
+    def check_lone_alpha(self, alphas: tuple[Any, ...]) -> Notes:
+        """A warning if what the user gave looks like a significance level."""
+        return Notes()
+
+    @abstractmethod
+    def group_estimates(self) -> Iterator[Columns]:
+        """The table of `Results.group_estimates`, in pieces."""
+
+    @abstractmethod
+    def observed_coverage(self) -> FloatArray:
+        """The share treated in each group."""
+
+    def weights(self, alphas: tuple[Any, ...]) -> FloatArray:
+        """Each cluster's weight, shape (coverages, clusters)."""
+        raise self.lacks("Weights and their diagnostics", "weighted observational estimators")
+
+    def diagnostics(self, alphas: tuple[Any, ...], notes: Notes) -> Columns:
+        raise self.lacks("Weights and their diagnostics", "weighted observational estimators")
+
+    def policy_probabilities(self, alpha: Any) -> Columns:
+        raise self.lacks("Policy probabilities", 'observational studies with policy="correlated"')
+
+    def resampler(self) -> Callable[[tuple[Any, ...], np.random.Generator], FloatArray]:
+        """What estimates the means at some coverages afresh, on clusters drawn with replacement."""
+        raise self.lacks("Bootstrap intervals", "observational studies")
+
+    def lacks(self, what: str, where: str) -> ClusterfxError:
+        return ClusterfxError(
+            f"{what} exist only for {where}, not for this fit "
+            f"({self.title.lower()}; estimator: {self.facts['Estimator']})."
+        )

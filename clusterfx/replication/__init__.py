@@ -1,0 +1,1 @@
+"""Repeating an analysis many times: on new studies, or on resampled clusters."""

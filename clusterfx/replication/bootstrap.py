@@ -1,0 +1,90 @@
+"""The cluster bootstrap."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterfx.errors import ClusterfxError, warn
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.replication import replicates
+from clusterfx.results.results import Results
+from clusterfx.results.rows import KEYS, Rows
+
+
+def bootstrap(
+    fit: Results,
+    *,
+    reps: int = 999,
+    seed: Any = None,
+    n_jobs: int = 1,
+    scale: str = "difference",
+    level: float | None = None,
+) -> pd.DataFrame:
+    """Percentile intervals for an observational study, from resampling whole clusters.
+
+    Every working model is refitted in each replicate. Data-dependent terms, such as a spline's
+    knots, keep the form that they had in the fit.
+
+    Parameters
+    ----------
+    fit : Results
+    reps : int
+    seed : int or numpy.random.Generator, optional
+    n_jobs : int
+        How many processes to use; -1 for all. It changes no number.
+    scale, level
+        As for `Results.effects`.
+
+    Returns
+    -------
+    DataFrame
+        The effects that the summary shows: ``effect, subgroup, alpha, reference, estimate,
+        std_error, conf_low, conf_high, reps, failed``. The estimate is the fit's own.
+
+    Examples
+    --------
+    >>> import clusterfx as cfx
+    >>> fit = cfx.datasets.vaccine_study(seed=1).fit(estimator="ipw")
+    >>> cfx.bootstrap(fit, reps=39, seed=1)["failed"].max()
+    np.int64(0)
+    """
+    if not isinstance(fit, Results):
+        raise ClusterfxError(f"bootstrap takes the result of fit(), not a {type(fit).__name__}.")
+    tables, level = fit._tables, fit._at(level)
+    resample = tables.analysis.resampler()
+    table = fit._shown(scale).reset_index(drop=True)[[*KEYS, "estimate"]]
+    work = functools.partial(_replicate, resample, tables.grid, tables.shown, scale)
+    draws = np.array(replicates.run(work, reps, seed, n_jobs, "Resampling"))
+    used = np.isfinite(draws).sum(axis=0)
+    if (used < len(draws)).any():
+        warn(f"Some effects are undefined in up to {len(draws) - used.min()} replicates.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # for a row that has no replicate at all
+        error = np.nanstd(draws, axis=0, ddof=1)
+        low, high = np.nanquantile(
+            draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
+        )
+    if scale != "difference":
+        low, high = (
+            (np.exp(low), np.exp(high)) if scale == "ratio" else (-np.expm1(high), -np.expm1(low))
+        )
+    return table.assign(
+        std_error=error, conf_low=low, conf_high=high, reps=used, failed=int(reps) - used
+    )
+
+
+def _replicate(
+    resample: Callable[[tuple[Any, ...], np.random.Generator], FloatArray],
+    grid: tuple[Any, ...],
+    rows: Rows,
+    scale: str,
+    rng: np.random.Generator,
+) -> FloatArray:
+    means = resample(grid, rng).ravel()
+    if scale != "difference":
+        means = np.log(np.where(means > 0, means, np.nan))
+    return means[rows.first] - means[rows.second]
