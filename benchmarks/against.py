@@ -1,7 +1,7 @@
 """Time and memory against another checkout, such as the latest release's.
 
 Run `python benchmarks/against.py FOLDER [WORD]`. Each side runs in its own process, and they take
-turns. The exit status is 1 if this checkout takes over 10% more of either.
+turns on one core. The exit status is 1 if this checkout takes over 10% more of either.
 """
 
 import multiprocessing
@@ -20,9 +20,11 @@ def serve(root: str, connection: "multiprocessing.connection.Connection") -> Non
     sys.path.insert(0, root)
     from scale import peak_megabytes
     from speed import cases
+    from threadpoolctl import threadpool_limits
 
     import clusterfx as cfx
 
+    threadpool_limits(1)  # idle threads spin, and would slow the other side
     warnings.simplefilter("ignore", cfx.ClusterfxWarning)
     for name, call, _, _ in cases():
         connection.send(name)

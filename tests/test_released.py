@@ -118,9 +118,11 @@ def test_every_table_has_its_released_columns_and_numbers(released):
     assert list(found) == list(released["tables"])
     for name, old in released["tables"].items():
         assert found[name]["columns"] == old["columns"], name
-        assert found[name]["data"] == [
-            pytest.approx(row, rel=1e-6, abs=1e-9) for row in old["data"]
-        ], name
+        close = [
+            [pytest.approx(v, rel=1e-6, abs=1e-9) if isinstance(v, float) else v for v in row]
+            for row in old["data"]
+        ]
+        assert found[name]["data"] == close, name
 
 
 if __name__ == "__main__":

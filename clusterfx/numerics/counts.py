@@ -73,14 +73,16 @@ class Counts:
     def law(self, shifts: FloatArray, steps: FloatArray | None = None) -> CountLaw:
         """`steps` (clusters, parameters) are in the coefficients, and in sigma if it is not 0."""
         gradient = np.zeros((len(shifts), len(self.state_sizes), len(self.columns) + 2))
-        parts = []
+        probability = np.empty((len(shifts), self.entry_starts[-1]))
+        along, in_shift = np.empty((2, len(shifts), 0 if steps is None else self.entry_starts[-1]))
         for batch in self.clusters.equal_batches(4_000):
             part = self._batch_law(batch, shifts, None if steps is None else steps[batch.clusters])
             start = self.state_starts[batch.clusters.start]
             gradient[:, start : start + batch.size + 1] += part.gradient
-            parts.append((part.probability, part.along_steps, part.in_shift))
-        probability, along_steps, in_shift = map(np.hstack, zip(*parts))
-        return CountLaw(probability, gradient, along_steps, in_shift)
+            entries = slice(*self.entry_starts[[batch.clusters.start, batch.clusters.stop]])
+            probability[:, entries] = part.probability
+            along[:, entries], in_shift[:, entries] = part.along_steps, part.in_shift
+        return CountLaw(probability, gradient, along, in_shift)
 
     def _batch_law(self, batch: Batch, shifts: FloatArray, steps: FloatArray | None) -> CountLaw:
         if self.sigma:

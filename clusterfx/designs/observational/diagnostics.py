@@ -41,8 +41,9 @@ class ClusterWeights:
 
     def logs(self, policy: Policy, arm: int | None = None) -> FloatArray:
         """(coverages, held)."""
-        own = self._log_factors[-1 if arm is None else arm]
-        return policy.log_chance(arm)[:, self.population.held] + own
+        logs = policy.log_chance(arm)[:, self.population.held]
+        logs += self._log_factors[-1 if arm is None else arm]
+        return logs
 
     def support(self, policy: Policy) -> Support:
         found = []

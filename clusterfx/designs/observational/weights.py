@@ -31,7 +31,9 @@ class Weights:
 
     def logs(self, policy: Policy, arm: int | None, population: Population) -> FloatArray:
         """The log of the clusters' part, (coverages, held). `arm=None` is for everyone's mean."""
-        return policy.log_chance(arm)[:, population.held] - self.log_denominator[population.held]
+        logs = policy.log_chance(arm)[:, population.held]
+        logs -= self.log_denominator[population.held]
+        return logs
 
 
 def vector_weights(sample: Sample, propensity: Propensity) -> Weights:

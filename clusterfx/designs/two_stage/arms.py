@@ -11,7 +11,7 @@ from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.errors import ClusterfxError, Notes, counted, listing, show
 from clusterfx.inputs.labels import label_text, values_by_label
 from clusterfx.inputs.study import Study
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, round_half_up
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, round_half_up, totals
 from clusterfx.numerics.regression import Cells
 
 _FAR = 0.1
@@ -48,10 +48,13 @@ class Arms:
 
 
 def find_arms(study: Study, design: TwoStage) -> Arms:
-    people = Cells.of(study.group.codes, len(study.group))
-    coverage = np.bincount(people.codes[study.treated], minlength=len(people.total)) / people.total
+    people = totals(2 * study.group.codes + study.treated, None, 2 * len(study.group)).reshape(
+        -1, 2
+    )
+    sizes = people[:, 0] + people[:, 1]
+    coverage = people[:, 1] / sizes
     if design.allocation is None:
-        codes, labels = _infer(coverage, people.total, study.notes)
+        codes, labels = _infer(coverage, sizes, study.notes)
     else:
         allocation = study.labels(design.allocation)
         advice = "A whole cluster is in one arm. If labels are reused, name the cluster as a:b."

@@ -63,6 +63,7 @@ class ArmMeans:
     df: FloatArray
     mean_variance: FloatArray  # (populations, means)
     direct_variance: FloatArray  # (populations,)
+    normalized: FloatArray | None = None  # the loadings without the noise from the outcome's level
 
 
 def horvitz_thompson(arm: Arm) -> ArmMeans:
@@ -80,12 +81,9 @@ def horvitz_thompson(arm: Arm) -> ArmMeans:
     )
     loadings = one[..., None] * of_level + level[..., None] * of_one
     factor = divide(one, ratio.divisor)[:, :2, None]
-
-    def within(corrected: bool) -> FloatArray:
-        return _within(arm, level[:, :2, None], factor, level[:, :2, None], corrected)
-
-    sharper = _design_variances(arm, loadings, within(True), within(False))
-    return ArmMeans(one * level, loadings, ratio.count - 1, *sharper)
+    within = _within(arm, level[:, :2, None], factor, level[:, :2, None])
+    sharper = _design_variances(arm, loadings, *within)
+    return ArmMeans(one * level, loadings, ratio.count - 1, *sharper, ratio.loadings)
 
 
 def hajek(arm: Arm) -> ArmMeans:
@@ -97,8 +95,7 @@ def hajek(arm: Arm) -> ArmMeans:
     holding = (arm.usable & (arm.cells.members[:, None] > 0)).sum(axis=2)
     inflation = divide(holding * (ratio.count - 1), ratio.count * (holding - 1), np.nan)
     level, factor = ratio.value[:, :2, None], divide(1, ratio.divisor, np.nan)[:, :2, None]
-    within = (_within(arm, level, factor, 0 * level, corrected) for corrected in (True, False))
-    means, direct = _design_variances(arm, ratio.loadings, *within)
+    means, direct = _design_variances(arm, ratio.loadings, *_within(arm, level, factor, 0 * level))
     loadings = ratio.loadings * np.sqrt(inflation)[..., None]
     return ArmMeans(
         ratio.value, loadings, holding - 1.0, means * inflation, direct * inflation[:, 1]
@@ -154,22 +151,25 @@ def _average(values: FloatArray, usable: BoolArray) -> tuple[FloatArray, FloatAr
 
 
 def _within(
-    arm: Arm, level: FloatArray, factor: FloatArray, of_one: FloatArray, corrected: bool
-) -> FloatArray:
-    """v_j(z) = (1 - n_jz/n_j) s²_j(z)/n_jz, or without that finite-population correction.
+    arm: Arm, level: FloatArray, factor: FloatArray, of_one: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Σ_j v_j(z), where v_j(z) = (1 - n_jz/n_j) s²_j(z)/n_jz; and the same without that correction.
 
     s² is that of `factor` (y - `level`) member + `of_one` member, whose first part is averaged over
     those with an outcome, and the second over all with the treatment.
     """
     cells, people = arm.cells.shifted(-level), arm.assigned[0]
+    of_member = divide(people, people - 1) * arm.membership * (1 - arm.membership)
+    product = divide(1, cells.people - 1) * cells.count * (1 - cells.share()) * cells.mean
     answered, assigned = (
-        divide(1, n) - corrected / people.sum(axis=0) for n in (cells.people, people)
+        np.where(arm.usable[:2], arm.scale[:, None] ** 2 * squares, 0)
+        for squares in (
+            factor**2 * cells.sample_variance(),
+            (2 * factor * product + of_one * of_member) * of_one,
+        )
     )
-    of_member = divide(people * arm.membership * (1 - arm.membership), people - 1)
-    product = divide(cells.count * (1 - cells.share()) * cells.mean, cells.people - 1)
-    variance = factor**2 * cells.sample_variance() * answered
-    variance += (2 * factor * product + of_one * of_member) * of_one * assigned
-    return np.where(arm.usable[:2], arm.scale[:, None] ** 2 * variance, 0)
+    uncorrected = (answered * divide(1, cells.people) + assigned * divide(1, people)).sum(axis=2)
+    return uncorrected - (answered + assigned) @ (1 / people.sum(axis=0)), uncorrected
 
 
 def _design_variances(
@@ -185,9 +185,7 @@ def _design_variances(
 
     def combined(loadings: FloatArray, inner: FloatArray, count: FloatArray) -> FloatArray:
         between = (1 - count / arm.trial_clusters) * (loadings**2).sum(axis=-1)
-        return between + divide(
-            np.maximum(inner.sum(axis=-1), 0), count * arm.trial_clusters, np.nan
-        )
+        return between + divide(np.maximum(inner, 0), count * arm.trial_clusters, np.nan)
 
     count = arm.usable[:2].sum(axis=1)
     means[:, :2] = combined(loadings[:, :2], within, count)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clusterfx.designs.two_stage.cells import Summaries
-from clusterfx.designs.two_stage.estimators import Arm, ArmMeans, hajek
+from clusterfx.designs.two_stage.estimators import Arm, ArmMeans
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.errors import ClusterfxError, Notes, counted, is_much, listing
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
@@ -41,14 +41,17 @@ def note_too_small(sizes: FloatArray, small: BoolArray, notes: Notes) -> None:
 def note_level(arms: list[FittedArm], labels: NDArray[Any], notes: Notes) -> None:
     """Warn where normalizing would remove over half of a Horvitz-Thompson estimate's error."""
 
-    def variances(means: ArmMeans) -> FloatArray:
-        direct = means.loadings[:, 1:2] - means.loadings[:, :1]
-        return (np.concatenate([means.loadings, direct], axis=1) ** 2).sum(axis=2)
+    def variances(loadings: FloatArray) -> FloatArray:
+        both = np.concatenate([loadings, loadings[:, 1:2] - loadings[:, :1]], axis=1)
+        return np.einsum("pmj,pmj->pm", both, both)
 
     noisy = np.zeros(len(labels), dtype=bool)
-    for fitted in arms:
-        rounding = 1e-20 * fitted.means.estimate[:, 2:] ** 2
-        noisy |= (variances(fitted.means) > 4 * variances(hajek(fitted.arm)) + rounding).any(axis=1)
+    for means in (arm.means for arm in arms):
+        if means.normalized is not None:
+            rounding = 1e-20 * means.estimate[:, 2:] ** 2
+            noisy |= (variances(means.loadings) > 4 * variances(means.normalized) + rounding).any(
+                axis=1
+            )
     if noisy.any():
         notes.add(
             f"For {_whom(labels, noisy)}, most of the error is noise from the outcome's distance "

@@ -81,8 +81,7 @@ class TwoStageTrial(Trial):
             note_too_small(assigned[0].sum(axis=0), small, notes)
         note_clusters(arms, summaries, self.cluster_labels, self.design, notes)
         note_subgroups(arms, summaries, self.populations, self.design, notes)
-        if self.design.estimator == "ht":
-            note_level(arms, self.populations, notes)
+        note_level(arms, self.populations, notes)
         inflation = between_inflation(how_many(summaries.members[0] > 0) - len(arms), between)
         if np.isnan(inflation):
             notes.add(TOO_MANY_BETWEEN, urgent=True)

@@ -51,7 +51,10 @@ class TwoStageUncertainty(Loadings):
         own = np.where(used, [least(part, self.own_df) for part in parts], 0)
         across = np.maximum(welch(variances, own) - self.between * self._across(contrasts), 1)
         df = np.where(used.sum(axis=0) > 1, across, own.sum(axis=0))
-        return np.where(np.isnan(self.variance(contrasts)) | (df < 1), np.nan, df)
+        unknown = np.isnan(variances.sum(axis=0)) | (
+            self._across(contrasts) & np.isnan(self.inflation)
+        )
+        return np.where(unknown | (df < 1), np.nan, df)
 
     def _in_arm(self, contrasts: Contrasts, arm: int) -> Contrasts:
         own = contrasts.indices % self.shape[2] == arm

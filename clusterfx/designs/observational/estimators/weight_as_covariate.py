@@ -101,20 +101,17 @@ class ExpectedWeights:
         self.rest = np.repeat(clusters.sizes, clusters.sizes + 1) - self.count
         self.log_ratio = sums.log_total - log_constant
         # With T = Σ a_j x_j, ∂ exp(-Σ a_j η_j) = -T exp(-Σ a_j η_j): the gradient needs E[share T].
-        members = np.repeat(population.members, clusters.sizes + 1)
-        mean_total = sums.mean[:, : len(columns)]
-        treated = (self.count if marker is None else sums.mean[:, -1]) / members
-        treated_total = (
-            treated[:, None] * mean_total
-            if marker is None
-            else sums.product[:, :-1] / members[:, None]
-        )
-        self.by_arm = []  # each share, above its gradient: (1 + parameters, entries)
-        for share, total in ((1 - treated, mean_total - treated_total), (treated, treated_total)):
-            gradient = -share * in_constant.T
-            gradient[:-1] -= total.T
-            values = np.vstack([share, gradient[: propensity.gradient.shape[1]]])
-            self.by_arm.append(values * np.repeat(population.weights, clusters.sizes + 1))
+        members, width = np.repeat(population.members, clusters.sizes + 1), len(columns)
+        self.by_arm = np.empty((2, 1 + propensity.gradient.shape[1], len(members)))
+        share, gradient = self.by_arm[:, 0], self.by_arm[:, 1:]
+        share[1] = (self.count if marker is None else sums.mean[:, -1]) / members
+        share[0] = 1 - share[1]
+        np.multiply(share[:, None], -in_constant.T[: gradient.shape[1]], out=gradient)
+        for j in range(width):
+            treated = share[1] * sums.mean[:, j] if marker is None else sums.product[:, j] / members
+            gradient[1, j] -= treated
+            gradient[0, j] -= sums.mean[:, j] - treated
+        self.by_arm *= np.repeat(population.weights, clusters.sizes + 1)
 
     def at(self, alpha: float, arm: int) -> tuple[FloatArray, FloatArray]:
         """Each held cluster's H, and what the propensity carries into their sum (1, clusters)."""

@@ -21,7 +21,19 @@ class WeightedRegression(Refitted):
     def refit(
         self, people: Responders, alpha: float, logs: FloatArray, law: FloatArray, notes: Notes
     ) -> Refit | None:
-        population, family = self.population, self.parts.family
+        if (found := self._regress(people, logs, notes)) is None:
+            return None
+        (model, coefficients), population = found, self.population
+        surface = self.predictor.surface(
+            coefficients, people.treatment, model.own_steps(population)
+        )
+        terms, gradient = model.predicted(population, surface, law, notes)
+        return terms, model.one_cluster(gradient)
+
+    def _regress(
+        self, people: Responders, logs: FloatArray, notes: Notes
+    ) -> tuple[Linearised, FloatArray] | None:
+        family = self.parts.family
         weights = relative_weights(logs, people.present)[people.codes] * people.share
         if self.weights.factor is not None:
             weights *= self.weights.factor[people.rows]
@@ -49,10 +61,7 @@ class WeightedRegression(Refitted):
         model = Linearised(
             rows, self._scores(people, columns * (weights * residual)), self.variance
         )
-        coefficients, steps = basis.transform @ fit.coefficients, model.own_steps(population)
-        surface = self.predictor.surface(coefficients, people.treatment, steps)
-        terms, gradient = model.predicted(population, surface, law, notes)
-        return terms, model.one_cluster(gradient)
+        return model, basis.transform @ fit.coefficients
 
     def _fit(
         self, people: Responders, basis: Basis, columns: FloatArray, weights: FloatArray

@@ -25,7 +25,7 @@ class Policy(ABC):
 
     @abstractmethod
     def log_chance(self, arm: int | None) -> FloatArray:
-        """The log of the weights' numerator for that mean, (coverages, clusters)."""
+        """The log of that mean's weights' numerator, (coverages, clusters), in a new array."""
 
     @abstractmethod
     def means(self, population: Population, mean: Mean) -> Sequence[Estimate | None]:

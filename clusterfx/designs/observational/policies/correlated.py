@@ -32,13 +32,14 @@ class CorrelatedFamily:
         )
         self.entry_states = spans(self.counts.state_starts, sample.clusters.sizes + 1)
         self.observed_states = self.counts.state_starts + sample.treated_count.astype(int)
+        self.size_starts, self.size = np.unique(self.counts.state_starts, return_inverse=True)
         self.state_clusters = totals(self.entry_states, None, len(self.counts.state_sizes))
 
     def __call__(self, alphas: FloatArray) -> "Correlated":
         return Correlated(self, alphas)
 
     def by_cluster(self, entries: FloatArray) -> FloatArray:
-        return np.add.reduceat(entries, self.counts.entry_starts[:-1], axis=1)
+        return np.add.reduceat(entries, self.counts.entry_starts[:-1], axis=-1)
 
 
 class Correlated(Policy):
@@ -72,8 +73,10 @@ class Correlated(Policy):
         family, law = self.family, self.law
         coverage = family.counts.state_counts / family.counts.state_sizes
 
+        of_entry = coverage[family.entry_states]
+
         def mean_coverage(entries: FloatArray) -> FloatArray:
-            return family.by_cluster(entries * coverage[family.entry_states])
+            return np.array([family.by_cluster(row * of_entry) for row in entries])
 
         gradient = coverage @ law.gradient
         carried = family.steps.carry(
@@ -98,10 +101,15 @@ class Correlated(Policy):
         gradient = np.einsum("as,asp->ap", slopes / family.state_clusters, law.gradient)
         carried = gradient[:, : family.steps.values.shape[1]] @ family.steps.values.T
         carried += gradient[:, -1:] * self.shift_steps
+        size_clusters = family.state_clusters[family.counts.state_starts]
+        if not family.steps.leave_out:  # each ω steps by (P_i - ω) / the clusters of its size
+            weighted = slopes[:, entry_states]
+            weighted *= law.probability
+            at_chance = np.add.reduceat(slopes * self.chance, family.size_starts, axis=1)
+            return (
+                carried + (family.by_cluster(weighted) - at_chance[:, family.size]) / size_clusters
+            )
         deviation = law.probability - self.chance[:, entry_states]
-        if not family.steps.leave_out:
-            shares = deviation / family.state_clusters[entry_states]
-            return carried + family.by_cluster(slopes[:, entry_states] * shares)
         return carried + self._own_size(own, slopes[:, entry_states], deviation)
 
     def _own_size(self, own: FloatArray, slopes: FloatArray, deviation: FloatArray) -> FloatArray:

@@ -19,17 +19,14 @@ class Independent(Policy):
 
     def __init__(self, sample: Sample, alphas: FloatArray) -> None:
         self.sample, self.alphas = sample, alphas
-        self._logs: dict[int | None, FloatArray] = {}
         self._law: FloatArray | None = None
 
     def log_chance(self, arm: int | None) -> FloatArray:
-        if arm not in self._logs:
-            untreated, treated = self.sample.arm_sizes
-            logs = log_bernoulli(self.alphas, treated - (arm == 1), untreated - (arm == 0))
-            if arm is not None:
-                logs[:, self.sample.arm_sizes[arm] == 0] = 2 * NEVER
-            self._logs[arm] = logs
-        return self._logs[arm]
+        untreated, treated = self.sample.arm_sizes
+        logs = log_bernoulli(self.alphas, treated - (arm == 1), untreated - (arm == 0))
+        if arm is not None:
+            logs[:, self.sample.arm_sizes[arm] == 0] = 2 * NEVER
+        return logs
 
     def neighbour_law(self, matrix: OutcomeMatrix) -> FloatArray:
         if self._law is None:
