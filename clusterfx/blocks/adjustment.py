@@ -11,7 +11,8 @@ from clusterfx.blocks.layout import Layout
 from clusterfx.blocks.pooling import CommonEffects
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, chunks, rows_by_code
 from clusterfx.numerics.basis import Basis, orthonormalize
-from clusterfx.numerics.regression import root_mean_squares
+from clusterfx.numerics.identification import involved, moves_effects, share_open_slopes, spans_any
+from clusterfx.numerics.regression import Cells, root_mean_squares
 
 
 class Intercepts:
@@ -78,6 +79,9 @@ class Adjustment:
         self.layout, self.interacted = layout, interacted
         self.intercepts = Intercepts(layout, joined)
         self.columns, self.offsets = self._centre()
+        # The covariates whose slopes the arms had to share, and those that move an effect unseen.
+        self.pooled_slopes, self.confounded = np.zeros((2, len(layout.rows.covariates)), dtype=bool)
+        self.absorbs_treatment = False
         self.regressions = self._orthonormalize() if self.columns.size else []
         self.kept = np.zeros(len(layout.rows.covariates), dtype=bool)
         self.rank = np.zeros(layout.subgroups)  # each subgroup's number of covariates
@@ -144,6 +148,8 @@ class Adjustment:
         for subgroup, rows, cells in self._parts():
             weights = None if layout.cells.weights is None else layout.cells.weights[rows]
             basis = orthonormalize(self.columns[:, rows], weights, norms)
+            if not basis.kept.all():
+                basis = self._resolve(basis, rows, cells, norms)
             unit = basis.scaled(layout.cells.total[cells].sum() ** -0.5)
             for values, part in ((self.columns, rows), (self.offsets, cells)):
                 own = values[:, part]
@@ -151,3 +157,32 @@ class Adjustment:
                 values[:, part] = own
             fits.append(Regression(subgroup, rows, cells, basis))
         return fits
+
+    def _resolve(
+        self, basis: Basis, rows: slice | IntArray, cells: slice | IntArray, norms: FloatArray
+    ) -> Basis:
+        """Settle the slopes that the data leave open, and record whether they matter."""
+        layout, offsets = self.layout, self.offsets[:, cells]
+        weight, count = layout.cells.total[cells], len(self.confounded)
+
+        def culprits(null: FloatArray) -> BoolArray:
+            moving = null[:, moves_effects(null, offsets, weight, layout.arms, norms)]
+            return involved(moving, norms).reshape(-1, count).any(axis=0)
+
+        if self.interacted:
+            stratum = layout.cells.codes[rows] // layout.arms
+            weights = None if layout.cells.weights is None else layout.cells.weights[rows]
+            centred = Cells.of(stratum, len(layout), weights).centre(
+                layout.rows.covariates[:, rows]
+            )
+            covariance = (centred if weights is None else centred * weights) @ centred.T
+            before, basis = culprits(basis.null), share_open_slopes(basis, covariance, norms)
+            self.pooled_slopes |= before & ~culprits(basis.null)
+        self.confounded |= culprits(basis.null)
+        if layout.subgroups == 1:
+            treatments = (
+                np.eye(layout.arms)[:, None] - (layout.arm_weight.T / layout.weight)[..., None]
+            )
+            treatments = treatments.reshape(layout.arms, -1)
+            self.absorbs_treatment = spans_any(basis.null, offsets, weight, norms, treatments)
+        return basis

@@ -1,5 +1,6 @@
 """Each subgroup's means for one outcome, pooled over blocks, with their loadings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +9,12 @@ from scipy import sparse
 from clusterfx.blocks.loadings import PieceLoadings
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances import VARIANCES, Parts
+from clusterfx.blocks.variances.coverage import expected_coverage
 from clusterfx.blocks.variances.small_blocks import SmallBlocks, Strata, pool_small
+from clusterfx.blocks.variances.small_sample import Corrected, SmallSample
 from clusterfx.errors import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, sums_of_products
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, sums_of_products, totals
+from clusterfx.protocol import Events
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,38 @@ class BlockFit:
     loadings: sparse.csr_array
     people: PieceLoadings | None
     strata: Strata
+    rows: int
+    events: Events | None  # (subgroups, arms)
+    corrected: Corrected | None  # replaces those variances and df, in the subgroups that use it
+    coverage: FloatArray  # (subgroups,): what a 95% interval can be expected to cover
 
 
-def fit_blocks(plan: Plan, outcome: FloatArray, notes: Notes) -> BlockFit:
-    """`outcome` has a value for each of the trial's original rows."""
+def fit_blocks(plan: Plan, outcomes: Sequence[FloatArray], notes: Notes) -> list[BlockFit]:
+    """Each outcome has a value for each of the trial's original rows."""
+    use = corrected_subgroups(plan)
+    shared = SmallSample(plan) if use.any() else None
+    return [_fit(plan, outcome, shared, use, notes) for outcome in outcomes]
+
+
+def corrected_subgroups(plan: Plan) -> BoolArray:
+    """Those that take the small-sample variance: all if it was chosen, or else by need.
+
+    The spread between small blocks ignores the error of the slopes, which is about V/df of the
+    variance there. The correction is needed once that passes a thousandth of the whole.
+    """
+    layout = plan.layout
+    if plan.method.variance == "small_sample":
+        return plan.weight > 0
+    share = divide(layout.by_subgroup(layout.weight * plan.small), plan.weight)
+    df = np.maximum(plan.residual_df + layout.by_subgroup(plan.small), 1)
+    return share * plan.adjustment.rank > 1e-3 * df
+
+
+def _fit(
+    plan: Plan, outcome: FloatArray, shared: SmallSample | None, use: BoolArray, notes: Notes
+) -> BlockFit:
     layout, method = plan.layout, plan.method
-    adjusted = plan.adjustment.adjust(layout.rows.of(outcome))
+    adjusted = plan.adjustment.adjust(outcome := layout.rows.of(outcome))
     sums = layout.by_piece(adjusted.within)
     squares = sums_of_products(layout.piece_cell, sums, sums, layout.units.size)
     strata = Strata(
@@ -48,7 +78,7 @@ def fit_blocks(plan: Plan, outcome: FloatArray, notes: Notes) -> BlockFit:
     df = np.ones((layout.arms, layout.arms, 1)) * parts.df.T
     between, small_df = np.zeros(layout.units.shape), np.zeros(layout.subgroups)
     if plan.small.any():
-        small = pool_small(strata, layout.subgroups, notes)
+        small = pool_small(strata, layout.subgroups, Notes() if use.any() else notes)
         parts, between, small_df = _with_lone(plan, parts, small, sums), small.between, small.df
     known = (plan.weight > 0) & (plan.residual_df + small_df > 0) & (df + small_df > 0)
     df = np.where(known, df + small_df, np.nan).T
@@ -69,6 +99,15 @@ def fit_blocks(plan: Plan, outcome: FloatArray, notes: Notes) -> BlockFit:
         _by_unit(plan, pieces, between),
         pieces if layout.piece_cluster is None else None,
         strata,
+        len(outcome),
+        Events.of(
+            outcome,
+            lambda flags: layout.by_subgroup(
+                totals(layout.cells.codes, flags, squares.size).reshape(-1, layout.arms)
+            ),
+        ),
+        Corrected(shared, plan.adjustment.residual(adjusted), use) if shared else None,
+        np.where(use, np.nan, expected_coverage(plan, parts.gain, df)),
     )
 
 

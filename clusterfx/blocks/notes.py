@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from clusterfx.blocks.estimate import BlockFit
+from clusterfx.blocks.estimate import BlockFit, corrected_subgroups
 from clusterfx.blocks.plan import Plan
-from clusterfx.errors import Notes, counted, listing
+from clusterfx.errors import Notes, counted, is_much, listing
 from clusterfx.inputs.labels import label_text
-from clusterfx.numerics.arrays import per_code
+from clusterfx.numerics.arrays import BoolArray, per_code, totals
+
+LEAST_COVERAGE = 0.935
+FEWEST_DF = 4
 
 
 def note_lost_strata(plan: Plan, labels: NDArray[Any], blocks: NDArray[Any], notes: Notes) -> None:
@@ -19,11 +22,13 @@ def note_lost_strata(plan: Plan, labels: NDArray[Any], blocks: NDArray[Any], not
     if len(layout.lost_people) and layout.rows.blocks > 1:
         cells = zip(layout.lost_blocks[:6], layout.lost_subgroups)
         named = [f"{label_text(labels[k])} in {label_text(blocks[b])}" for b, k in cells]
+        lost = totals(layout.lost_subgroups, layout.lost_people, layout.subgroups)
         more = ", ..." if len(layout.lost_people) > 6 else ""
         notes.add(
             f"A block with an empty arm in a subgroup is left out of that subgroup: "
             f"{counted(len(layout.lost_people), 'case')} with "
-            f"{counted(layout.lost_people.sum(), 'person', 'people')} ({', '.join(named)}{more})."
+            f"{counted(layout.lost_people.sum(), 'person', 'people')} ({', '.join(named)}{more}).",
+            urgent=any(map(is_much, lost, lost + layout.by_subgroup(layout.people).sum(axis=1))),
         )
     if (empty := plan.weight == 0).any():
         notes.add(
@@ -38,9 +43,17 @@ def note_small_strata(plan: Plan, notes: Notes) -> None:
     if not small.any():
         return
     kind = "block" if layout.rows.subgroup is None else "block-by-subgroup cell"
+    fate = "the variance there is pooled apart from the rest"
+    if plan.method.variance == "small_sample":
+        fate = "each counts as one unit in the variance"
+    elif corrected_subgroups(plan).any():
+        fate = (
+            'beside covariates they need the variance "small_sample", which is used wherever they '
+            "carry much of the weight"
+        )
     notes.add(
         f"{counted(small.sum(), f'small {kind}')} (a single unit in an arm, or no degrees of "
-        "freedom left): the variance there is pooled apart from the rest, and is conservative."
+        f"freedom left): {fate}."
     )
     if layout.rows.balanced or (layout.piece is None and layout.cells.weights is None):
         return
@@ -54,11 +67,58 @@ def note_small_strata(plan: Plan, notes: Notes) -> None:
         )
 
 
-def note_missing_errors(fit: BlockFit, labels: Sequence[Any] | NDArray[Any], notes: Notes) -> None:
-    unknown = (fit.unknown | np.isnan(fit.df).any(axis=2)) & ~np.isnan(fit.means)
-    if lacking := [labels[k] for k in np.flatnonzero(unknown.any(axis=1)).tolist()]:
+def note_errors(
+    fit: BlockFit, labels: Sequence[Any] | NDArray[Any], remedy: str, notes: Notes
+) -> None:
+    """Say which subgroups have no error, too narrow an interval, or too little to go on."""
+
+    def named(chosen: BoolArray) -> str:
+        return listing(labels[k] for k in np.flatnonzero(chosen).tolist())
+
+    unknown: BoolArray = ((fit.unknown | np.isnan(fit.df).any(axis=2)) & ~np.isnan(fit.means)).any(
+        axis=1
+    )
+    df = np.full(len(unknown), np.inf)
+    for k in np.flatnonzero(fit.corrected.use).tolist() if fit.corrected else ():
+        assert fit.corrected is not None
+        arms = (np.flatnonzero(~np.isnan(fit.means[k, 1:])) + 1).tolist()
+        df[k] = np.min([fit.corrected.of_effect(k, arm)[1] for arm in arms], initial=np.inf)
+        unknown[k] = np.isnan(df[k])
+    if unknown.any():
         notes.add(
-            f"There are too few units, for the blocks and covariates, to give {listing(lacking)} "
+            f"There are too few units, for the blocks and covariates, to give {named(unknown)} "
             "a standard error.",
+            urgent=True,
+        )
+    if (narrow := (fit.coverage < LEAST_COVERAGE) & ~unknown).any():
+        notes.add(
+            f"For {named(narrow)}, this variance's intervals are too narrow: with units as few or "
+            f"unequal as these, or this many covariates, a 95% one may cover only "
+            f"{fit.coverage[narrow].min():.0%}. {remedy}",
+            urgent=True,
+        )
+    if (few := df < FEWEST_DF).any():
+        notes.add(
+            f"For {named(few)}, the data are too few for a reliable interval: it rests on as "
+            f"little as {df[few].min():.1f} degrees of freedom.",
+            urgent=True,
+        )
+
+
+def note_unidentified(plan: Plan, names: list[str], notes: Notes) -> None:
+    """Where the data don't tell the covariates' slopes from the effects."""
+    adjustment = plan.adjustment
+    if adjustment.pooled_slopes.any():
+        notes.add(
+            f"Some arm has no variation in {listing(np.array(names)[adjustment.pooled_slopes])}, "
+            "such as a level that it lacks, and so has no slope of its own there. The slope is "
+            "pooled: the effect on those people is taken to be the others' average effect.",
+            urgent=True,
+        )
+    if adjustment.confounded.any():
+        notes.add(
+            f"In some blocks or subgroups the treatment can't be told apart from "
+            f"{listing(np.array(names)[adjustment.confounded])}, so the estimate there depends on "
+            "which of those columns were dropped. Remove or coarsen them.",
             urgent=True,
         )

@@ -21,6 +21,7 @@ class Matrix:
     values: FloatArray
     kinds: dict[str, str]
     indicators: int  # how many of the last columns flag missing values
+    filled: dict[int, BoolArray]  # for each column that had gaps, the rows that were filled in
 
 
 def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool = True) -> Matrix:
@@ -28,18 +29,21 @@ def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool
     terms = terms if intercept else terms.with_intercept()
     factors = [evaluate_factor(atom, table, rows) for atom in terms.atoms]
     names: list[str] = []
-    blocks = []
+    blocks, filled = [], dict[int, BoolArray]()
     for product in coded_products(terms, factors):
         if product or intercept:
             parts = [factors[atom].columns(reduced) for atom, reduced in product]
             labels, values = multiply(parts, how_many(rows))
+            present = [own for atom, _ in product if (own := factors[atom].present) is not None]
+            if present and (known := np.logical_and.reduce(present)).any():
+                filled |= dict.fromkeys(range(len(names), len(names) + len(labels)), ~known)
             names += labels
             blocks.append(values)
     if intercept and not names:
         raise ClusterfxError("A working model has no terms. Give it at least an intercept.")
     labels, indicators = missing_indicators(terms, table, rows)
     kinds = {factor.text: factor.describe() for factor in factors}
-    return Matrix(names + labels, np.concatenate([*blocks, indicators]), kinds, len(labels))
+    return Matrix(names + labels, np.concatenate([*blocks, indicators]), kinds, len(labels), filled)
 
 
 def coded_products(terms: Terms, factors: Sequence[Factor]) -> tuple[Product, ...]:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 FloatArray = NDArray[Any]  # of doubles, which NumPy's stubs lose track of in arithmetic
 IntArray = NDArray[Any]  # of any integer width
-BoolArray = NDArray[np.bool_]
+BoolArray = NDArray[np.bool_] | Any  # the stubs take any() along an axis for a scalar
 
 CACHE = 1 << 17
 """How many numbers a working array may hold and still stay in the processor's cache."""

@@ -1,9 +1,8 @@
 """Least squares with an intercept for each of many cells, by centring and not by dummies."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +14,10 @@ from clusterfx.numerics.arrays import (
     IntArray,
     chunks,
     divide,
-    first_varying,
-    per_code,
     totals,
 )
 from clusterfx.numerics.basis import Basis, note_collinear, orthonormalize
+from clusterfx.numerics.identification import absorbed, involved, spans_any
 
 TOO_MANY_BETWEEN = (
     "There are too many cluster-level covariates for this few clusters, so comparisons between "
@@ -99,35 +97,55 @@ def least_squares(
     return slopes, basis
 
 
+class Covariates(Protocol):
+    """`filled` marks, for a column that had gaps, the rows that were filled in."""
+
+    @property
+    def names(self) -> list[str]: ...
+    @property
+    def values(self) -> FloatArray: ...
+    @property
+    def filled(self) -> dict[int, BoolArray]: ...
+
+
 def adjust(
     cells: Cells,
-    columns: FloatArray,
-    names: Sequence[str],
+    covariates: Covariates,
     outcome: FloatArray,
     clusters: IntArray,
+    assigned: FloatArray,
+    stratum: IntArray,
     notes: Notes,
 ) -> tuple[FloatArray, int]:
-    """What the covariates predict, up to a constant, and how many are constant in clusters."""
+    """What the covariates predict, up to a constant, and how many are the clusters' own.
+
+    The rows of `assigned` mark the cells of each thing that was randomized within a `stratum`.
+    Covariates that span one of those are refused, unless a single column merely repeats it.
+    """
+    columns, names = covariates.values, covariates.names
     centred, norms = cells.centre(columns), root_mean_squares(columns)
     slopes, basis = least_squares(centred, norms, cells.split(outcome)[1], cells.weights)
+    ambiguous = basis.null[:, [involved(v[:, None], norms).sum() > 1 for v in basis.null.T]]
+    if ambiguous.size:
+        strata = Cells.of(stratum, stratum.max() + 1, cells.total)
+        offsets = strata.centre(np.array([cells.mean(column) for column in columns]))
+        if spans_any(ambiguous, offsets, cells.total, norms, strata.centre(assigned * 1.0)):
+            raise absorbed(names, involved(ambiguous, norms))
     note_collinear("the adjustment", names, basis.kept, notes)
     notes.add("Adjusted for covariates, the estimates are consistent, not exactly unbiased.")
-    return slopes @ (columns - columns[:, :1]), count_between(columns[basis.kept], clusters)
+    between = sum(
+        _is_the_clusters_own(columns[j], clusters, covariates.filled.get(j))
+        for j in np.flatnonzero(basis.kept).tolist()
+    )
+    return slopes @ (columns - columns[:, :1]), between
 
 
-def count_between(columns: FloatArray, clusters: IntArray) -> int:
-    """How many columns are constant within every cluster."""
-    count = int(clusters.max()) + 1
-    return sum(first_varying(clusters, x, per_code(clusters, x, count)) is None for x in columns)
-
-
-def few_dominate(weights: FloatArray, treated: BoolArray) -> float | None:
-    """An arm's effective number of clusters, if unequal weights leave it small; else None."""
-    for arm in (weights[treated & (weights > 0)], weights[~treated & (weights > 0)]):
-        effective = float(arm.sum() ** 2 / (arm @ arm))
-        if effective < min(25, 0.75 * len(arm)):
-            return effective
-    return None
+def _is_the_clusters_own(column: FloatArray, clusters: IntArray, filled: BoolArray | None) -> bool:
+    """Whether under a tenth of its variance lies within clusters, apart from gaps filled in."""
+    if filled is not None:
+        column, clusters = column[~filled], clusters[~filled]
+    within = Cells.of(clusters, int(clusters.max()) + 1).split(column)[1]
+    return bool(within @ within <= 0.1 * len(column) * column.var())
 
 
 def between_inflation(spare: int, between: int) -> float:

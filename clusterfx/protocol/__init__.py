@@ -8,6 +8,7 @@ from clusterfx.protocol.estimates import (
     UNTREATED,
     WHOLE,
     Estimates,
+    Events,
 )
 from clusterfx.protocol.trial import Randomization, Trial
 from clusterfx.protocol.uncertainty import Contrasts, Loadings, Uncertainty
@@ -23,6 +24,7 @@ __all__ = [
     "Columns",
     "Contrasts",
     "Estimates",
+    "Events",
     "Loadings",
     "ModelFit",
     "Randomization",

@@ -1,8 +1,8 @@
 """Mean outcomes, labelled by outcome, population, arm and coverage."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,26 @@ WHOLE, POSTSTRATIFIED = 0, -1
 
 UNTREATED, TREATED, EVERYONE = 0, 1, -1
 """Arms: further ones count on from 2. `EVERYONE` is all people, whatever their treatment."""
+
+
+class Events(NamedTuple):
+    """For an outcome that is often 0, how many people behind each mean have another value.
+
+    `rarer` is the same, or for a 0/1 outcome the lesser of its two counts.
+    """
+
+    nonzero: FloatArray
+    rarer: FloatArray
+
+    @classmethod
+    def of(cls, outcome: FloatArray, by_mean: Callable[[BoolArray], FloatArray]) -> "Events | None":
+        """`by_mean` counts the rows that are flagged. None if the outcome is not of that kind."""
+        if (count := np.count_nonzero(outcome)) == len(outcome):
+            return None
+        binary, nonzero = np.count_nonzero(outcome == 1) == count, by_mean(outcome != 0)
+        if binary:
+            return cls(nonzero, np.minimum(nonzero, by_mean(outcome == 0)))
+        return cls(nonzero, np.where(nonzero < by_mean(outcome == 0), nonzero, np.inf))
 
 
 @dataclass(frozen=True)
@@ -32,6 +52,20 @@ class Estimates:
     uncertainty: Uncertainty
     notes: Notes = field(default_factory=Notes)
     defined: BoolArray | bool = True
+    events: Events | None = None  # of any shape that broadcasts
+
+    def __post_init__(self) -> None:
+        if self.events is not None:  # a mean of no events is 0, whatever rounding says
+            size = np.abs(self.values)
+            noise = size < 1e-9 * np.fmax.reduce(size, axis=(1, 2, 3), keepdims=True)
+            object.__setattr__(
+                self, "values", np.where(noise & (self.events.nonzero == 0), 0.0, self.values)
+            )
+
+    def event_counts(self, flat: IntArray) -> Events:
+        """For those means; infinite if the outcome is never 0."""
+        counts = self.events or (np.inf, np.inf)
+        return Events(*(np.broadcast_to(own, self.values.shape).ravel()[flat] for own in counts))
 
     def index(self, population: Any, arm: Any, coverage: Any, outcome: Any = 0) -> IntArray:
         """The flat index of each mean with these labels, or -1. A coverage goes by its place."""

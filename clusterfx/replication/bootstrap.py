@@ -72,6 +72,7 @@ def bootstrap(
         low, high = (
             (np.exp(low), np.exp(high)) if scale == "ratio" else (-np.expm1(high), -np.expm1(low))
         )
+    table.attrs["scale"] = scale
     return table.assign(
         std_error=error, conf_low=low, conf_high=high, reps=used, failed=int(reps) - used
     )

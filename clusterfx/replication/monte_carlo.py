@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, listing, suggest
+from clusterfx.errors import ClusterfxError, check_number, listing, suggest, warn
 from clusterfx.replication import replicates
 from clusterfx.results.results import Results
-from clusterfx.results.rows import KEYS, row_keys, row_names
+from clusterfx.results.rows import KEYS, is_missing, row_keys, row_names
 
 _NEEDED = ["estimate", "std_error", "conf_low", "conf_high"]
 
@@ -35,8 +35,9 @@ def monte_carlo(
     analyse : callable
         Takes the data and returns a fit, or a table such as ``fit.effects(scale="ratio")``.
     truth : float, mapping or DataFrame, optional
-        The true effects: one number for all; by the names of ``params``; or a table with a
-        column ``truth`` and some of the key columns.
+        The true effects: one number for all; by the names of ``params``, where ``"direct"`` stands
+        for the whole sample's direct effect at every coverage; or a table with a column ``truth``
+        and some of the key columns.
     reps : int
     seed : int or numpy.random.Generator, optional
     n_jobs : int
@@ -69,6 +70,8 @@ def monte_carlo(
     _check_truth(truth)
     work = functools.partial(_replicate, generate, analyse, truth is None)
     rows = pd.concat(replicates.run(work, reps, seed, n_jobs, "Simulating"), ignore_index=True)
+    if rows.pop("unjudged").any():
+        warn("A simulated study knows only its true differences. To judge ratios, give truth=.")
     codes = pd.factorize(row_keys(rows))[0]
     keys = rows.loc[np.unique(codes, return_index=True)[1], KEYS].reset_index(drop=True)
     if truth is not None:
@@ -90,11 +93,28 @@ def _replicate(
     table = result._shown().reset_index(drop=True) if isinstance(result, Results) else result
     if not isinstance(table, pd.DataFrame) or not {*KEYS, *_NEEDED} <= set(table):
         raise ClusterfxError("analyse must return a fit, or the table that its effects() gives.")
-    truth = table.get("truth", np.nan)
-    if simulated and own_truth and table.attrs.get("scale", "difference") == "difference":
-        truth = _truth_for(table, data.truth, strict=False)
-    null = float(table.attrs.get("scale") == "ratio")
-    return table[[*KEYS, *_NEEDED]].assign(truth=truth, null=null)
+    scale, truth = _scales(table), table.get("truth", np.nan)
+    judged = simulated and own_truth and "truth" not in table
+    if judged:
+        truth = np.where(scale == "difference", _truth_for(table, data.truth, strict=False), np.nan)
+    unjudged = judged & (scale != "difference")
+    return table[[*KEYS, *_NEEDED]].assign(
+        truth=truth, null=1.0 * (scale == "ratio"), unjudged=unjudged
+    )
+
+
+def _scales(table: pd.DataFrame) -> Any:
+    """Each row's scale. A merge loses the table's record of it, but the interval's shape tells."""
+    if "scale" in table.attrs:
+        return np.full(len(table), table.attrs["scale"])
+    estimate, low, high = table[["estimate", "conf_low", "conf_high"]].to_numpy(float).T
+    with np.errstate(invalid="ignore", over="ignore"):
+        shapes = [
+            np.isclose(high - estimate, estimate - low, rtol=1e-7, atol=0),
+            np.isclose(low * high, estimate**2, rtol=1e-9, atol=0),
+            np.isclose((1 - low) * (1 - high), (1 - estimate) ** 2, rtol=1e-9, atol=0),
+        ]
+    return np.select(shapes, ["difference", "ratio", "efficacy"], "difference")
 
 
 def _check_truth(truth: Any) -> None:
@@ -103,7 +123,11 @@ def _check_truth(truth: Any) -> None:
             raise ClusterfxError(
                 f"A table of truth needs the column 'truth', and keys among {listing(KEYS)}."
             )
-    elif truth is not None and not isinstance(truth, numbers.Real | Mapping | pd.Series):
+    elif isinstance(truth, Mapping):
+        for name, value in truth.items():
+            if value == value:
+                check_number(f"truth[{name!r}]", value)
+    elif truth is not None and not isinstance(truth, numbers.Real | pd.Series):
         raise ClusterfxError("truth must be a number, a table, or a mapping such as {'ate': 0.3}.")
 
 
@@ -114,6 +138,10 @@ def _truth_for(keys: pd.DataFrame, truth: Any, strict: bool) -> Any:
         shared = [name for name in KEYS if name in truth]
         values = truth["truth" if "truth" in truth else "estimate"]
         names, given = row_keys(keys, shared), dict(zip(row_keys(truth, shared), values))
+        if (values.groupby(row_keys(truth, shared).to_numpy()).nunique() > 1).any():
+            raise ClusterfxError(
+                f"truth has two values for one effect. Tell them apart by more of {listing(KEYS)}."
+            )
         if strict and not set(names) & set(given):
             raise ClusterfxError(f"No row of truth matches the effects {listing(row_names(keys))}.")
     else:
@@ -122,6 +150,9 @@ def _truth_for(keys: pd.DataFrame, truth: Any, strict: bool) -> Any:
             raise ClusterfxError(
                 f"truth names {name!r}, which no replicate has.{suggest(name, names)}"
             )
+        for name, effect, subgroup in zip(names, keys["effect"], keys["subgroup"]):
+            if effect in given and is_missing(subgroup):
+                given.setdefault(name, given[effect])
     return np.array([given.get(name, np.nan) for name in names], dtype=float)
 
 

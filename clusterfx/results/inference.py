@@ -47,7 +47,8 @@ def effect_columns(
     weights, df = None, means.uncertainty.df(rows.contrasts())
     estimate = centre = first - second
     if scale != "difference":
-        first, second = _positive(first, second, rows, notes)
+        none = means.event_counts(np.array([rows.first, rows.second])).nonzero == 0
+        first, second = _positive(first * ~none[0], second * ~none[1], rows, notes)
         weights, estimate = np.array([1 / first, -1 / second]), first / second
         centre = np.log(estimate)
     contrasts = rows.contrasts(weights)
@@ -109,7 +110,7 @@ def _positive(
     wrong = (first <= 0) | (second <= 0)
     if wrong.any():
         names = listing(row_names(rows[wrong].keys()), 3)
-        found = f"A ratio needs positive means, and those of {names} are not"
+        found = f"A ratio needs positive means, with some events, and those of {names} are not"
         if (wrong | (rows.first == rows.second)).all():
             raise ClusterfxError(f'{found}. Use scale="difference".')
         notes.add(f"{found}, so those rows are missing.", urgent=True)

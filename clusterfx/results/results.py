@@ -49,6 +49,7 @@ class Results(StatsmodelsAttributes):
         notes.extend(analysis.check_lone_alpha(analysis.alphas))
         notes.extend(self._tables.default.notes)
         self._tables.note_zero_errors(notes)
+        self._tables.note_rare_events(notes)
         self.notes = tuple(notes.texts)
         self.models = {name: WorkingModel(model) for name, model in analysis.models.items()}
         warn(*notes.urgent)

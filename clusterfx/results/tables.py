@@ -11,6 +11,7 @@ from clusterfx.protocol import EVERYONE, Analysis, Columns, Estimates
 from clusterfx.results.inference import effect_columns, mean_columns, rounding_error
 from clusterfx.results.rows import coverage_values, effect_rows, row_names
 
+FEW_EVENTS = 10
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
 
 
@@ -31,6 +32,16 @@ class Tables:
             notes.add(
                 f"The standard error is 0 for {listing(row_names(self.shown[exact].keys()), 3)}: "
                 "the outcome is constant or fitted exactly there. That can't be trusted.",
+                urgent=True,
+            )
+
+    def note_rare_events(self, notes: Notes) -> None:
+        events = self.default.event_counts(np.array([self.shown.first, self.shown.second])).rarer
+        if (rare := (events < FEW_EVENTS).any(axis=0) & ~np.isnan(self.shown_variance)).any():
+            notes.add(
+                f"The events are too few for reliable intervals of "
+                f"{listing(row_names(self.shown[rare].keys()), 3)}: a mean there rests on as few "
+                f"as {events[:, rare].min():.0f} (or on as few people without one).",
                 urgent=True,
             )
 

@@ -15,9 +15,15 @@ from clusterfx.errors import Notes
 VARIANCES: dict[tuple[str, bool], Callable[[Plan, Adjusted, Notes], Parts]] = {
     ("design", False): design_based,
     ("design", True): design_based_fixed_effects,
+    ("small_sample", False): design_based,
+    ("small_sample", True): design_based_fixed_effects,
     ("hc1", False): hc1,
     ("hc1", True): hc1,
     ("hc2", False): hc2,
     ("hc2", True): hc2,
 }
-"""By name, and by whether there are fixed effects."""
+"""By name, and by whether there are fixed effects.
+
+`small_sample` has no loadings of its own, as it scales the units anew for each contrast. It takes
+only its correlations from these.
+"""

@@ -18,8 +18,9 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from clusterfx.blocks.adjustment import Adjusted, Adjustment
+from clusterfx.blocks.adjustment import Adjusted
 from clusterfx.blocks.plan import Plan
+from clusterfx.blocks.variances.columns import Columns
 from clusterfx.errors import Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide, offsets, renumber, totals
 
@@ -31,7 +32,7 @@ def correct_for_leverage(
 ) -> tuple[FloatArray, FloatArray]:
     """The corrected residuals, and the df of each difference: (subgroups, arms, arms)."""
     layout, adjustment, cluster = plan.layout, plan.adjustment, plan.layout.rows.cluster
-    design, residual = _Design(adjustment), adjustment.residual(adjusted)
+    design, residual = Columns(adjustment), adjustment.residual(adjusted)
     gain, effects = plan.sensitivity(~plan.small)
     gain, pairs = gain.reshape(-1, layout.arms), itertools.combinations(range(layout.arms), 2)
     traces = {
@@ -43,7 +44,7 @@ def correct_for_leverage(
         cell, weights = layout.cells.codes[rows], layout.cells.weights
         subgroup = layout.subgroup[cell // layout.arms]
         root = np.ones(len(cell)) if weights is None else np.sqrt(weights[rows])
-        matrix = design.of(rows, subgroup, root)
+        matrix = design.sums(cell, root, root * design.slopes[:, rows], compact=True)
         units = _People(matrix) if cluster is None else _Clusters(matrix, cluster[rows])
         residual[rows] = units.correct(root * residual[rows]) / root
         for (k, a, b), trace in traces.items():
@@ -63,32 +64,6 @@ def correct_for_leverage(
     for (k, a, b), trace in traces.items():
         df[k, a, b] = df[k, b, a] = trace.satterthwaite_df()
     return residual, df
-
-
-class _Design:
-    """X, a few rows at a time. Its first columns, effects and slopes, are `shared` by blocks."""
-
-    def __init__(self, adjustment: Adjustment) -> None:
-        self.codes, self.slopes = adjustment.layout.cells.codes, adjustment.columns
-        self.intercept, self.height, self.effects = adjustment.intercepts.orthonormal()
-        subgroups = adjustment.layout.subgroups
-        self.first_slope = subgroups * self.effects.shape[1]
-        self.stride = len(self.slopes) * adjustment.interacted
-        self.shared = self.first_slope + max(len(self.slopes), subgroups * self.stride)
-
-    def of(self, rows: slice, subgroup: IntArray, root: FloatArray) -> sparse.csr_array:
-        cell, width = self.codes[rows], self.effects.shape[1]
-        intercept = self.intercept[cell]
-        indices = [
-            width * subgroup + np.arange(width)[:, None],
-            self.first_slope + self.stride * subgroup + np.arange(len(self.slopes))[:, None],
-            self.shared + intercept - intercept.min(),
-        ]
-        values = np.vstack([self.effects[cell].T, self.slopes[:, rows], self.height[cell]])
-        starts = np.arange(0, values.size + 1, len(values))
-        matrix = sparse.csr_array(((values * root).T.ravel(), np.vstack(indices).T.ravel(), starts))
-        matrix.eliminate_zeros()
-        return matrix
 
 
 class _Traces:

@@ -21,8 +21,7 @@ def hc1(plan: Plan, adjusted: Adjusted, notes: Notes) -> Parts:
     rows = len(residual)
     units = rows if layout.piece_cluster is None else len(np.unique(layout.piece_cluster))
     factor = divide(units * (rows - 1), (units - 1) * (rows - plan.adjustment.parameters), np.nan)
-    residual *= np.sqrt(np.nan_to_num(factor))
-    return _sandwich(plan, residual, plan.residual_df + 0 * factor)
+    return _sandwich(plan, residual, plan.residual_df + 0 * factor, np.sqrt(np.nan_to_num(factor)))
 
 
 def hc2(plan: Plan, adjusted: Adjusted, notes: Notes) -> Parts:
@@ -31,9 +30,9 @@ def hc2(plan: Plan, adjusted: Adjusted, notes: Notes) -> Parts:
     return _sandwich(plan, residual, df)
 
 
-def _sandwich(plan: Plan, residual: FloatArray, df: FloatArray) -> Parts:
+def _sandwich(plan: Plan, residual: FloatArray, df: FloatArray, scale: float = 1.0) -> Parts:
     layout, adjustment, slopes = plan.layout, plan.adjustment, None
-    gain, effects = plan.sensitivity(~plan.small)
+    gain, effects = (scale * part for part in plan.sensitivity(~plan.small))
     if adjustment.kept.any():
         scores = layout.by_piece(adjustment.columns * residual)
         slopes = ThroughSlopes(effects.reshape(-1, len(scores)), scores, not adjustment.interacted)

@@ -21,8 +21,10 @@ class Blocked:
         Whether blocks are weighted by their size or by their precision.
     adjust : {"pooled", "interacted"}
         One slope for each covariate, or one for each subgroup and arm.
-    variance : {"design", "hc1", "hc2"}
-        The robust variances are CR1 and CR2 when there are clusters.
+    variance : {"design", "small_sample", "hc1", "hc2"}
+        ``"small_sample"`` corrects for leverage, and has Satterthwaite's degrees of freedom. It
+        suits few or unequal units, pairs and many covariates. The robust variances are CR1 and
+        CR2 when there are clusters.
     sizes : {"actual", "expected"}
         Whether the design variance divides by the arms' actual or expected sizes.
     probability : float, optional
@@ -55,7 +57,7 @@ class Blocked:
         check_choice("average", self.average, ("individuals", "clusters"))
         check_choice("pooling", self.pooling, ("size", "fixed_effects"))
         check_choice("adjust", self.adjust, ("pooled", "interacted"))
-        check_choice("variance", self.variance, ("design", "hc1", "hc2"))
+        check_choice("variance", self.variance, ("design", "small_sample", "hc1", "hc2"))
         check_choice("sizes", self.sizes, ("actual", "expected"))
         check_flag("subgroup_correction", self.subgroup_correction)
         if self.probability is not None:

@@ -8,7 +8,7 @@ from clusterfx.blocks.batches import Batching
 from clusterfx.blocks.trial import Method, Rows
 from clusterfx.designs.blocked.options import Blocked
 from clusterfx.designs.blocked.trial import BlockedTrial
-from clusterfx.errors import ClusterfxError, counted, refuse_unused
+from clusterfx.errors import ClusterfxError, counted, is_much, refuse_unused
 from clusterfx.inputs.labels import Labels
 from clusterfx.inputs.study import Request, Study
 from clusterfx.inputs.table import cite
@@ -126,5 +126,8 @@ def _weights(study: Study, name: str) -> FloatArray:
             f"{cite(weights, weights < 0, study.rows)}. Correct it; a weight of 0 leaves a row out."
         )
     if zeros := (weights == 0).sum():
-        study.notes.add(f"Left out for a weight of 0: {counted(zeros, 'row')}.")
+        study.notes.add(
+            f"Left out for a weight of 0: {counted(zeros, 'row')}.",
+            urgent=is_much(zeros, len(weights)),
+        )
     return weights

@@ -9,7 +9,12 @@ from numpy.typing import NDArray
 
 from clusterfx.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.blocks.layout import Layout
-from clusterfx.blocks.notes import note_lost_strata, note_missing_errors, note_small_strata
+from clusterfx.blocks.notes import (
+    note_errors,
+    note_lost_strata,
+    note_small_strata,
+    note_unidentified,
+)
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import PooledUncertainty, pooled_estimates
 from clusterfx.blocks.trial import Method, Rows
@@ -19,6 +24,7 @@ from clusterfx.designs.blocked.options import Blocked
 from clusterfx.errors import ClusterfxError, Notes
 from clusterfx.inputs.matrix import Matrix
 from clusterfx.numerics.arrays import FloatArray, IntArray, per_code, renumber
+from clusterfx.numerics.identification import absorbed
 from clusterfx.protocol import Estimates, Randomization, Trial
 
 
@@ -43,39 +49,51 @@ class BlockedTrial(Trial):
     subgroup_labels: NDArray[Any]
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[BlockedEstimates]:
-        notes = [Notes() for _ in outcomes]
-        wholes, people, facts = self._fit_whole(outcomes, notes)
+        notes = Notes()
+        wholes, facts = self._fit_whole(outcomes, notes)
         found = []
-        for whole, parts, own in zip(wholes, self._fit_subgroups(outcomes, notes), notes):
-            pooled = pooled_estimates(whole, parts, PooledUncertainty(whole, parts), own)
+        for whole, parts in zip(wholes, self._fit_subgroups(outcomes, notes)):
+            pooled = pooled_estimates(whole, parts, PooledUncertainty(whole, parts), notes)
             strata = [fit.strata for fit in (whole, parts) if fit]
             found.append(
-                BlockedEstimates(**vars(pooled), strata=strata, people=people, facts=facts)
+                BlockedEstimates(**vars(pooled), strata=strata, people=whole.rows, facts=facts)
             )
         return found
 
     def _fit_whole(
-        self, outcomes: Sequence[FloatArray], notes: list[Notes]
-    ) -> tuple[list[BlockFit], int, dict[str, str]]:
+        self, outcomes: Sequence[FloatArray], notes: Notes
+    ) -> tuple[list[BlockFit], dict[str, str]]:
         layout = Layout(self.rows, self.method)
         if not len(layout):
             raise ClusterfxError(
                 "No block has outcomes in both arms, so there is nothing to compare."
             )
         plan = Plan(layout, self.method)
-        note_plan(plan, self.design, self.covariates, self.block_name, self.block_labels, notes[0])
-        fits = _fit_each(plan, outcomes, ["everyone"], notes)
-        return fits, len(layout.cells.codes), describe(plan, self.design)
+        if plan.adjustment.absorbs_treatment:
+            raise absorbed(self.covariates.names, plan.adjustment.confounded)
+        note_plan(plan, self.design, self.covariates, self.block_name, self.block_labels, notes)
+        return self._fit(plan, outcomes, ["everyone"], notes), describe(plan, self.design)
 
     def _fit_subgroups(
-        self, outcomes: Sequence[FloatArray], notes: list[Notes]
+        self, outcomes: Sequence[FloatArray], notes: Notes
     ) -> Sequence[BlockFit | None]:
         if self.subgroup is None:
             return [None] * len(outcomes)
         rows = self.rows.by(self.subgroup, len(self.subgroup_labels))
         plan = Plan(Layout(rows, self.method), self.method)
-        note_lost_strata(plan, self.subgroup_labels, self.block_labels, notes[0])
-        return _fit_each(plan, outcomes, self.subgroup_labels, notes)
+        note_lost_strata(plan, self.subgroup_labels, self.block_labels, notes)
+        return self._fit(plan, outcomes, self.subgroup_labels, notes)
+
+    def _fit(
+        self, plan: Plan, outcomes: Sequence[FloatArray], labels: Any, notes: Notes
+    ) -> list[BlockFit]:
+        note_small_strata(plan, notes)
+        note_unidentified(plan, self.covariates.names, notes)
+        fits = fit_blocks(plan, outcomes, notes)
+        plain = self.method.expected is None and self.method.arm_units is None
+        without = "" if plain else ", without sizes or subgroup_correction"
+        note_errors(fits[0], labels, f'Use variance="small_sample"{without}.', notes)
+        return fits
 
     def _units(self) -> IntArray:
         if self.rows.cluster is None:
@@ -89,12 +107,3 @@ class BlockedTrial(Trial):
 
     def reassigned(self, arm: IntArray) -> Self:
         return replace(self, rows=replace(self.rows, arm=arm[self._units()]))
-
-
-def _fit_each(
-    plan: Plan, outcomes: Sequence[FloatArray], labels: Any, notes: list[Notes]
-) -> list[BlockFit]:
-    note_small_strata(plan, notes[0])
-    fits = [fit_blocks(plan, outcome, own) for outcome, own in zip(outcomes, notes)]
-    note_missing_errors(fits[0], labels, notes[0])
-    return fits

@@ -7,7 +7,7 @@ from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import Sampled
 from clusterfx.errors import ClusterfxError, Notes
 from clusterfx.numerics.arrays import FloatArray, divide
-from clusterfx.numerics.regression import Cells, few_dominate
+from clusterfx.numerics.regression import Cells
 
 
 def check_known(design: CrePPS, sample: Sampled, population: Population) -> None:
@@ -49,16 +49,12 @@ def expansion(design: CrePPS, sample: Sampled, population: Population) -> FloatA
     return relative * (total / sample.by_stratum(relative))[stratum]
 
 
-def note_weaknesses(design: CrePPS, sample: Sampled, expansion: FloatArray, notes: Notes) -> None:
+def note_weaknesses(design: CrePPS, notes: Notes) -> None:
     if design.estimator == "dim":
         notes.add(
             "dim weights clusters by the people sampled, not by their population. Unless those are "
-            "proportional, it is biased when effects vary with size, and can't be trusted."
-        )
-    elif effective := few_dominate(expansion, sample.treated):
-        notes.add(
-            "The clusters stand for such unequal numbers of people that an arm counts as only "
-            f"{effective:.0f}, and intervals tend to be too narrow."
+            "proportional, it is biased when effects vary with size, and can't be trusted.",
+            urgent=True,
         )
 
 

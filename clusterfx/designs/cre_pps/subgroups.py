@@ -7,7 +7,12 @@ from scipy import sparse
 
 from clusterfx.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.blocks.layout import Layout
-from clusterfx.blocks.notes import note_lost_strata, note_missing_errors, note_small_strata
+from clusterfx.blocks.notes import (
+    note_errors,
+    note_lost_strata,
+    note_small_strata,
+    note_unidentified,
+)
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.trial import Method, Rows
 from clusterfx.designs.cre_pps.sample import People, Sampled
@@ -16,6 +21,8 @@ from clusterfx.inputs.labels import Labels
 from clusterfx.inputs.matrix import Matrix
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.numerics.regression import Cells
+
+TOO_FEW = "The clusters are too few for a better one."
 
 
 def fit_sampled_subgroups(
@@ -42,8 +49,9 @@ def fit_sampled_subgroups(
     plan = Plan(Layout(rows, Method()), Method())
     note_lost_strata(plan, subgroup.levels, strata.levels, notes)
     note_small_strata(plan, notes)
-    fit = fit_blocks(plan, outcome, notes)
-    note_missing_errors(fit, subgroup.levels, notes)
+    note_unidentified(plan, covariates.names, notes)
+    (fit,) = fit_blocks(plan, [outcome], notes)
+    note_errors(fit, subgroup.levels, TOO_FEW, notes)
     cells = Cells.of(
         rows.subgroup * people.count + rows.cluster, count * people.count, rows.weights
     )

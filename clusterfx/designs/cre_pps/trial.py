@@ -8,7 +8,7 @@ import numpy as np
 
 from clusterfx.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.blocks.layout import Layout
-from clusterfx.blocks.notes import note_missing_errors, note_small_strata
+from clusterfx.blocks.notes import note_errors, note_small_strata
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import pooled_estimates
 from clusterfx.blocks.trial import Method, Rows
@@ -16,14 +16,14 @@ from clusterfx.designs.cre_pps import estimators
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import People, Sampled
-from clusterfx.designs.cre_pps.subgroups import fit_sampled_subgroups
+from clusterfx.designs.cre_pps.subgroups import TOO_FEW, fit_sampled_subgroups
 from clusterfx.designs.cre_pps.variance import VARIANCES, SampledUncertainty
 from clusterfx.errors import Notes
 from clusterfx.inputs.labels import Labels
 from clusterfx.inputs.matrix import Matrix
-from clusterfx.numerics.arrays import FloatArray, IntArray, divide
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
 from clusterfx.numerics.regression import Cells, adjust
-from clusterfx.protocol import Estimates, Randomization, Trial
+from clusterfx.protocol import Estimates, Events, Randomization, Trial
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +60,7 @@ class SampledTrial(Trial):
         design, sample, people, notes = self.design, self.sample, self.people, Notes()
         usable = people.answered > 0
         expansion = estimators.expansion(design, sample, self.population) * usable
-        estimators.note_weaknesses(design, sample, expansion, notes)
+        estimators.note_weaknesses(design, notes)
         adjusted, common, between = self._adjust(outcome, expansion, notes)
         means, within = people.mean_and_variance(adjusted, sample.size)
         whole, clusters = self._fit_whole(means, notes), (usable, means, within)
@@ -70,6 +70,8 @@ class SampledTrial(Trial):
         variance = variance.adjusted(
             common, between, int(usable.sum()) - 2 * len(sample.strata), notes
         )
+        whole = replace(whole, events=Events.of(outcome, self._by_arm))
+        note_errors(whole, ["everyone"], TOO_FEW, notes)
         parts, members = None, np.zeros((0, people.count))
         if self.subgroup:
             parts, members = fit_sampled_subgroups(
@@ -82,6 +84,9 @@ class SampledTrial(Trial):
             within=within,
             variance_name=variance.name,
         )
+
+    def _by_arm(self, flags: BoolArray) -> FloatArray:
+        return totals(self.sample.treated[self.people.cluster], flags, 2)[None]
 
     def _adjust(
         self, outcome: FloatArray, expansion: FloatArray, notes: Notes
@@ -96,9 +101,8 @@ class SampledTrial(Trial):
         strata, cluster = sample.strata, people.cluster
         codes = (2 * strata.codes + sample.treated)[cluster]
         cells = Cells.of(codes, 2 * len(strata), 1 / people.answered[cluster])
-        predicted, between = adjust(
-            cells, covariates.values, covariates.names, outcome, cluster, notes
-        )
+        assigned, stratum = np.tile([0, 1], (1, len(strata))), np.arange(2 * len(strata)) // 2
+        predicted, between = adjust(cells, covariates, outcome, cluster, assigned, stratum, notes)
         clusters = Cells.of(strata.codes, len(strata), expansion)
         typical, deviation = clusters.split(people.mean(predicted))
         count = sample.by_stratum(1.0 * (people.answered > 0))
@@ -125,6 +129,5 @@ class SampledTrial(Trial):
         )
         plan = Plan(Layout(rows.take(answered > 0), Method()), Method())
         note_small_strata(plan, notes)
-        whole = fit_blocks(plan, values, notes)
-        note_missing_errors(whole, ["everyone"], notes)
+        (whole,) = fit_blocks(plan, [values], notes)
         return whole

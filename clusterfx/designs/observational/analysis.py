@@ -128,7 +128,9 @@ class ObservationalAnalysis(Analysis):
             else np.full(estimate.shape, np.inf)
         )
         labels = range(len(estimate)), (UNTREATED, TREATED, EVERYONE), alphas
-        return Estimates(estimate[None], *labels, Loadings(loadings, df), notes, defined)
+        return Estimates(
+            estimate[None], *labels, Loadings(loadings, df), notes, defined, study.events
+        )
 
     def check_lone_alpha(self, alphas: tuple[Any, ...]) -> Notes:
         notes, coverage = Notes(), self.observed_coverage()

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from clusterfx.designs.observational.diagnostics import (
     ClusterWeights,
     Support,
@@ -18,8 +20,8 @@ from clusterfx.designs.observational.propensity import find_propensity
 from clusterfx.designs.observational.variance import VARIANCES, Estimate
 from clusterfx.designs.observational.weights import WEIGHTINGS, count_weights
 from clusterfx.errors import Notes
-from clusterfx.numerics.arrays import FloatArray
-from clusterfx.protocol import ModelFit
+from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
+from clusterfx.protocol import Events, ModelFit
 
 
 class FittedStudy:
@@ -52,6 +54,24 @@ class FittedStudy:
         """Those of the untreated, the treated and everyone."""
         mean = partial(self.estimators[population].mean, policy, notes=notes)
         return policy.means(self.populations[population], mean)
+
+    @cached_property
+    def events(self) -> Events | None:
+        """By population and own treatment, at whatever coverage."""
+        sample = self.sample
+
+        def by_mean(flags: BoolArray) -> FloatArray:
+            flags = flags & sample.observed
+            counts = [
+                [
+                    how_many(flags[p.rows] & own)
+                    for own in (~sample.treated[p.rows], sample.treated[p.rows], True)
+                ]
+                for p in self.populations
+            ]
+            return np.array(counts, dtype=float)[..., None]
+
+        return Events.of(sample.outcome, by_mean)
 
     @cached_property
     def cluster_weights(self) -> list[ClusterWeights]:

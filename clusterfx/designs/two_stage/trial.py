@@ -21,9 +21,9 @@ from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.uncertainty import TwoStageUncertainty
 from clusterfx.errors import Notes
 from clusterfx.inputs.matrix import Matrix
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
 from clusterfx.numerics.regression import TOO_MANY_BETWEEN, Cells, adjust, between_inflation
-from clusterfx.protocol import EVERYONE, TREATED, UNTREATED, Estimates, Randomization, Trial
+from clusterfx.protocol import EVERYONE, TREATED, UNTREATED, Estimates, Events, Randomization, Trial
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +68,7 @@ class TwoStageTrial(Trial):
         self, outcome: FloatArray, rows: slice | BoolArray, cells: Cells, assigned: FloatArray
     ) -> TwoStageEstimates:
         notes, between, predicted = Notes(), 0, None
+        events = Events.of(outcome, lambda flags: self._by_mean(cells, flags))
         if self.covariates is not None:
             by_row, between = self._predict(self.covariates, outcome, rows, notes)
             outcome, predicted = outcome - by_row, summarize(cells, assigned.shape, by_row)
@@ -94,9 +95,21 @@ class TwoStageTrial(Trial):
             uncertainty,
             notes,
             np.array([[*arm.has, True] for arm in everyone]).T,
+            events,
             cells=summaries,
             assigned=assigned,
         )
+
+    def _by_mean(self, cells: Cells, flags: BoolArray) -> FloatArray:
+        """How many are flagged: (populations, means, arms)."""
+        by_cluster = totals(cells.codes, flags, len(cells.total)).reshape(
+            -1, len(self.cluster_labels)
+        )
+        counts = totals(self.arms.of_cluster, by_cluster, len(self.arms.names)).reshape(
+            len(self.populations), 2, -1
+        )
+        counts[0] = counts.sum(axis=0)
+        return np.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1)
 
     def _predict(
         self, covariates: Matrix, outcome: FloatArray, rows: slice | BoolArray, notes: Notes
@@ -105,7 +118,11 @@ class TwoStageTrial(Trial):
         cluster = self.cluster[rows].astype(int)
         intercepts = 2 * self.arms.of_cluster[cluster] + self.treated[rows]
         by_arm = Cells.of(intercepts, 2 * len(self.arms.names), 1 / np.bincount(cluster)[cluster])
-        return adjust(by_arm, covariates.values, covariates.names, outcome, cluster, notes)
+        arms = np.repeat(np.eye(len(self.arms.names)), 2, axis=1)
+        assigned = np.vstack([arms, np.tile([0, 1], len(arms))])
+        return adjust(
+            by_arm, covariates, outcome, cluster, assigned, np.zeros(2 * len(arms), int), notes
+        )
 
     def _at_mean_covariates(
         self, residuals: Summaries, predicted: Summaries | None, clusters: BoolArray

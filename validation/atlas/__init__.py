@@ -1,0 +1,1 @@
+"""The coverage atlas: studies of many shapes, each simulated with a known truth."""
