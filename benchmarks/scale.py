@@ -24,6 +24,7 @@ CASES = (
     ("two_stage", {}),
     ("blocked", {}),
     ("blocked", {"variance": "hc2"}),
+    ("blocked", {"variance": "small_sample"}),
     ("cre_pps", {}),
 )
 

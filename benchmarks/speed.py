@@ -83,6 +83,10 @@ def cases() -> Iterator[Case]:
             base,
             target,
         )
+    data, name = workloads.trial("blocked"), "a million rows, `blocked` as above"
+    adjusted = linear("y ~ treat + x1 + x2", data)
+    call = partial(trial_effects, data, "blocked", variance="small_sample")
+    yield f"{name}, `small_sample`", call, adjusted, 3
     draw, rng = partial(cfx.sample_pps, workloads.frame(), "size", 500), np.random.default_rng(0)
     yield "`sample_pps`, 500 of 100,000", partial(draw, seed=rng), base, 1.5
     compileall.compile_dir(cfx.__path__[0], quiet=1)  # as pip has compiled the baseline's packages

@@ -15,14 +15,18 @@ REFERENCE = Path(os.environ.get("CLUSTERFX_REFERENCE", ROOT.parent / "shared" / 
 NUMBERS = ["estimate", "std_error"]
 
 
-def reference(name):
-    path = REFERENCE / f"{name}.csv"
+def reference_path(name):
+    path = REFERENCE / name
     if not path.exists():
-        reason = f"the reference file {name}.csv was not found; set CLUSTERFX_REFERENCE"
+        reason = f"the reference file {name} was not found; set CLUSTERFX_REFERENCE"
         if os.environ.get("CI") == "true":
             pytest.fail(reason)
         pytest.skip(reason)
-    return pd.read_csv(path)
+    return path
+
+
+def reference(name):
+    return pd.read_csv(reference_path(f"{name}.csv"))
 
 
 def assert_agrees(table, expected, keys, tolerance, error_tolerance=None):
@@ -78,3 +82,7 @@ def clustered(seed=0, clusters=60, sizes=(2, 9), sigma=0.7):
             "kind": rng.choice(["a", "b"], len(g), p=[0.6, 0.4]),
         }
     )
+
+
+def warned(call, text):
+    return any(text in message for message in warnings_of(call))

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import clusterfx as cfx
-from validation import agreement, count_weights, coverage, papers
+from validation import agreement, count_weights, coverage, papers, placebo
 from validation.common import Runner, markdown
 
 TABLES = {
@@ -15,8 +15,8 @@ TABLES = {
     "correlated": papers.correlated,
     "subgroups": papers.subgroups,
     "pps": papers.pps,
-    "trials": coverage.trials,
-    "observational": coverage.observational,
+    "ratios_and_bands": coverage.ratios_and_bands,
+    "placebo": placebo.real_trial,
     "count_weights": count_weights.coverage,
     "one_neighbour": count_weights.one_neighbour,
 }

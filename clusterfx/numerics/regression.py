@@ -161,3 +161,12 @@ def welch(variances: FloatArray, df: FloatArray) -> FloatArray:
     shares = divide(variances, variances.sum(axis=0))
     inverse = divide(shares**2, df).sum(axis=0)
     return np.where(inverse > 0, divide(1.0, inverse), df.sum(axis=0))
+
+
+def few_dominate(weights: FloatArray, least: float = 15) -> bool:
+    """Whether a weighted mean's variance rests on few of its terms, and on far from all of them.
+
+    Satterthwaite's count of the terms is (Σ w²)² / Σ w⁴.
+    """
+    squares = weights**2
+    return bool(squares.sum() ** 2 < min(least, 0.6 * len(weights)) * (squares**2).sum())

@@ -146,3 +146,18 @@ def test_numbers_are_the_same_on_a_dask_cluster():
             found = both(-1)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
     pd.testing.assert_frame_equal(found, both(1), check_exact=True)
+
+
+def test_monte_carlo_never_judges_ratios_against_differences_and_takes_a_given_truth():
+    def generate(rng):
+        return cfx.datasets.vaccine_study(60, seed=rng)
+
+    def fit(data):
+        formula = "infected ~ vaccinated | village + age"
+        return cfx.fit(formula, data, "observational", alpha=[0.3, 0.6], estimator="reg")
+
+    with pytest.warns(cfx.ClusterfxWarning, match="give truth="):
+        ratios = cfx.monte_carlo(generate, lambda d: fit(d).effects(scale="ratio"), reps=3, seed=1)
+    assert ratios[["truth", "coverage"]].isna().all(axis=None)
+    given = cfx.monte_carlo(generate, fit, truth={"direct": -0.15}, reps=3, seed=1)
+    assert (given.query("effect == 'direct'")["truth"] == -0.15).all()

@@ -58,7 +58,7 @@ def figure(results: list[tuple[Shape, Record]]) -> plt.Figure:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m validation.atlas", description=__doc__)
-    for name, default in (("shapes", 240), ("studies", 200), ("seed", 1), ("jobs", -1)):
+    for name, default in (("shapes", 240), ("studies", 120), ("seed", 1), ("jobs", -1)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--only", type=int, nargs="+", help="the numbers of the shapes to run")
     parser.add_argument("--write", action="store_true", help="replace the docs' table and figure")

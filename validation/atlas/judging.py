@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import clusterfx as cfx
@@ -61,7 +62,7 @@ class Record:
         return [
             f"{name}: {rate:.3f}"
             for name, rate, limit, count in checks
-            if rate > limit + errors * np.sqrt(limit * (1 - limit) / max(count, 1))
+            if stats.binom.sf(round(rate * count) - 1, count, limit) < stats.norm.sf(errors)
         ]
 
 

@@ -7,7 +7,7 @@ from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import Sampled
 from clusterfx.errors import ClusterfxError, Notes
 from clusterfx.numerics.arrays import FloatArray, divide
-from clusterfx.numerics.regression import Cells
+from clusterfx.numerics.regression import Cells, few_dominate
 
 
 def check_known(design: CrePPS, sample: Sampled, population: Population) -> None:
@@ -49,7 +49,16 @@ def expansion(design: CrePPS, sample: Sampled, population: Population) -> FloatA
     return relative * (total / sample.by_stratum(relative))[stratum]
 
 
-def note_weaknesses(design: CrePPS, notes: Notes) -> None:
+def note_weaknesses(design: CrePPS, sample: Sampled, notes: Notes) -> None:
+    if design.sampling == "srs" and design.estimator in ("ht", "des_raj"):
+        assert sample.size is not None
+        sizes = (sample.size[sample.treated == arm] for arm in (0, 1))
+        if any(map(few_dominate, sizes)):
+            notes.add(
+                "A handful of large clusters dominate this simple random sample's totals, and "
+                "larger ones may have been missed. Its intervals are likely too narrow.",
+                urgent=True,
+            )
     if design.estimator == "dim":
         notes.add(
             "dim weights clusters by the people sampled, not by their population. Unless those are "

@@ -60,7 +60,7 @@ class SampledTrial(Trial):
         design, sample, people, notes = self.design, self.sample, self.people, Notes()
         usable = people.answered > 0
         expansion = estimators.expansion(design, sample, self.population) * usable
-        estimators.note_weaknesses(design, notes)
+        estimators.note_weaknesses(design, sample, notes)
         adjusted, common, between = self._adjust(outcome, expansion, notes)
         means, within = people.mean_and_variance(adjusted, sample.size)
         whole, clusters = self._fit_whole(means, notes), (usable, means, within)

@@ -11,8 +11,9 @@ from clusterfx.designs.two_stage.estimators import Arm, ArmMeans
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.errors import ClusterfxError, Notes, counted, is_much, listing
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+from clusterfx.numerics.regression import few_dominate
 
-FEW_CLUSTERS = 15
+FEW_CLUSTERS, FEWEST_CLUSTERS, FEWEST_EFFECTIVE = 15, 5, 8
 
 
 @dataclass(frozen=True)
@@ -124,3 +125,27 @@ def note_subgroups(
                 'treatment; estimator="ht" is not'
             )
         notes.add(f"Estimates are missing for {_whom(labels, failed)}: {cause}.", urgent=True)
+
+
+def note_thin_data(arms: list[FittedArm], cells: Summaries, covariates: int, notes: Notes) -> None:
+    """Where a few clusters carry an arm, or the covariates use up much of the data."""
+    weights = [arm.arm.scale[0] for arm in arms]
+    thin = [
+        arm.name
+        for arm, weight in zip(arms, weights)
+        if 1 < len(weight) < FEWEST_CLUSTERS or few_dominate(weight, FEWEST_EFFECTIVE)
+    ]
+    if thin:
+        notes.add(
+            f"There are too few clusters, or too few of the larger ones, for reliable intervals "
+            f"in these arms: {listing(thin)}.",
+            urgent=True,
+        )
+    people = cells.members[0][cells.members[0] > 0]
+    if covariates and (worth := len(people) ** 2 / (1 / people).sum()) < 10 * covariates:
+        notes.add(
+            f"The people are too few for {counted(covariates, 'covariate column')}: with clusters "
+            f"weighted alike they count as {worth:.0f}, and intervals may be too narrow. Drop "
+            "some covariates.",
+            urgent=True,
+        )

@@ -15,6 +15,7 @@ from clusterfx.designs.two_stage.notes import (
     note_clusters,
     note_level,
     note_subgroups,
+    note_thin_data,
     note_too_small,
 )
 from clusterfx.designs.two_stage.options import TwoStage
@@ -82,6 +83,7 @@ class TwoStageTrial(Trial):
             note_too_small(assigned[0].sum(axis=0), small, notes)
         note_clusters(arms, summaries, self.cluster_labels, self.design, notes)
         note_subgroups(arms, summaries, self.populations, self.design, notes)
+        note_thin_data(arms, summaries, len(self.covariates.names) if self.covariates else 0, notes)
         note_level(arms, self.populations, notes)
         inflation = between_inflation(how_many(summaries.members[0] > 0) - len(arms), between)
         if np.isnan(inflation):
