@@ -69,7 +69,10 @@ def fit(
     """
     design, analyse = _choose(design, options)
     level = check_level(level)
-    return Results(analyse(Request(formula, data, by, missing, caller_names()), design), level)
+    request = Request(formula, data, by, missing, caller_names())
+    with request.explaining():
+        analysis = analyse(request, design)
+    return Results(analysis, level)
 
 
 def _choose(design: Any, options: dict[str, Any]) -> tuple[Any, Any]:

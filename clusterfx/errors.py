@@ -1,5 +1,6 @@
 """The package's error and warning, and the checks and phrases that its messages share."""
 
+import contextvars
 import difflib
 import math
 import numbers
@@ -39,9 +40,13 @@ class ClusterfxWarning(UserWarning):
     """
 
 
+silenced = contextvars.ContextVar("silenced", default=False)
+"""Set while replicates run. Unlike the filters of `warnings`, it is each thread's own."""
+
+
 def warn(*messages: str) -> None:
     """Issue the messages, if any, as one warning that points at the user's own line."""
-    if not messages:
+    if not messages or silenced.get():
         return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
@@ -146,9 +151,17 @@ def check_shares(name: str, values: Any) -> tuple[float, ...]:
 
 
 def _tidy(value: Any) -> Any:
-    if type(value).__name__ == "float32":
-        return float(str(value))
+    value = as_typed_number(value)
     return round(value, 12) if isinstance(value, float) else value
+
+
+def as_typed_number(value: Any) -> Any:
+    """0.7 for the single-precision 0.7, even once it has been widened. Anything else as it is."""
+    if isinstance(value, np.floating | float) and 1e-30 < abs(float(value)) < 1e6:
+        typed = float(f"{value:.6g}")
+        if float(np.float32(typed)) == float(value):
+            return typed
+    return float(str(value)) if isinstance(value, np.float32) else value
 
 
 def as_list(name: str, values: Any) -> list[Any]:

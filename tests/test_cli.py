@@ -109,8 +109,9 @@ def test_a_plot_is_saved_and_never_overwrites_unasked(run, tmp_path):
 def test_bad_input_exits_2_with_one_message(run, arguments):
     status, out, err = run(*arguments)
     assert (status, out) == (2, "")
-    assert err.startswith("clusterfx: error: ")
-    assert err.count("\n") == 1
+    *warned, last = err.splitlines()
+    assert last.startswith("clusterfx: error: ")
+    assert all(line.startswith("clusterfx: warning: ") for line in warned)
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
@@ -125,3 +126,43 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     assert "overall(0.6, 0.3)" in output("-m", "clusterfx", "demo")
     assert cfx.__version__ in output("-m", "clusterfx", "--version")
     assert "subgroup_correction" in output("-m", "clusterfx", "fit", "--help")
+
+
+def shell(command):
+    fit = f"{sys.executable} -m clusterfx fit --design blocked"
+    script = f"export PYTHONPATH={ROOT}; {command.replace('FIT', fit)}"
+    return subprocess.run(["bash", "-c", script], capture_output=True)
+
+
+def test_a_pipe_is_read_and_csv_is_utf8_in_any_locale(run):
+    DATA.replace({"kind": {"b": "北京"}}).to_csv("data.csv")
+    done = shell("cat data.csv | PYTHONIOENCODING=cp1252 FIT y~t /dev/stdin --by kind --format csv")
+    assert "北京" in done.stdout.decode("utf-8")
+
+
+def test_a_plot_that_cannot_be_written_leaves_the_old_file(run, tmp_path):
+    (old := tmp_path / "old.png").write_bytes(bytes(50_000))
+    assert run("--plot", "old.png/")[0] == 2
+    done = shell("ulimit -f 4; FIT y~t data.csv --plot old.png --overwrite")
+    assert done.returncode == 2 and done.stderr.count(b"\n") == 1
+    assert old.read_bytes() == bytes(50_000)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", "old.png"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+def test_a_full_disk_is_reported_in_a_line(run):
+    done = shell("FIT y~t data.csv > /dev/full")
+    assert done.returncode == 2 and done.stderr.count(b"\n") == 1 and b"space" in done.stderr
+
+
+def test_missing_codes_can_be_listed(run):
+    DATA.assign(y=DATA["y"].mask(DATA.index < 2, -98.0 - DATA.index)).to_csv("data.csv")
+    options = ["--read", "na_values=-99,-98", "--format", "json"]
+    (row,) = json.loads(run(*options, formula="y ~ t", design="blocked")[1])
+    assert row["estimate"] == pytest.approx(cfx.fit("y ~ t", DATA[2:], "blocked").params["ate"])
+
+
+def test_a_warning_that_explains_an_error_is_kept(run, tmp_path):
+    (tmp_path / "data.csv").write_bytes("věk,t\n1,0\n2,1\n".encode("cp1250"))
+    status, _, error = run(formula="věk ~ t", design="blocked")
+    assert status == 2 and "encoding=" in error

@@ -51,7 +51,7 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
 
 def test_the_validation_command_runs():
     command = [sys.executable, "-m", "validation", "--reps", "2", "--jobs", "1"]
-    assert "300 clusters, `dr_picov`" in subprocess.check_output(command, cwd=ROOT, text=True)
+    assert "bands over 13 alphas" in subprocess.check_output(command, cwd=ROOT, text=True)
 
 
 def test_rewriting_a_validation_table_touches_nothing_else():

@@ -14,10 +14,11 @@ from clusterfx.inferference.integrands import Groups, Integrand, refuse_unnamed
 from clusterfx.inferference.model import check_model, find_model
 from clusterfx.inferference.result import Interference
 from clusterfx.inferference.weights import arrange, compute_weights
+from clusterfx.inputs.binary import to_binary
 from clusterfx.inputs.expressions import caller_names
 from clusterfx.inputs.factors import evaluate_column
 from clusterfx.inputs.matrix import build_matrix
-from clusterfx.inputs.study import Request, prepare, to_binary
+from clusterfx.inputs.study import Request, prepare
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.results.inference import check_level
 from clusterfx.results.models import WorkingModel
@@ -102,7 +103,8 @@ def interference(
     if len(alphas) < 2:
         notes.add("Fewer than two allocations give no indirect, total or overall effect.")
     request = Request(parsed.parts, data, None, "raise", caller_names())
-    groups, names, outcome, treated, response = _read(request, parsed)
+    with request.explaining():
+        groups, names, outcome, treated, response = _read(request, parsed)
     model = find_model(given["model_method"], options, groups, names, response, notes)
     groups, at = model.groups, model.parameters
     weights = compute_weights(integrand, groups, treated, at, alphas, given["integrate_allocation"])
@@ -112,7 +114,7 @@ def interference(
     terms = weights.values * (sums / groups.clusters.sizes)[:, None, groups.back]
     slopes = terms[..., None] * weights.gradient
     loadings = loadings_of(terms, slopes.mean(axis=2), scores if variance == "robust" else None)
-    warn(*notes.texts)
+    warn(*request.table.notes.urgent, *notes.texts)
     return Interference(
         estimates=estimates_table(alphas, terms.mean(axis=2), loadings, level, factor),
         weights=pd.DataFrame(weights.values[2].T, groups.labels, alphas),

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.utils.stateful_transforms import stateful_eval
 
 from clusterfx.errors import ClusterfxError, show, suggest
 from clusterfx.inputs.functions import EXPOSURES, FUNCTIONS, REFUSED, RESERVED, as_float
+from clusterfx.inputs.meanings import Meanings
+from clusterfx.inputs.rewriting import Rewriter
 from clusterfx.inputs.syntax import BACKTICKS, NAME, NUMBER, STRING
 from clusterfx.inputs.table import Table
 
@@ -28,7 +29,6 @@ PEERS_OF_TREATMENT = (
     "peers() takes a covariate, not the treatment. For the share of neighbours who are treated, "
     'write share(treat) in an observational study\'s outcome="...".'
 )
-_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow)
 
 
 def caller_names() -> Mapping[str, Any]:
@@ -50,12 +50,17 @@ class Expression:
     peers: dict[str, "Expression"] = field(default_factory=dict)  # identifier -> peers()' argument
 
     @property
+    def column(self) -> str | None:
+        """The column that it is, if it is no more than one."""
+        return self.columns.get(self.code)
+
+    @property
     def reads(self) -> list[str]:
         """Every column that it needs, the neighbours' too."""
         inner = (column for argument in self.peers.values() for column in argument.reads)
         return list(dict.fromkeys([*self.columns.values(), *inner]))
 
-    def evaluate(self, variables: Mapping[str, Any], state: dict[str, Any] | None = None) -> Any:
+    def evaluate(self, variables: Mapping[str, Any], state: dict[Any, Any] | None = None) -> Any:
         """The value. Transforms such as scale() learn into `state`, and reuse what is there."""
         if self.code in variables:
             return variables[self.code]
@@ -63,7 +68,11 @@ class Expression:
             with np.errstate(all="ignore"):
                 # Copies, so that no function can write to the user's data.
                 own = {name: values.copy() for name, values in variables.items()}
-                return stateful_eval(self.code, {**self.names, **own}, None, state, None)
+                states = {} if state is None else state
+                learnt = {"_state_of": lambda call: states.setdefault(call, {})}
+                return eval(self.code, {**self.names, **own, **learnt})
+        except ClusterfxError:
+            raise
         except Exception as error:
             ambiguous = "ambiguous" in str(error) or "and_" in str(error) or "or_" in str(error)
             hint = " Combine conditions as (a > 1) & (b > 2)." if ambiguous else ""
@@ -90,14 +99,16 @@ class Scope:
                 key = ast.dump(ast.Name(name, ast.Load()))
                 return Expression(text, name, {name: text.strip("`")}, {}, (), key)
             return Expression(text, "_treatment", {}, {}, ("treatment",), "_treatment")
-        names: dict[str, Any] = {"_as_float": as_float}
+        names: dict[str, Any] = {"_as_float": as_float, "_meanings": Meanings(self.table, text)}
         source = f"({text[1:-1]})" if text[0] == "{" and text[-1] == "}" else text
         bound = {"_as_float", *_bound_names(source)}
         try:
             source = _PIECE.sub(lambda match: self._rewrite(match, names, bound), source)
             tree = ast.parse(source.strip(), mode="eval").body
             key = ast.dump(tree)
-            rewriter = _Rewriter(treatment)
+            columns = {name: column for column, name in self._identifiers.items()}
+            own = None if treatment is None else (treatment.text, treatment.key)
+            rewriter = Rewriter(own, columns, names)
             tree = rewriter.visit(tree)
             return self._expression(text, tree, key, names, rewriter.peers)
         except ClusterfxError:
@@ -186,62 +197,3 @@ def _bound_names(source: str) -> list[str]:
     code = re.sub(f"{STRING}|{BACKTICKS}", "", source)
     heads = re.findall(r"\blambda\b([\w, ]*):|\bfor\b([\w, ]*?)\bin\b", code)
     return re.findall(r"\w+", " ".join(" ".join(head) for head in heads))
-
-
-class _Rewriter(ast.NodeTransformer):
-    """Does arithmetic in floats, and makes variables of peers() and the treatment's functions."""
-
-    def __init__(self, treatment: Expression | None) -> None:
-        self.treatment = treatment
-        self.peers: dict[str, ast.AST] = {}
-
-    def is_treatment(self, node: ast.AST) -> bool:
-        return self.treatment is not None and ast.dump(node) == self.treatment.key
-
-    def visit(self, node: ast.AST) -> Any:
-        if isinstance(node, ast.Name | ast.Call | ast.Compare) and self.is_treatment(node):
-            return ast.Name("_treatment", ast.Load())
-        return super().visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.op, _ARITHMETIC):
-            node.left, node.right = (
-                side
-                if isinstance(side, ast.Constant | ast.BinOp)
-                else ast.Call(ast.Name("_as_float", ast.Load()), [side], [])
-                for side in (node.left, node.right)
-            )
-        return node
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        self.generic_visit(node)
-        sides = [node.left, *node.comparators]
-        if any(getattr(side, "id", "") == "_treatment" for side in sides) and any(
-            isinstance(getattr(side, "value", None), str) for side in sides
-        ):
-            raise ClusterfxError("In outcome= the treatment is 0 or 1. Don't compare it to text.")
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = getattr(node.func, "id", "")
-        if not name.startswith("_call_"):
-            return self.generic_visit(node)
-        name = name.removeprefix("_call_")
-        if name == "peers":
-            if len(node.args) != 1 or node.keywords:
-                raise ClusterfxError("peers() takes one covariate, as in peers(age).")
-            argument = self.visit(node.args[0])
-            self.peers[name := f"_peers{len(self.peers)}"] = argument
-            return ast.Name(name, ast.Load())
-        if self.treatment is None:
-            raise ClusterfxError(
-                f"{name}() belongs in the outcome model of an observational study, "
-                f'as in outcome="treat * {name}(treat) + x".'
-            )
-        if len(node.args) != 1 or node.keywords or not self.is_treatment(node.args[0]):
-            raise ClusterfxError(
-                f"{name}() takes the treatment as typed in the formula, and nothing else: "
-                f"{name}({self.treatment.text})."
-            )
-        return ast.Name(f"_{name}", ast.Load())

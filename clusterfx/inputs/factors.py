@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from clusterfx.errors import ClusterfxError, show
+from clusterfx.inputs.columns import plain
 from clusterfx.inputs.expressions import Expression
-from clusterfx.inputs.functions import Categorical
+from clusterfx.inputs.functions import MAX_COLUMNS, Categorical, Coding
 from clusterfx.inputs.labels import Labels, label_text, to_labels
-from clusterfx.inputs.table import Table, check_finite, cite, plain
-from clusterfx.inputs.terms import MAX_COLUMNS
+from clusterfx.inputs.table import Table, check_finite, cite
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, how_many, totals
 
 
@@ -55,11 +56,22 @@ class Factor:
         return names, filled
 
     def _coding(self, labels: Labels, reduced: bool) -> tuple[list[str], FloatArray]:
-        if self.contrasts is None or not reduced:
-            suffixes = [("T." if reduced else "") + label_text(level) for level in labels.levels]
-            return suffixes[reduced:], np.eye(len(labels))[:, reduced:]
+        contrasts, levels = self.contrasts, labels.levels.tolist()
         try:
-            contrasts = self.contrasts() if isinstance(self.contrasts, type) else self.contrasts
+            contrasts = contrasts() if isinstance(contrasts, type | FunctionType) else contrasts
+            if contrasts is None or not reduced:
+                suffixes = [
+                    ("T." if reduced else "") + label_text(level) for level in labels.levels
+                ]
+                return suffixes[reduced:], np.eye(len(labels))[:, reduced:]
+            if isinstance(contrasts, Coding):
+                return contrasts.matrix(levels)
+            if hasattr(contrasts, "code_without_intercept"):  # patsy's own
+                contrasts = contrasts.code_without_intercept(levels)
+            if hasattr(contrasts, "column_suffixes"):
+                return [
+                    suffix.strip("[]") for suffix in contrasts.column_suffixes
+                ], contrasts.matrix
             if not isinstance(contrasts, Contrasts):
                 contrasts = CustomContrasts(contrasts)
             coding = contrasts.get_coding_matrix(labels.levels.tolist(), reduced_rank=True)
@@ -129,6 +141,13 @@ def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
         raise ClusterfxError(f"The covariate {show(atom.text)} is missing in every row. Remove it.")
     value = atom.evaluate(variables(atom, table, known))
     factor = to_factor(atom, value, known)
+    if atom.column is not None and not factor.categorical:
+        table.as_number(atom.column, value)
+    if factor.categorical and factor.width() == 1:
+        only = show(factor.values.levels[0]) if isinstance(factor.values, Labels) else "the same"
+        table.notes.add(
+            f"The covariate {show(atom.text)} is {only} for everyone, so it adjusts nothing."
+        )
     if atom.code in atom.peers and isinstance(value, pd.DataFrame) and value.attrs["category"]:
         factor = replace(factor, levels=value.columns.tolist())
     return replace(factor, present=known[rows]) if (known != rows).any() else factor

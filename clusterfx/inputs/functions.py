@@ -1,12 +1,20 @@
 """The functions that a formula can call without the user defining them."""
 
 import functools
-from dataclasses import dataclass
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from clusterfx import limits
+from clusterfx.errors import listing, show
+
+MAX_COLUMNS = 2_000
+MAX_DEGREE = 100
 
 EXPOSURES = ("share", "count", "coverage")
 """Functions of the treatment in the rest of the cluster, for outcome models."""
@@ -32,20 +40,80 @@ class Categorical:
     levels: Any = None
 
 
-def _categorical(data: Any, contrasts: Any = None, levels: Any = None) -> Categorical:
-    return Categorical(data.values if isinstance(data, Categorical) else data, contrasts, levels)
+def _categorical(
+    data: Any, contrasts: Any = None, levels: Any = None, _labels: Any = None
+) -> Categorical:
+    """Of a labelled column, the levels and the reference may be given by label or by code."""
+    data = data.values if isinstance(data, Categorical) else data
+    if _labels:
+        named = isinstance(data.dtype, pd.CategoricalDtype)
+        own = _labels if named else {label: code for code, label in _labels.items()}
+        levels = None if levels is None else [own.get(level, level) for level in levels]
+        if isinstance(contrasts, Coding):
+            contrasts = replace(contrasts, level=own.get(contrasts.level, contrasts.level))
+    return Categorical(data, contrasts, levels)
 
 
-def _factor(data: Any, levels: Any = None) -> Categorical:
-    return _categorical(data, levels=levels)
+def _factor(data: Any, levels: Any = None, _labels: Any = None) -> Categorical:
+    return _categorical(data, levels=levels, _labels=_labels)
 
 
-@stateful_transform
-def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    # An outcome model is evaluated at every possible share, not only at those seen.
-    if _state:
-        options.setdefault("extrapolation", "extend")
-    return basis_spline(x, *args, _state=_state, **options)
+_categorical.takes_labels = _factor.takes_labels = True  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """patsy's Treatment(reference) or Sum(omit). A `level` that is no level is a place."""
+
+    sums: bool
+    level: Any
+
+    def matrix(self, levels: list[Any]) -> tuple[list[str], Any]:
+        place = levels.index(self.level) if self.level in levels else self.level
+        if (
+            isinstance(place, bool)
+            or not isinstance(place, int)
+            or not -len(levels) <= place < len(levels)
+        ):
+            raise ValueError(f"{show(self.level)} is not one of {listing(levels)}")
+        others = np.delete(np.arange(len(levels)), place)
+        coding = np.eye(len(levels))[:, others]
+        coding[place] = -1.0 * self.sums
+        return [f"{'S' if self.sums else 'T'}.{levels[i]}" for i in others], coding
+
+
+def _treatment(reference: Any = None) -> Coding | None:
+    return None if reference is None else Coding(False, reference)
+
+
+def _sum(omit: Any = None) -> Any:
+    return TRANSFORMS["Sum"]() if omit is None else Coding(True, omit)
+
+
+def _bounded(name: str) -> Callable[..., Any]:
+    """One of formulaic's bases, which is refused before it is built if it would be too large."""
+    basis = TRANSFORMS[name]
+
+    @stateful_transform
+    def bounded(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+        given = inspect.signature(basis).bind(x, *arguments, **options).arguments
+        degree, knots = given.get("degree", 3), given.get("knots")
+        width = max(given.get("df") or 0, degree + (0 if knots is None else len(knots)))
+        limits.require_within(degree, MAX_DEGREE, f"The degree of {name}()", "Use a lower one.")
+        limits.require_within(
+            width, MAX_COLUMNS, f"The number of columns of {name}()", "Use fewer."
+        )
+        require_moderate_matrix(len(x), width)
+        if name == "bs" and _state:  # an outcome model is evaluated at shares that nobody had
+            options.setdefault("extrapolation", "extend")
+        return basis(as_float(x), *arguments, _state=_state, **options)
+
+    return bounded
+
+
+def require_moderate_matrix(rows: int, columns: int) -> None:
+    advice = "Use fewer terms, or coarser categories."
+    limits.require_within(rows * columns, limits.VALUES, "A model's rows times columns", advice)
 
 
 def as_float(value: Any) -> Any:
@@ -55,16 +123,12 @@ def as_float(value: Any) -> Any:
     return value
 
 
-@stateful_transform
-def _polynomial(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    return TRANSFORMS["poly"](as_float(x), *args, _state=_state, **options)
-
-
 FUNCTIONS: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
     "C": _categorical,
-    "bs": _spline,
-    "poly": _polynomial,
+    **{name: _bounded(name) for name in ("bs", "cr", "cs", "cc", "poly")},
+    "Treatment": _treatment,
+    "Sum": _sum,
     "exp10": functools.partial(np.power, 10.0),  # formulaic's computes x**10
     "sqrt": np.sqrt,
     "log1p": np.log1p,
@@ -78,3 +142,17 @@ FUNCTIONS: dict[str, Any] = {
     "TRUE": True,
     "FALSE": False,
 }
+
+_NUMERIC = [FUNCTIONS[name] for name in ("exp10", "as.numeric")] + [
+    abs,
+    round,
+    pd.cut,
+    pd.qcut,
+    np.clip,
+]
+
+
+def is_numeric(function: Any) -> bool:
+    """Whether its first argument must be numbers, so that a labelled column gives its codes."""
+    learns = getattr(function, "__is_stateful_transform__", False)
+    return learns is True or isinstance(function, np.ufunc) or any(function is f for f in _NUMERIC)

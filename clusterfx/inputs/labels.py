@@ -1,15 +1,25 @@
 """Labels of any dtype as integer codes."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clusterfx.errors import ClusterfxError, listing, show
-from clusterfx.numerics.arrays import IntArray, chunks, first_varying, per_code, renumber
+from clusterfx.errors import ClusterfxError, as_typed_number, listing, show
+from clusterfx.inputs.precision import is_single, shortest
+from clusterfx.numerics.arrays import (
+    FloatArray,
+    IntArray,
+    chunks,
+    first_varying,
+    per_code,
+    renumber,
+)
 
 
 @dataclass(frozen=True)
@@ -19,6 +29,7 @@ class Labels:
     name: str
     codes: IntArray
     levels: NDArray[Any]
+    rounded: bool = False  # whether they were floats too large to tell neighbouring integers apart
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -36,7 +47,7 @@ def label_text(label: Any) -> str:
     """A label as text, the same for 3, 3.0 and '3'."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
-    return str(label)
+    return str(as_typed_number(label))
 
 
 def to_labels(name: str, values: pd.Series, most: float = np.inf) -> Labels:
@@ -50,6 +61,8 @@ def to_labels(name: str, values: pd.Series, most: float = np.inf) -> Labels:
         if high - low < 4 * len(integers):
             codes, used = renumber(integers - low, high - low + 1)
             return Labels(name, codes, used + low)
+    if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
+        values = _one_spelling(values)
     try:
         codes, uniques = (
             pd.factorize(values) if values.dtype != float else _factorize_floats(values)
@@ -61,16 +74,44 @@ def to_labels(name: str, values: pd.Series, most: float = np.inf) -> Labels:
     except TypeError:
         order = np.argsort([str(label) for label in uniques], kind="stable")
     levels = uniques[order].to_numpy(dtype=object)
+    rounded = False
     if pd.api.types.infer_dtype(levels) == "floating":
         floats = levels.astype(float)
-        whole = (np.abs(floats) < 2**53).all() and (floats == np.round(floats)).all()
-        levels = floats.astype(np.int64) if whole else floats
+        largest, whole = np.abs(floats).max(), (floats == np.round(floats)).all()
+        rounded = whole and len(floats) > 1 and (largest >= 2**53 or _crowded_singles(floats))
+        short = shortest(floats) if len(floats) <= 10_000 else floats
+        levels = floats.astype(np.int64) if whole and largest < 2**53 else short
     rank = np.full(len(order) + 1, -1)
     rank[order] = np.arange(len(order))
     codes = np.require(codes, int, "W")
     for part in chunks(len(codes), 4):
         codes[part] = rank.take(codes[part])
-    return Labels(name, codes, levels)
+    return Labels(name, codes, levels, rounded)
+
+
+def _crowded_singles(floats: FloatArray) -> bool:
+    """Whether these are single-precision identifiers that lie as close as that type allows."""
+    large = np.sort(floats[np.abs(floats) >= 2**24])
+    if len(large) < 8 or not is_single(floats):
+        return False
+    return bool((np.diff(large) <= np.spacing(np.abs(large[1:]).astype(np.float32))).any())
+
+
+def _one_spelling(values: pd.Series) -> pd.Series:
+    """Text such as '7' or '7.0' as the number 7, where the column has that number too."""
+    try:
+        distinct = values.dropna().unique()
+    except TypeError:  # refused by the caller
+        return values
+    numbers = {
+        label_text(v): v for v in distinct if isinstance(v, Real) and not isinstance(v, bool)
+    }
+    same = {
+        text: numbers[key]
+        for text in distinct
+        if isinstance(text, str) and (key := re.sub(r"\.0*$", "", text.strip())) in numbers
+    }
+    return pd.Series([same.get(value, value) for value in values], dtype=object) if same else values
 
 
 def _factorize_floats(values: pd.Series) -> tuple[IntArray, pd.Index]:

@@ -8,8 +8,9 @@ import numpy as np
 
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.factors import Factor, evaluate_factor
+from clusterfx.inputs.functions import MAX_COLUMNS, require_moderate_matrix
 from clusterfx.inputs.table import Table
-from clusterfx.inputs.terms import MAX_COLUMNS, Product, Terms, too_wide
+from clusterfx.inputs.terms import Product, Terms, too_wide
 from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
 
 
@@ -30,7 +31,7 @@ def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool
     factors = [evaluate_factor(atom, table, rows) for atom in terms.atoms]
     names: list[str] = []
     blocks, filled = [], dict[int, BoolArray]()
-    for product in coded_products(terms, factors):
+    for product in coded_products(terms, factors, how_many(rows)):
         if product or intercept:
             parts = [factors[atom].columns(reduced) for atom, reduced in product]
             labels, values = multiply(parts, how_many(rows))
@@ -46,7 +47,7 @@ def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool
     return Matrix(names + labels, np.concatenate([*blocks, indicators]), kinds, len(labels), filled)
 
 
-def coded_products(terms: Terms, factors: Sequence[Factor]) -> tuple[Product, ...]:
+def coded_products(terms: Terms, factors: Sequence[Factor], rows: int) -> tuple[Product, ...]:
     """The products to build, once it is known that they fit the limit on columns."""
 
     def refuse(atoms: Sequence[int], width: int) -> ClusterfxError:
@@ -60,9 +61,10 @@ def coded_products(terms: Terms, factors: Sequence[Factor]) -> tuple[Product, ..
     if span(widest) > MAX_COLUMNS:
         raise refuse(widest, span(widest))
     products = terms.coded(tuple(factor.categorical for factor in factors))
-    widths = (math.prod(factors[i].width(reduced) for i, reduced in p) for p in products)
-    if sum(widths) > MAX_COLUMNS:
+    width = sum(math.prod(factors[i].width(reduced) for i, reduced in p) for p in products)
+    if width > MAX_COLUMNS:
         raise refuse(widest, span(widest))
+    require_moderate_matrix(rows, width)
     return products
 
 

@@ -1,14 +1,15 @@
 """From a formula and a table to the validated arrays that every design starts from."""
 
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, check_text, listing, show
+from clusterfx.inputs.binary import note_labelled_outcome, read_treatment
 from clusterfx.inputs.expressions import PEERS_OF_TREATMENT, Scope
 from clusterfx.inputs.factors import evaluate_column
 from clusterfx.inputs.grammar import Formula, interaction_error, parse_formula
@@ -20,14 +21,6 @@ from clusterfx.inputs.terms import Terms, parse_terms
 from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
 
 MAX_SUBGROUPS = 1_000
-
-_TEXT_PAIRS = (
-    ("no", "yes"),
-    ("false", "true"),
-    ("control", "treated"),
-    ("control", "treatment"),
-    ("0", "1"),
-)
 
 
 class Request:
@@ -73,6 +66,21 @@ class Request:
                     raise ClusterfxError(f"The covariate {show(term)} uses the outcome. Remove it.")
         return terms
 
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Comparisons that nobody met join an error that they may explain, or else the warnings."""
+        try:
+            yield
+        except ClusterfxError as error:
+            error.args = (" ".join([*dict.fromkeys(self.table.unmatched), str(error)]),)
+            raise
+        except MemoryError:
+            raise ClusterfxError(
+                "There is not enough memory for this fit. Use fewer terms, subgroups or alphas."
+            ) from None
+        for text in self.table.unmatched:
+            self.table.notes.add(text, urgent=True)
+
     def require_clusters(self, design: str) -> None:
         if not self.group:
             raise ClusterfxError(
@@ -101,6 +109,15 @@ class Study:
             raise ClusterfxError(
                 f"{self.group.name!r} has only one cluster, {show(self.group.levels[0])}. "
                 "This design needs several independent clusters."
+            )
+
+    def require_shared_clusters(self) -> None:
+        self.require_several_clusters()
+        if len(self.group) == len(self.treated):
+            raise ClusterfxError(
+                f"Nobody shares a cluster: {self.group.name!r} is different in every row, and this "
+                "design needs clusters of several people. The cluster goes first after the bar, as "
+                'in "outcome ~ treatment | cluster + covariates".'
             )
 
     def populations(self) -> NDArray[Any]:
@@ -133,7 +150,7 @@ def prepare(
     randomized: bool = True,
 ) -> Study:
     """Evaluate a request. `columns` are the design's own; `models` replace the covariates."""
-    table, notes = request.table, Notes()
+    table, notes = request.table, request.table.notes
     own = [part for name in columns if name is not None for part in table.split(name)]
     models = [request.covariates] if models is None else models
     roles = Roles(
@@ -145,7 +162,7 @@ def prepare(
     )
     rows = rows_to_keep(table, roles, request.missing, randomized, notes)
     subgroup = _subgroups(request, rows)
-    treated = to_binary(evaluate_column(request.treatment, table, rows), request.treatment.text)
+    treated = read_treatment(request.treatment, table, rows)
     outcome = _outcome(request, rows)
     answered = treated[~np.isnan(outcome)]
     if answered.all() or not answered.any():
@@ -158,39 +175,16 @@ def prepare(
     return study
 
 
-def to_binary(values: pd.Series, text: str, role: str = "treatment") -> BoolArray:
-    """A 0/1, Boolean or plainly worded column as Booleans, with both values present."""
-    if values.dtype.kind in "iufb":
-        numbers = values.to_numpy()
-        ones = numbers == 1
-        if 0 < ones.sum() == np.count_nonzero(numbers) < len(ones):
-            return ones
-    labels = to_labels(text, values)
-    levels = labels.levels.tolist()
-    words = [str(level).strip().casefold() for level in levels]
-    if (labels.codes < 0).any():
-        raise ClusterfxError(f"The {role} {text!r} is undefined in some rows. Correct it.")
-    if len(set(words)) == 1:
-        raise ClusterfxError(
-            f"The {role} {text!r} has only one value, {show(levels[0])}. "
-            "An effect needs both treated and untreated people."
-        )
-    for pair in _TEXT_PAIRS:
-        if set(words) == set(pair):
-            return np.array([word == pair[1] for word in words])[labels.codes]
-    example = f'"{levels[-1]}"' if isinstance(levels[-1], str) else show(levels[-1])
-    raise ClusterfxError(
-        f"The {role} {text!r} must be 0/1 or Boolean, but has {len(levels):,} values: "
-        f"{listing(levels)}. Say which one counts as 1, as in I({text} == {example})."
-    )
-
-
 def _outcome(request: Request, rows: BoolArray) -> FloatArray:
     atom, table = request.outcome, request.table
     known = rows & ~table.gaps(atom.reads)
     if not known.any():
         raise ClusterfxError(f"The outcome {atom.text!r} is missing in every row.")
-    values = to_numbers(evaluate_column(atom, table, known), f"The outcome {atom.text!r}", known)
+    column = evaluate_column(atom, table, known)
+    if (name := atom.column) is not None and table.value_labels(name):
+        column = table.as_number(name, column)
+        note_labelled_outcome(name, column, table)
+    values = to_numbers(column, f"The outcome {atom.text!r}", known)
     if max(values.max(), -values.min()) > 1e140:
         raise ClusterfxError(f"The outcome {atom.text!r} is too large to square. Rescale it.")
     return _with_gaps(values, known, rows, np.nan)
@@ -210,7 +204,7 @@ def _groups(request: Request, rows: BoolArray) -> Labels:
     if not request.group:
         return Labels("", np.zeros(how_many(rows), dtype=int), np.array([None]))
     parts = [to_labels(a.text, evaluate_column(a, request.table, rows)) for a in request.group]
-    groups = combine(parts, ":")
+    groups = request.table.groups(parts)
     if (groups.codes < 0).any():
         raise ClusterfxError(f"The group {groups.name!r} is undefined in some rows. Correct it.")
     return groups

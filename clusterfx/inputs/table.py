@@ -1,5 +1,6 @@
 """One view of the user's data, whichever library holds it. Columns are converted on demand."""
 
+import contextlib
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -7,18 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, listing, show, suggest
+from clusterfx.errors import ClusterfxError, Notes, listing, show, suggest
+from clusterfx.inputs.columns import as_frame, decoded, from_other_library, plain
 from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.inputs.labels import Labels, combine, to_labels
+from clusterfx.inputs.value_labels import ATTRIBUTE, stray_codes, to_codes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
-
-_NUMERIC_OBJECTS = {
-    "integer": np.int64,
-    "boolean": bool,
-    "floating": float,
-    "mixed-integer-float": float,
-    "decimal": float,
-}
 
 
 class Table:
@@ -31,10 +26,13 @@ class Table:
 
             data = read_file(data, Settings())
         self._problems = data.problems if isinstance(data, FileData) else {}
-        self._frame = _as_frame(data.frame if isinstance(data, FileData) else data, what)
+        self._frame = as_frame(data.frame if isinstance(data, FileData) else data, what)
         self.names = [str(name) for name in self._frame.columns]
         self._known = set(self.names)
         self._columns: dict[str, pd.Series] = {}
+        self._labels = getattr(self._frame, "attrs", {}).get(ATTRIBUTE, {})
+        self.notes = Notes()
+        self.unmatched: list[str] = []  # comparisons that nobody met, which may explain an error
         self._gaps: dict[str, IntArray] = {}
         # For peers(): the rows that a study keeps, and their clusters.
         self.clusters: tuple[BoolArray, IntArray] | None = None
@@ -66,9 +64,28 @@ class Table:
             if isinstance(self._frame, pd.DataFrame):
                 values = self._frame[self._frame.columns[self.names.index(name)]]
             else:
-                values = _foreign_column(self._frame.get_column(name))
-            self._columns[name] = _decoded(values.reset_index(drop=True))
+                values = from_other_library(self._frame.get_column(name))
+            values = values.reset_index(drop=True)
+            values.attrs = {}
+            self._columns[name] = decoded(values)
         return self._columns[name]
+
+    def value_labels(self, name: str | None) -> Mapping[Any, str]:
+        """What the column's codes stand for, if it came from a file that says."""
+        labels = self._labels.get(name, {}) if isinstance(self._labels, Mapping) else {}
+        if labels and name and self.column(name).dtype.kind in "iuf":  # JSON makes text of codes
+            with contextlib.suppress(ValueError):
+                return {float(code): label for code, label in labels.items()}
+        return labels
+
+    def as_number(self, name: str, values: pd.Series) -> pd.Series:
+        """A column's values where a number is wanted: its codes, if it is labelled."""
+        if labels := self.value_labels(name):
+            values = plain(to_codes(values, labels))
+            if stray_codes(name, values, labels):
+                whole = plain(to_codes(self.column(name).dropna(), labels))
+                self.notes.add(str(stray_codes(name, whole, labels)), urgent=True)
+        return values
 
     def gaps(self, names: Iterable[str]) -> BoolArray:
         """The rows that lack a value in any of these columns."""
@@ -92,10 +109,22 @@ class Table:
         return parts
 
     def labels(self, names: Iterable[str], rows: BoolArray) -> Labels:
-        return combine([to_labels(name, self.values(name, rows)) for name in names], ":")
+        return self.groups([to_labels(name, self.values(name, rows)) for name in names])
+
+    def groups(self, parts: list[Labels]) -> Labels:
+        """The combinations of some identifiers, with a warning if rounding may have merged any."""
+        for part in parts:
+            if part.rounded:
+                self.notes.add(
+                    f"{part.name!r} holds identifiers too long for its floating-point type, so "
+                    "different ones may have been rounded to one. Store them as integers or text; "
+                    "to combine columns, write a:b.",
+                    urgent=True,
+                )
+        return combine(parts, ":")
 
     def numbers(self, name: str, rows: BoolArray, role: str) -> FloatArray:
-        return to_numbers(self.values(name, rows), f"{role} {name!r}", rows)
+        return to_numbers(self.as_number(name, self.values(name, rows)), f"{role} {name!r}", rows)
 
     def complete(self, names: Iterable[str]) -> BoolArray:
         """Every row, after refusing any gap in these columns."""
@@ -125,23 +154,6 @@ class Table:
         if isinstance(self._frame, pd.DataFrame):
             return self._frame.copy()
         return pd.DataFrame({name: self.column(name) for name in self.names})
-
-
-def plain(values: pd.Series) -> pd.Series:
-    """Narrow, nullable and boxed numbers as int64, float64 or bool. Text stays as it is."""
-    kind = values.dtype.kind
-    if values.dtype == object:
-        target = _NUMERIC_OBJECTS.get(pd.api.types.infer_dtype(values))
-    elif kind == "u" and len(values) and values.max() >= 2**63:
-        target = np.uint64
-    else:
-        target = {"i": np.int64, "u": np.int64, "f": float, "b": bool}.get(kind)
-    if target is None or values.dtype == target:
-        return values
-    try:
-        return values.astype(target)
-    except (OverflowError, TypeError, ValueError):
-        return values
 
 
 def to_numbers(values: pd.Series, what: str, rows: BoolArray) -> FloatArray:
@@ -174,46 +186,3 @@ def cite(values: Any, wrong: BoolArray, rows: BoolArray) -> str:
     first = int(wrong.argmax())
     value = values.iloc[first] if isinstance(values, pd.Series) else values[first]
     return f"{show(value)} in row {np.flatnonzero(rows)[first] + 1}"
-
-
-def _as_frame(data: Any, what: str) -> Any:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
-        except (TypeError, ValueError) as error:
-            raise ClusterfxError(f"The columns of {what} don't make a table: {error}.") from None
-    import narwhals as nw
-
-    frame = nw.from_native(data, pass_through=True)
-    if isinstance(frame, nw.LazyFrame):
-        return frame.collect()
-    if not isinstance(frame, nw.DataFrame):
-        raise ClusterfxError(
-            f"Expected a data frame, a dict of columns or a file's path for {what}, "
-            f"not a {type(data).__name__}."
-        )
-    return frame
-
-
-def _foreign_column(column: Any) -> pd.Series:
-    if column.dtype.is_integer() and column.null_count():
-        # Floats would merge long identifiers.
-        return pd.Series(pd.array(column.to_list()))
-    try:
-        return column.to_pandas()
-    except ImportError:  # Polars needs pyarrow for that
-        return pd.Series(column.to_list())
-
-
-def _decoded(values: pd.Series) -> pd.Series:
-    """Undo storage formats in which NaN is not a gap, or numbers don't look like numbers."""
-    dtype = values.dtype
-    if isinstance(dtype, pd.SparseDtype):
-        return values.sparse.to_dense()
-    if not isinstance(dtype, np.dtype) and dtype.kind == "f":
-        return pd.Series(values.to_numpy(float, na_value=np.nan))
-    if isinstance(dtype, pd.ArrowDtype) and dtype.kind == "O":
-        return values.astype(object)
-    return values

@@ -1,17 +1,16 @@
 """A right-hand side as terms. formulaic does the algebra, on placeholders for our atoms."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
 import formulaic
-import pandas as pd
 
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.expressions import Expression, Scope
+from clusterfx.inputs.functions import MAX_COLUMNS
 from clusterfx.inputs.syntax import Token, spell, tokenize
-
-MAX_COLUMNS = 2_000
 
 _PRECEDENCE = (("+", "-"), ("*", "/", "%in%"), (":",), ("**", "^"))
 
@@ -144,14 +143,34 @@ def _expand(skeleton: str) -> tuple[tuple[int, ...], ...]:
 def _full_rank(
     products: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...]
 ) -> tuple[Product, ...]:
-    prototype = {
-        f"x{atom}": pd.Categorical([0, 1]) if is_categorical else [0.0, 1.0]
-        for atom, is_categorical in enumerate(categorical)
-    }
-    terms = [":".join(f"x{atom}" for atom in product) or "1" for product in products]
-    matrix = formulaic.model_matrix(" + ".join(["0", *terms]), pd.DataFrame(prototype), context={})
-    return tuple(
-        tuple((int(factor.factor.expr[1:]), factor.reduced) for factor in scoped.factors)
-        for term in matrix.model_spec.structure
-        for scoped in term.scoped_terms
-    )
+    # A term spans one subspace for each subset of its categories. Those that no earlier term has
+    # are covered by as few products as can be: a category is in full where both with and without
+    # it are wanted.
+    seen: set[tuple[frozenset[int], frozenset[int]]] = set()
+    coded: list[Product] = []
+    for product in products:
+        numeric = frozenset(atom for atom in product if not categorical[atom])
+        categories = [atom for atom in product if categorical[atom]]
+        subsets = (itertools.combinations(categories, n) for n in range(len(categories) + 1))
+        new = {
+            frozenset(s) for s in itertools.chain(*subsets) if (numeric, frozenset(s)) not in seen
+        }
+        seen |= {(numeric, subset) for subset in new}
+        for reduced in _cover(categories, new):
+            kept = (atom for atom in product if atom in numeric or atom in reduced)
+            coded.append(tuple((atom, reduced.get(atom, False)) for atom in kept))
+    return tuple(coded)
+
+
+def _cover(categories: list[int], subsets: set[frozenset[int]]) -> list[dict[int, bool]]:
+    """Products that span these subspaces, each as its categories and whether they are reduced."""
+    if not subsets or not categories:
+        return [{} for _ in subsets]
+    first, *rest = categories
+    without = {subset for subset in subsets if first not in subset}
+    within = {subset - {first} for subset in subsets if first in subset}
+    return [
+        *_cover(rest, without - within),
+        *({first: True, **part} for part in _cover(rest, within - without)),
+        *({first: False, **part} for part in _cover(rest, within & without)),
+    ]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clusterfx import limits
 from clusterfx.errors import (
     ClusterfxError,
     check_choice,
@@ -134,8 +135,14 @@ def joint_inclusion(
     if draws is None:
         joint = sampler.joint(np.arange(len(sizes)))
     else:
+        limits.require_within(
+            check_count("draws", draws),
+            10 * limits.REPLICATES,
+            "draws",
+            "Leave it out for exact chances.",
+        )
         rng, joint = random_generator(seed), np.zeros((len(sizes), len(sizes)))
-        for part in chunks(check_count("draws", draws), len(sizes), 1 << 21):
+        for part in chunks(int(draws), len(sizes), 1 << 21):
             included = sampler.draw(rng, part.stop - part.start).astype(float)
             joint += included.T @ included
         joint /= draws

@@ -1,20 +1,22 @@
 """Running seeded replicates, on any number of processes, with the same result."""
 
+import functools
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from clusterfx import limits
 from clusterfx.errors import (
     ClusterfxError,
-    ClusterfxWarning,
     check_count,
     check_number,
     random_generator,
+    silenced,
     warn,
 )
 
@@ -26,26 +28,54 @@ class Failure:
     message: str
 
 
-def run(work: Work, reps: int, seed: Any, n_jobs: int, title: str) -> list[Any]:
-    """The results of the replicates that succeed. The others are counted in a warning."""
-    import joblib
-    from tqdm.auto import tqdm
-
-    reps = check_count("reps", reps, 2)
+def check_jobs(n_jobs: Any) -> int:
     if check_number("n_jobs", n_jobs) != int(n_jobs) or n_jobs == 0:
         raise ClusterfxError(f"n_jobs must be a number of processes, or -1 for all, not {n_jobs}.")
-    # Each replicate has its own stream, so that it doesn't matter which process runs it.
-    seeds = np.random.SeedSequence(random_generator(seed).integers(2**63, size=2).tolist()).spawn(
-        reps
+    return int(n_jobs)
+
+
+def check_reps(reps: Any, least: int = 2) -> int:
+    reps = check_count("reps", reps, least)
+    limits.require_within(reps, limits.REPLICATES, "reps", "Ten thousand are enough for most uses.")
+    return reps
+
+
+def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:
+    """Each task has its own, so that it doesn't matter which process runs it."""
+    entropy = random_generator(seed).integers(2**63, size=2).tolist()
+    return np.random.SeedSequence(entropy).spawn(count)
+
+
+def in_parallel(
+    work: Callable[[Any], Any], tasks: Sequence[Any], n_jobs: int, title: str
+) -> list[Any]:
+    """`work` of each task, in order, with a progress bar in a terminal or a notebook."""
+    import joblib
+    from threadpoolctl import threadpool_limits
+    from tqdm.auto import tqdm
+
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend, which can't pickle a lambda either
+        parallel, work = joblib.Parallel(n_jobs), joblib.wrap_non_picklable_objects(work)
+    size, results = min(-(-len(tasks) // 16), 25), []
+    batches = (
+        joblib.delayed(_batch)(work, tasks[i : i + size]) for i in range(0, len(tasks), size)
     )
-    size = min(-(-reps // 16), 25)
-    tasks = (joblib.delayed(_batch)(work, seeds[i : i + size]) for i in range(0, reps, size))
-    results: list[Any] = []
     watched = "ipykernel" in sys.modules or sys.stderr.isatty()
-    with tqdm(total=reps, desc=title, leave=False, disable=not watched) as bar:
-        for batch in joblib.Parallel(int(n_jobs), return_as="generator")(tasks):
+    bar = tqdm(total=len(tasks), desc=title, leave=False, disable=not watched)
+    # Threads that overlap can leave a library's filters, or BLAS's limit, behind them.
+    with warnings.catch_warnings(), threadpool_limits(1), bar:
+        for batch in parallel(batches):
             results += batch
             bar.update(len(batch))
+    return results
+
+
+def run(work: Work, reps: int, seed: Any, n_jobs: int, title: str) -> list[Any]:
+    """The results of the replicates that succeed. The others are counted in a warning."""
+    reps, n_jobs = check_reps(reps), check_jobs(n_jobs)
+    results = in_parallel(functools.partial(_attempt, work), streams(seed, reps), n_jobs, title)
     failures = Counter(result.message for result in results if isinstance(result, Failure))
     if failures:
         (cause, count), total = failures.most_common(1)[0], failures.total()
@@ -55,16 +85,19 @@ def run(work: Work, reps: int, seed: Any, n_jobs: int, title: str) -> list[Any]:
     return [result for result in results if not isinstance(result, Failure)]
 
 
-def _batch(work: Work, seeds: list[np.random.SeedSequence]) -> list[Any]:
+def _attempt(work: Work, seed: np.random.SeedSequence) -> Any:
+    try:
+        return work(np.random.default_rng(seed))
+    except Exception as error:
+        return Failure(f"{type(error).__name__}: {error}")
+
+
+def _batch(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     from threadpoolctl import threadpool_limits
 
-    results = []
-    # A sum's last digits depend on how many threads share it.
-    with warnings.catch_warnings(), threadpool_limits(1):
-        warnings.simplefilter("ignore", ClusterfxWarning)
-        for seed in seeds:
-            try:
-                results.append(work(np.random.default_rng(seed)))
-            except Exception as error:
-                results.append(Failure(f"{type(error).__name__}: {error}"))
-    return results
+    before = silenced.set(True)
+    try:
+        with threadpool_limits(1):  # a sum's last digits depend on how many threads share it
+            return [work(task) for task in tasks]
+    finally:
+        silenced.reset(before)

@@ -100,6 +100,7 @@ class StatsmodelsAttributes:
         >>> fit.cov_params().shape
         (6, 6)
         """
+        self._tables.require_moderate(len(self._tables.shown))
         error, uncertainty = self.bse, self._tables.default.uncertainty
         joint = uncertainty.covariance(self._tables.shown.contrasts())
         if not uncertainty.sharper:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import FloatArray
+from clusterfx.results.escaping import one_line
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's colour-blind-safe palette. Dashes and markers vary too, for print in grey."""
@@ -44,7 +45,7 @@ def panels(
 def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(_wrapped(x, 50), parse_math=False)
     ax.set_ylabel("\n(".join(_wrapped(part, 34) for part in y.rsplit(" (", 1)), parse_math=False)
-    ax.set_title(title, fontsize="medium", parse_math=False)
+    ax.set_title(_wrapped(title, 40), fontsize="medium", parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -124,4 +125,4 @@ def weight_histograms(alphas: Any, weights: FloatArray, bins: Any, ax: Any) -> F
 
 
 def _wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=3, placeholder="...")
+    return textwrap.fill(one_line(text), width, max_lines=3, placeholder="...")

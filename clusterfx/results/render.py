@@ -1,37 +1,17 @@
 """Tables as text, HTML, LaTeX and CSV. Whatever is in a cell stays text in each."""
 
-import csv
 import html
-import io
 import math
 import re
 import textwrap
-import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from clusterfx.results.escaping import csv_text, latex_text, one_line, printable
+
 WIDTH = 100
 _NAME_WIDTH = 8  # the least that a column of names gets
-
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{character: "{" + character + "}" for character in "[]*`"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "−": "$-$",
-    **{
-        letter: f"$\\{unicodedata.name(letter).split()[-1].lower().replace('lamda', 'lambda')}$"
-        for letter in "αβγδεζηθικλμνξπρστυφχψω"
-    },
-}
 
 
 @dataclass(frozen=True)
@@ -57,7 +37,7 @@ class Sheet:
         return [self.header, *self.rows] if self.header else self.rows
 
     def widths(self) -> list[int]:
-        widths = [max(len(_one_line(cell)) for cell in column) for column in zip(*self.lines())]
+        widths = [max(len(one_line(cell)) for cell in column) for column in zip(*self.lines())]
         return [max(widths[0], _NAME_WIDTH), *widths[1:]] if self.header else widths
 
     def natural_width(self) -> int:
@@ -69,22 +49,22 @@ class Sheet:
         first, *others = self.widths()
         if not self.header:
             hanging = " " * (first + 2)
-            pairs = ((_one_line(label).ljust(first + 2), text) for label, text in self.rows)
+            pairs = ((one_line(label).ljust(first + 2), text) for label, text in self.rows)
             return "\n".join(_wrap(text, width, label, hanging) for label, text in pairs)
         spare = width - first - sum(others)
         gap = max(min(spare // len(others), 5), 2)
         first = max(width - sum(others) - gap * len(others), _NAME_WIDTH)
         out = []
         for name, *cells in self.lines():
-            name = _one_line(name)
+            name = one_line(name)
             *above, last = [name] if len(name) <= first else [*textwrap.wrap(name, width), ""]
-            numbers = "".join(_one_line(cell).rjust(w + gap) for cell, w in zip(cells, others))
+            numbers = "".join(one_line(cell).rjust(w + gap) for cell, w in zip(cells, others))
             out += [*above, last.ljust(first) + numbers]
         return "\n".join([out[0], "-" * width, *out[1:]])
 
     def as_html(self) -> str:
         def row(cells: list[Any], tag: str) -> str:
-            name, *rest = (html.escape(str(cell)) for cell in cells)
+            name, *rest = (_html(cell) for cell in cells)
             side = "right" if self.header else "left"
             tail = "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell in rest)
             return f'<tr><th style="text-align:left">{name}</th>{tail}</tr>'
@@ -95,13 +75,13 @@ class Sheet:
 
     def as_latex(self) -> str:
         columns = "l" + "r" * (len(self.header) - 1) if self.header else r"lp{0.65\linewidth}"
-        rows = [" & ".join(map(latex_text, cells)) + r" \\" for cells in self.lines()]
+        rows = [" & ".join(map(_latex, cells)) + r" \\" for cells in self.lines()]
         if self.header:
             rows = [r"\hline", rows[0], r"\hline", *rows[1:], r"\hline"]
         return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *rows, r"\end{tabular}"])
 
     def as_csv(self) -> str:
-        return csv_text(self.lines())
+        return _csv(self.lines())
 
 
 @dataclass
@@ -117,7 +97,7 @@ class Report:
 
     def as_text(self) -> str:
         width = max(78, *(sheet.natural_width() for sheet in self.sheets))
-        out = [_one_line(self.title).center(width).rstrip(), "=" * width]
+        out = [one_line(self.title).center(width).rstrip(), "=" * width]
         for sheet in self.sheets:
             out += [sheet.as_text(width), "=" * width] if sheet.lines() else []
         paragraphs = self.paragraphs()
@@ -128,9 +108,9 @@ class Report:
         return "\n".join(out)
 
     def as_html(self) -> str:
-        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        parts = [f"<p><strong>{_html(self.title)}</strong></p>"]
         parts += [sheet.as_html() for sheet in self.sheets]
-        parts += [f"<p>{html.escape(text)}</p>" for text in self.paragraphs()]
+        parts += [f"<p>{_html(text)}</p>" for text in self.paragraphs()]
         # These classes keep notebooks from typesetting what stands between dollar signs.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
@@ -142,34 +122,23 @@ class Report:
 
     def as_csv(self) -> str:
         rows = [[self.title], *(line for sheet in self.sheets for line in sheet.lines())]
-        return csv_text([*rows, *([text] for text in self.paragraphs())])
+        return _csv([*rows, *([text] for text in self.paragraphs())])
 
 
-def latex_text(cell: Any) -> str:
-    if isinstance(cell, Number):
-        return re.sub("^-", "$-$", str(cell))
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(c, c) for c in _one_line(cell)))
+def _latex(cell: Any) -> str:
+    return re.sub("^-", "$-$", str(cell)) if isinstance(cell, Number) else latex_text(cell)
 
 
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Numbers in full. Text that a spreadsheet would run gets an apostrophe in front."""
-
-    def safe(cell: Any) -> Any:
-        cell = cell.value if isinstance(cell, Number) else cell
-        if not isinstance(cell, str):
-            return "" if cell is None or cell != cell else cell
-        runs = re.match(r"\s*[=+\-@]|[\t\r]", cell) and not re.fullmatch(r"-\d+\.?\d*", cell)
-        return ("'" if runs else "") + re.sub("\r\n?", "\n", cell)
-
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows([safe(cell) for cell in row] for row in rows)
-    return out.getvalue()
+def _csv(rows: Iterable[Iterable[Any]]) -> str:
+    return csv_text(
+        [cell.value if isinstance(cell, Number) else cell for cell in row] for row in rows
+    )
 
 
-def _one_line(cell: Any) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", str(cell))
+def _html(cell: Any) -> str:
+    return html.escape(printable(cell))
 
 
 def _wrap(text: str, width: int, first: str, later: str) -> str:
     options: dict[str, Any] = {"initial_indent": first, "subsequent_indent": later}
-    return textwrap.fill(_one_line(text), width, break_on_hyphens=False, **options)
+    return textwrap.fill(one_line(text), width, break_on_hyphens=False, **options)

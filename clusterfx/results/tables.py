@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clusterfx import limits
 from clusterfx.errors import ClusterfxError, Notes, listing
 from clusterfx.inputs.labels import to_labels
 from clusterfx.protocol import EVERYONE, Analysis, Columns, Estimates
@@ -45,6 +46,12 @@ class Tables:
                 urgent=True,
             )
 
+    def require_moderate(self, effects: int) -> None:
+        advice = "Use fewer subgroups or alphas, or t_test() for the contrasts that you need."
+        limits.require_within(
+            effects, limits.JOINT_EFFECTS, "The number of effects taken jointly", advice
+        )
+
     def alphas(self, alpha: Any, notes: Notes) -> tuple[Any, ...]:
         if alpha is None:
             return self._alphas
@@ -60,6 +67,13 @@ class Tables:
             references = self.analysis.coverages("reference", reference)
         if len(references) > 1:
             raise ClusterfxError(f"reference must be one coverage, not {listing(references)}.")
+        if simultaneous:
+            limits.require_within(
+                len(alphas),
+                limits.BAND_ALPHAS,
+                "A band's number of alphas",
+                "A smooth curve needs under a hundred.",
+            )
         means = self._means((*alphas, *references), notes)
         rows = effect_rows(self.analysis, means, alphas, references[0])
         table = _frame(rows.keys() | effect_columns(means, rows, scale, level, simultaneous, notes))

@@ -49,6 +49,7 @@ def joint_test(tables: Tables, given: Any, notes: Notes) -> pd.DataFrame:
     if given is None:
         given = np.array(names)[tables.shown.population == WHOLE].tolist()
     hypotheses = read_hypotheses(given, names)
+    tables.require_moderate(len(hypotheses.values))
     test = wald_test(tables.default, _of_means(tables, hypotheses.weights), hypotheses.values)
     if np.isnan(test.statistic):
         notes.add(

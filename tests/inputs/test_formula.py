@@ -130,7 +130,7 @@ def test_a_treatment_expression_works_in_the_outcome_model():
         ("y ~ t + x + (1 | g)", r'lme4.*"y ~ t \| g \+ x"'),
         ("y | t ~ x + (1|g) | g", r'inferference.*"y ~ t \| g \+ x"'),
         ("y ~ t + te(x, z)", r"te\(\)"),
-        ("y ~ k", r"has 4 values.*I\(k == 3\)"),
+        ("y ~ k", "has 4 values"),
         ("y ~ I(t + 1)", "must be 0/1"),
         ("y ~ I(t * 0)", "only one value"),
         ("kind ~ t", "holds text.*row 1"),

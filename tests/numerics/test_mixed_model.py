@@ -124,10 +124,6 @@ def test_no_sigma_beats_the_one_found_near_the_boundary(seed):
     assert model.llf >= -best.fun - 1e-6
 
 
-def test_clusters_of_one_need_no_random_intercept():
-    assert noted(propensity(clustered(sizes=(1, 2))), "one person")
-
-
 def test_separation_names_the_covariate():
     data = clustered()
     with refused("Separation.*'sure'"):

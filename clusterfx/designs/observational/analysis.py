@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from clusterfx import limits
 from clusterfx.designs.observational import cautions
 from clusterfx.designs.observational.description import describe, note_assumptions
 from clusterfx.designs.observational.diagnostics import ClusterWeights, diagnose
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.designs.observational.inputs import read_inputs
 from clusterfx.designs.observational.options import Observational
-from clusterfx.designs.observational.policies import Correlated
+from clusterfx.designs.observational.policies import Correlated, Policy
 from clusterfx.designs.observational.weights import exp_weights
 from clusterfx.errors import ClusterfxError, Notes, check_shares
 from clusterfx.inputs.study import Request
@@ -69,6 +70,17 @@ class ObservationalAnalysis(Analysis):
             )
         return alphas
 
+    def _policy(self, alphas: tuple[Any, ...]) -> Policy:
+        """Each coverage takes numbers for each mean and cluster, and for each possible count."""
+        sizes, means = self.sample.clusters.sizes, 3 * len(self.subgroups)
+        counts = sizes.sum() if self.design.policy == "correlated" else np.unique(sizes).sum()
+        what = "The number of alphas times means times clusters"
+        each = max(means * len(sizes), counts)
+        limits.require_within(
+            len(alphas) * each, limits.VALUES, what, "Ask for fewer alphas at a time."
+        )
+        return self.fitted.policy(np.array(alphas))
+
     def group_estimates(self) -> Iterator[Columns]:
         policy = self.fitted.policy(grid := np.array(self.alphas))
         for i, population in enumerate(self.fitted.populations):
@@ -89,7 +101,7 @@ class ObservationalAnalysis(Analysis):
 
     def means(self, alphas: tuple[Any, ...]) -> Estimates:
         study, grid, notes = self.fitted, np.array(alphas), Notes()
-        policy, count = study.policy(grid), len(self.sample.clusters)
+        count, policy = len(self.sample.clusters), self._policy(alphas)
         estimate = np.full((len(study.populations), 3, len(grid)), np.nan)
         defined, loadings = np.ones(estimate.shape, dtype=bool), np.zeros((*estimate.shape, count))
         scale, swayed = study.variance.scale(count), np.zeros(estimate.shape[::2], dtype=bool)
@@ -151,15 +163,15 @@ class ObservationalAnalysis(Analysis):
         return self.fitted.cluster_weights[0]
 
     def weights(self, alphas: tuple[Any, ...]) -> FloatArray:
-        return exp_weights(self._cluster_weights().logs(self.fitted.policy(np.array(alphas))))
+        return exp_weights(self._cluster_weights().logs(self._policy(alphas)))
 
     def diagnostics(self, alphas: tuple[Any, ...], notes: Notes) -> Columns:
-        weights, policy = self._cluster_weights(), self.fitted.policy(np.array(alphas))
+        weights, policy = self._cluster_weights(), self._policy(alphas)
         cautions.note_weights(self.fitted, policy, weights.support(policy), notes)
         return diagnose(self.sample, policy.alphas, weights.logs(policy))
 
     def policy_probabilities(self, alpha: Any) -> Columns:
-        policy = self.fitted.policy(np.array(self.coverages("alpha", alpha)))
+        policy = self._policy(self.coverages("alpha", alpha))
         if not isinstance(policy, Correlated):
             return super().policy_probabilities(alpha)
         return policy.probabilities()

@@ -11,8 +11,9 @@ from clusterfx.designs.observational.propensity import Assignment
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.variance import require_moderate_jackknife
 from clusterfx.errors import ClusterfxError, listing
+from clusterfx.inputs.binary import read_binary
 from clusterfx.inputs.matrix import build_matrix
-from clusterfx.inputs.study import Request, Study, prepare, to_binary
+from clusterfx.inputs.study import Request, Study, prepare
 from clusterfx.inputs.table import cite
 from clusterfx.inputs.terms import Terms
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
@@ -94,7 +95,7 @@ def _model_terms(request: Request, design: Observational) -> tuple[Terms | None,
 
 
 def _sort(study: Study) -> tuple[Sample, IntArray]:
-    study.require_several_clusters()
+    study.require_shared_clusters()
     clusters, order, ranked = sort_by_size(study.group.codes, len(study.group))
     outcome = gather(study.outcome, order, np.empty(len(order)))
     lacking = np.isnan(outcome)
@@ -138,7 +139,7 @@ def _response(study: Study, design: Observational) -> BoolArray:
             f"participation={name!r} has only one value. If everyone took part, the chance of "
             f"treatment is known: use probability={design.randomization:g} instead."
         )
-    took_part = to_binary(values, name, "participation")
+    took_part = read_binary(values, name, name, study.request.table, "participation")
     if (wrong := study.treated & ~took_part).any():
         raise ClusterfxError(
             f"Only participants can be treated, but a treated person has participation={name!r} "

@@ -15,7 +15,7 @@ from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Estimates
 
 
 def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
-    study.require_several_clusters()
+    study.require_shared_clusters()
     adjusted = bool(study.request.covariates.atoms)
     return TwoStageTrial(
         study.outcome,

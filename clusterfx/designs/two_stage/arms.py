@@ -85,9 +85,12 @@ def _infer(coverage: FloatArray, sizes: FloatArray, notes: Notes) -> tuple[IntAr
     rounded = round_half_up(coverage * 20) / 20
     values, codes, counts = np.unique(rounded, return_inverse=True, return_counts=True)
     if len(values) > 6 or counts.min() < 2:
+        cause = "more than six values"
+        if len(values) <= 6:
+            cause = f"but only one cluster has {listing(values[counts < 2])}, and an arm needs two"
         raise ClusterfxError(
             f"The arms can't be inferred: the clusters' coverages round to {listing(values)}, "
-            "which is not six values or fewer, each in two clusters or more. Name the column "
+            f"{cause}. Name the column "
             'with each cluster\'s arm: allocation="...".'
         )
     if _go_with_size(codes, coverage, sizes):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from clusterfx.errors import ClusterfxError, check_choice, check_share, check_text, refuse_unused
+from clusterfx.errors import ClusterfxError, check_choice, check_shares, check_text, refuse_unused
 
 ESTIMATORS = {
     "ht": "Horvitz-Thompson",
@@ -67,5 +67,7 @@ class TwoStage:
             )
             if not hasattr(self.coverages, "items"):
                 raise ClusterfxError("coverages must map labels to coverages, as in {'low': 0.3}.")
-            checked = {label: check_share("coverages", c) for label, c in self.coverages.items()}
+            checked = {
+                label: check_shares("coverages", [c])[0] for label, c in self.coverages.items()
+            }
             object.__setattr__(self, "coverages", checked)

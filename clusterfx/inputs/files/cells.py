@@ -1,5 +1,6 @@
 """Columns of text as numbers, Booleans or labels."""
 
+import itertools
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -9,25 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clusterfx.errors import ClusterfxError, Notes, show, suggest
-from clusterfx.inputs.files.grid import Grid
+from clusterfx.errors import ClusterfxError, Notes, show
+from clusterfx.inputs.columns import EXACT
+from clusterfx.inputs.files.grid import MISSING, TYPED, Grid
 from clusterfx.inputs.files.settings import FileData, Settings
 
-_MISSING = {
-    "",
-    ".",
-    "NA",
-    "N/A",
-    "n/a",
-    "#N/A",
-    "#NA",
-    "<NA>",
-    "NaN",
-    "nan",
-    "NULL",
-    "null",
-    "#NULL!",
-}
 _SPACES = " \u00a0\u202f\u2009'’"
 _CURRENCIES = "$€£¥₹"
 
@@ -47,6 +34,8 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+# Unlike 1,3, these can't be lists of codes.
+_SURELY_A_COMMA = re.compile(r"^[-−]|^0,|[. ].*,|,[0-9]{4}|,0|[%€]")
 _CLEAN = {
     mark: str.maketrans(
         {**dict.fromkeys(other + _SPACES + _CURRENCIES + "%)"), mark: ".", "−": "-", "(": "-"}
@@ -72,22 +61,31 @@ class _Column:
         return pd.Series(pd.array(values, dtype=dtype).take(self.codes, allow_fill=True))
 
     def as_text(self) -> pd.Series:
-        return pd.Series(np.array([*self.texts, np.nan], dtype=object)[self.codes].tolist())
+        texts = [text.removesuffix(TYPED) for text in self.texts]
+        return pd.Series(np.array([*texts, np.nan], dtype=object)[self.codes].tolist())
+
+    def without(self, gone: list[bool]) -> "_Column":
+        kept = ~np.array(gone, dtype=bool)
+        codes = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[self.codes]
+        texts = list(itertools.compress(self.texts, kept))
+        return _Column(self.name, texts, codes, {m: fits[kept] for m, fits in self.numeric.items()})
 
 
 def convert(grid: Grid, settings: Settings, sep: str | None, notes: Notes) -> FileData:
     """`sep` is None for a workbook."""
-    for name in settings.text or ():
-        if name not in grid.columns:
-            raise ClusterfxError(
-                f"text= names {name!r}, which is no column.{suggest(name, grid.columns)}"
-            )
+    settings.require_columns(grid.columns)
     columns = [_column(name, cells, settings) for name, cells in grid.columns.items()]
-    shown = {marks[0] for column in columns if len(marks := column.marks()) == 1}
+    shown: dict[
+        str, bool
+    ] = {}  # each decimal mark that some column needs, and whether beyond doubt
+    for column in columns:
+        if len(marks := column.marks()) == 1:
+            sure = marks[0] == "." or any(map(_SURELY_A_COMMA.search, column.texts))
+            shown[marks[0]] = shown.get(marks[0], False) or sure
     values, problems = {}, {}
     for column in columns:
         try:
-            values[column.name] = _values(column, shown, sep, grid.lines, notes)
+            values[column.name] = _values(column, shown, sep, grid.lines, settings, notes)
         except ClusterfxError as error:
             values[column.name], problems[column.name] = column.as_text(), str(error)
     return FileData(pd.DataFrame(values), problems)
@@ -102,40 +100,53 @@ def _tidy(cell: str) -> str:
 
 def _column(name: str, cells: NDArray[Any], settings: Settings) -> _Column:
     is_text = name in (settings.text or ())
-    missing = {*({""} if is_text else _MISSING), *(settings.na_values or ())}
+    missing = {*({""} if is_text else MISSING), *settings.missing_in(name)}
     codes, raw = pd.factorize(cells)
-    trimmed = [None if (text := _tidy(cell)) in missing else text for cell in raw]
+    trimmed = [
+        None if (text := _tidy(cell)).removesuffix(TYPED) in missing else text for cell in raw
+    ]
     merged, distinct = pd.factorize(np.array(trimmed, dtype=object))
     texts, numeric = distinct.tolist(), {}
     if not is_text and not any(re.fullmatch("0[0-9]+", text) for text in texts if text[0] == "0"):
+        typed = np.array([text.endswith(TYPED) for text in texts], dtype=bool)
         for mark in settings.decimal or ".,":
-            numeric[mark] = np.array(
+            numeric[mark] = typed | np.array(
                 list(map(bool, map(_NUMBER[mark].fullmatch, texts))), dtype=bool
             )
     return _Column(name, texts, merged[codes], numeric)
 
 
 def _values(
-    column: _Column, shown: set[str], sep: str | None, lines: list[int], notes: Notes
+    column: _Column,
+    shown: dict[str, bool],
+    sep: str | None,
+    lines: list[int],
+    settings: Settings,
+    notes: Notes,
 ) -> pd.Series:
     def cite(text: int) -> str:
         row = int((column.codes == text).argmax())
-        return f"{show(column.texts[text])} in row {row + 1} (line {lines[row]} of the file)"
+        spelt = show(column.texts[text].removesuffix(TYPED))
+        return f"{spelt} in row {row + 1} (line {lines[row]} of the file)"
 
+    absent = set(Settings.numbers(settings.missing_in(column.name)))
     if marks := column.marks():
         unsure = (
-            [i for i, text in enumerate(column.texts) if "." in text or "," in text]
+            [i for i, t in enumerate(column.texts) if re.search("[.,]", t) and t[-1] != TYPED]
             if marks[1:]
             else []
         )
-        if unsure and len(shown) == 1:
-            marks = list(shown)
-        elif unsure and (shown or sep == ";" or (sep != "," and "," in column.texts[unsure[0]])):
-            raise ClusterfxError(
-                f"Column {column.name!r} holds {cite(unsure[0])}, whose mark could be decimal or "
-                'one of thousands. Say which is the decimal mark: decimal="." or decimal=",".'
-            )
-        return _numbers(column, marks[0], notes)
+        mark = marks[0]
+        if unsure:
+            found = f"Column {column.name!r} holds {cite(unsure[0])}"
+            mark = _decimal_mark(found, "," in column.texts[unsure[0]], shown, sep, notes)
+        if absent:
+            column = column.without([_number(text, mark) in absent for text in column.texts])
+        return _numbers(column, mark, notes)
+    if absent:
+        column = column.without(
+            [not absent.isdisjoint(Settings.numbers([t.removesuffix(TYPED)])) for t in column.texts]
+        )
     if not column.numeric:
         return column.as_text()
     if all(text.lower() in ("true", "false") for text in column.texts):
@@ -156,17 +167,56 @@ def _values(
     return column.as_text()
 
 
+def _decimal_mark(
+    found: str, has_comma: bool, shown: dict[str, bool], sep: str | None, notes: Notes
+) -> str:
+    """For a column such as 1.234, which could be read either way.
+
+    Other columns settle it if they agree. But their commas may only part lists, such as 1,3.
+    """
+    choose = 'Say which is the decimal mark: decimal="." or decimal=",".'
+    if sep == "," and not has_comma and not shown.get(","):
+        return "."
+    if list(shown) == ["."] or (not shown and sep != ";" and (sep == "," or not has_comma)):
+        return "."
+    if list(shown) == [","] and (has_comma or sep != ","):
+        if not shown[","] and sep == ";":
+            notes.add(
+                f"{found}, which is read with a decimal comma, as other columns have. {choose}"
+            )
+        if shown[","] or sep == ";":
+            return ","
+    raise ClusterfxError(f"{found}, whose mark could be decimal or one of thousands. {choose}")
+
+
+def _plain(text: str, mark: str) -> str:
+    if text[-1] == TYPED:
+        return text[:-1]
+    text = text.translate(_CLEAN[mark])
+    return "-" + text[:-1] if text[-1] == "-" else text
+
+
+def _number(text: str, mark: str) -> float:
+    """A whole number keeps all its digits."""
+    plain = _plain(text, mark)
+    if "%" not in text and (whole := re.fullmatch(r"([-+]?[0-9]{1,99})(\.0*)?", plain)):
+        return int(whole[1])
+    return float(plain) / (100 if "%" in text else 1)
+
+
 def _numbers(column: _Column, mark: str, notes: Notes) -> pd.Series:
-    cleaned = [text.translate(_CLEAN[mark]) for text in column.texts]
-    cleaned = ["-" + text[:-1] if text[-1] == "-" else text for text in cleaned]
+    cleaned = [_plain(text, mark) for text in column.texts]
     percent = np.array(["%" in text for text in column.texts], dtype=bool)
-    if cleaned and not percent.any() and all(text.lstrip("+-").isdigit() for text in cleaned):
-        if max(map(len, cleaned)) > 18:  # identifiers that no number type holds
-            return column.as_text()
-        whole = column.spread(list(map(int, cleaned)), "Int64")
-        if not whole.hasnans or whole.abs().max() > 2**53:
-            return whole if whole.hasnans else whole.astype(np.int64)
     numbers = np.array(list(map(float, cleaned))) / np.where(percent, 100, 1)
+    # Identifiers too long for a float stay whole even if some are written 1.0.
+    form = r"[-+]?[0-9]+(\.0*)?" if (np.abs(numbers) >= EXACT).any() else r"[-+]?[0-9]+"
+    if cleaned and not percent.any() and all(map(re.compile(form).fullmatch, cleaned)):
+        digits = [text.partition(".")[0] for text in cleaned]
+        if max(map(len, digits)) > 18:  # identifiers that no number type holds
+            return column.as_text()
+        whole = column.spread(list(map(int, digits)), "Int64")
+        if not whole.hasnans or whole.abs().max() >= EXACT:
+            return whole if whole.hasnans else whole.astype(np.int64)
     padded = {text + "0" for text in cleaned if "." in text and not text.endswith("0")}
     if alike := sorted(padded.intersection(cleaned)):
         notes.add(

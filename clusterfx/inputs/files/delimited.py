@@ -1,73 +1,83 @@
-"""Delimited text: from bytes to rows of cells."""
+"""Delimited text, as rows of cells."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
 from collections import Counter
 
-from clusterfx.errors import ClusterfxError, Notes, show
+from clusterfx import limits
+from clusterfx.errors import ClusterfxError, Notes
 
 Rows = list[tuple[int, list[str]]]
 """Each row's line in the file, counted from 1, and its cells."""
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = [
-    "cp1251",
-    "cp1253",
-    "cp1255",
-    "cp1256",
-    "cp874",
-    "cp932",
-    "cp949",
-    "cp950",
-    "gb18030",
-]
 _SEPARATORS = "\t;|,"  # ties go to the one that is least likely to be part of a value
 
 
-def decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
-    encoding = encoding or _encoding(raw, notes)
-    try:
-        text = raw.decode(encoding)
-    except LookupError:
-        raise ClusterfxError(
-            f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'."
-        ) from None
-    except UnicodeError as error:
-        raise ClusterfxError(
-            f"The file is not {encoding} text ({error}). Say what it is with encoding=."
-        ) from None
-    text = text.replace("\ufeff", "").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise ClusterfxError(
-            "The file is not text, nor of a known format. Save it as CSV, or give encoding=."
-        )
-    return text
-
-
-def split_rows(text: str, sep: str | None) -> tuple[Rows, str]:
+def split_rows(text: str, sep: str | None, notes: Notes) -> tuple[Rows, str]:
     """The rows, and the separator: as given, as Excel's first line declares it, or as it seems."""
+    if re.match(r"\s*(<!doctype|<html|<table|<\?xml|<meta|<head|mime-version)", text[:500], re.I):
+        raise ClusterfxError(
+            "The file is a web page (HTML or XML), whatever its name says. Open it in a "
+            "spreadsheet and save it as CSV, or read it with pandas.read_html."
+        )
+    lines = max(text.count("\n"), text.count("\r"))
+    advice = "Read it with pandas or Polars, and pass the table."
+    limits.require_within(lines, limits.FILE_LINES, "The file's number of lines", advice)
     if declared := re.match(r'"?sep=([^\r\n"])"?(?=[\r\n])', text):
         sep, text = sep or declared[1], text[declared.end() :]
     sep = sep or _separator(text)
-    reader, rows, line = _reader(text, sep, strict=True), [], 0
+    limits.require_within(text.count(sep), limits.VALUES, "The file's number of cells", advice)
+    reader, rows, line, spans = _reader(text, sep, strict=True), [], 0, {}
     try:
         for cells in reader:
             rows.append((line + 1, cells))
+            if reader.line_num > line + 1:
+                spans[line + 1] = reader.line_num
             line = reader.line_num
     except csv.Error as error:
         raise ClusterfxError(
             f"Line {line + 1} of the file can't be split at {sep!r} ({error}). Look there for a "
             "quotation mark that isn't closed, or give the separator with sep=."
         ) from None
-    return rows, sep
+    return (_unswallowed(rows, spans, text, sep, notes) if spans else rows), sep
+
+
+def _unswallowed(rows: Rows, spans: dict[int, int], text: str, sep: str, notes: Notes) -> Rows:
+    """Split again where quotation marks, such as ditto marks, have joined lines that are rows.
+
+    `spans` maps the first line of each row that has several to its last.
+    """
+    widths = Counter(len(cells) for line, cells in rows[:1000] if line not in spans and cells)
+    width, lines, mended = (
+        max(widths, key=widths.__getitem__, default=0),
+        re.split("\r\n|\r|\n", text),
+        [],
+    )
+    for line, cells in rows:
+        own = [
+            (n, _split_line(lines[n - 1], sep)) for n in range(line, spans.get(line, line - 1) + 1)
+        ]
+        full = [len(parts) >= width > 1 for _, parts in own if any(parts)]
+        if full and all(len(parts) == width > 1 for _, parts in own if any(parts)):
+            notes.add("Lone quotation marks were read as text, since the lines between are rows.")
+            mended += own
+            continue
+        if sum(full) > 1 and not any("may have swallowed" in note for note in notes.texts):
+            notes.add(
+                f"Lines {line} to {spans[line]} are read as one row, as a quotation runs across "
+                "them. It may have swallowed rows: check those lines for a stray mark."
+            )
+        mended.append((line, cells))
+    return mended
+
+
+def _split_line(line: str, sep: str) -> list[str]:
+    try:
+        return next(_reader(line, sep, strict=True), [])
+    except csv.Error:
+        return line.split(sep)
 
 
 def _reader(text: str, sep: str, strict: bool) -> "csv._reader":  # type: ignore[name-defined]
@@ -87,40 +97,3 @@ def _separator(text: str) -> str:
     best = max(_SEPARATORS, key=agreeing)
     spaced = all(" " in line.strip() for line in text[:100_000].splitlines()[:50] if line.strip())
     return best if agreeing(best) else " " if spaced else ","
-
-
-def _encoding(raw: bytes, notes: Notes) -> str:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return name
-    head = raw[:4000]
-    for name, high in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if high.count(0) > len(high) / 2:
-            return name
-    try:
-        raw.decode("utf-8")
-        return "utf-8"
-    except UnicodeDecodeError as error:
-        lenient = raw.decode("utf-8", "replace")
-        if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
-            raise ClusterfxError(
-                f"The file is UTF-8 but for a damaged character in line "
-                f"{raw.count(10, 0, error.start) + 1}. Correct it, or give encoding=."
-            ) from None
-    # Western text has single accented letters in plain words; other scripts come in runs.
-    runs, guess = re.findall(rb"[\x80-\xff]+", raw), "cp1252"
-    if sum(map(len, runs)) > 1.7 * len(runs):
-        import charset_normalizer
-
-        best = charset_normalizer.from_bytes(raw, cp_isolation=_CODE_PAGES).best()
-        guess = best.encoding if best else guess
-    place = re.search(rb"[\x80-\xff]", raw).start()  # type: ignore[union-attr]
-    word = re.search(
-        rb"[\w\x80-\xff]*[\x80-\xff][\w\x80-\xff]*", raw[max(place - 20, 0) : place + 30]
-    )
-    notes.add(
-        f"The file is not UTF-8, and was read as {guess}, which gives "
-        f"{show(word[0].decode(guess, 'replace') if word else '')} in line "
-        f"{raw.count(10, 0, place) + 1}. If that looks wrong, give encoding=."
-    )
-    return guess

@@ -10,7 +10,25 @@ from numpy.typing import NDArray
 from clusterfx.errors import ClusterfxError, Notes, counted, listing, show
 from clusterfx.inputs.files.delimited import Rows
 
-_NUMERIC = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?\s*")
+TYPED = "\ue000"
+"""Ends the text of a workbook's fractional number, whose decimal mark is therefore known."""
+
+MISSING = {
+    "",
+    ".",
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "#NA",
+    "<NA>",
+    "NaN",
+    "nan",
+    "NULL",
+    "null",
+    "#NULL!",
+}
+_NUMERIC = re.compile(rf"\s*[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?{TYPED}?\s*")
 
 
 @dataclass(frozen=True)
@@ -25,9 +43,9 @@ def find_table(rows: Rows, header: int | None, notes: Notes) -> Grid:
     rows = [row for row in rows if "".join(row[1]).strip()]
     if len(rows) < 2:
         raise ClusterfxError("The file is empty: it needs a header, and rows of data under it.")
-    first = _header_row(rows) if header is None else _row_at(rows, header)
+    first = _header_row(rows, notes) if header is None else _row_at(rows, header)
     (line, names), body = rows[first], rows[first + 1 :]
-    names = [" ".join(name.split()) for name in names]
+    names = [" ".join(name.removesuffix(TYPED).split()) for name in names]
     if body and names[-1] and all(_extent(cells) == len(names) + 1 for _, cells in body[:50]):
         names = _with_row_names(names, body, line)
     while len(body) > 1 and len(names) > 2 and _is_remark(body[-1][1]):
@@ -58,12 +76,17 @@ def _row_at(rows: Rows, line: int) -> int:
     raise ClusterfxError(f"header={line}, but that line of the file is empty. Lines count from 1.")
 
 
-def _header_row(rows: Rows) -> int:
-    """The fullest row without numbers, among the wide ones above the first that is like data."""
+def _header_row(rows: Rows, notes: Notes) -> int:
+    """The fullest row without numbers, among the wide ones above the first that is like data.
+
+    A column of row names needs no name, so the first cell doesn't count towards fullness.
+    """
     filled = [[cell for cell in cells if cell.strip()] for _, cells in rows[:200]]
     width = Counter(map(len, filled[len(filled) // 2 :])).most_common(1)[0][0]
     wide = [i for i, cells in enumerate(filled) if len(cells) > max(width / 2, width > 1)]
     counts = [sum(bool(_NUMERIC.fullmatch(cell)) for cell in filled[i]) for i in wide]
+    if not wide:
+        return 0
     if counts[0] == len(filled[wide[0]]):
         raise ClusterfxError(
             f"Line {rows[wide[0]][0]} holds numbers where the columns' names should be. Add a row "
@@ -71,7 +94,21 @@ def _header_row(rows: Rows) -> int:
         )
     typical = Counter(counts[1:] or [0]).most_common(1)[0][0]
     above = range(next((k for k, count in enumerate(counts) if k and count >= typical), 1))
-    return wide[max(above, key=lambda k: (counts[k] == 0, len(filled[wide[k]])))]
+
+    def merit(k: int) -> tuple[bool, bool, int]:
+        cells = [cell.strip() for cell in rows[wide[k]][1]]
+        below = (own for _, own in rows[wide[k] + 1 : 200] if own != rows[wide[k]][1])
+        recurs = any(a and a == b.strip() for own in below for a, b in zip(cells, own))
+        like_data = k > 0 and (recurs or not (MISSING - {""}).isdisjoint(cells))
+        return not like_data, counts[k] == 0, sum(map(bool, cells[1:]))
+
+    best = max(above, key=merit)
+    if best:
+        notes.add(
+            f"Line {rows[wide[best]][0]} is taken for the header, and the lines above it are "
+            "skipped. If the names are in another line, give it with header=."
+        )
+    return wide[best]
 
 
 def _with_row_names(names: list[str], body: Rows, line: int) -> list[str]:

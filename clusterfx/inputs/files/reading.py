@@ -1,41 +1,29 @@
 """`read_data`: tell a file's format, and read it."""
 
-import gzip
 import os
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, Notes, refuse_unused, suggest, warn
-from clusterfx.inputs.files import binary, delimited
+from clusterfx.errors import ClusterfxError, Notes, refuse_unused, warn
+from clusterfx.inputs.files import delimited, text, typed
 from clusterfx.inputs.files.cells import convert
 from clusterfx.inputs.files.grid import find_table
+from clusterfx.inputs.files.parquet import read_parquet
+from clusterfx.inputs.files.r_files import read_r
 from clusterfx.inputs.files.settings import FileData, Settings
+from clusterfx.inputs.files.source import Source, opened
+from clusterfx.inputs.files.statistical import read_statistical
+from clusterfx.inputs.files.workbooks import workbook_rows
 
-_SUFFIXES = {
-    **dict.fromkeys([".rds", ".rda", ".rdata"], "R"),
-    **dict.fromkeys([".sav", ".zsav"], "SPSS"),
-    **dict.fromkeys([".parquet", ".pq"], "Parquet"),
-    ".xlsx": "Excel",
-    ".dta": "Stata",
-    ".sas7bdat": "SAS",
-    ".xpt": "SAS transport",
-}
-_SIGNATURES = {
-    b"PK\x03\x04": "Excel",
-    b"\xd0\xcf\x11\xe0": "Excel",
-    b"PAR1\x15": "Parquet",
-    b"<stata_dta>": "Stata",
-    b"$FL2": "SPSS",
-}
 _KEYWORDS = {
-    "text": ("header", "sep", "decimal", "encoding", "na_values", "text"),
-    "Excel": ("sheet", "header", "decimal", "na_values", "text"),
+    "text": ("header", "sep", "decimal", "text"),
+    "Excel": ("sheet", "header", "decimal", "text"),
     "R": ("sheet",),
     "Parquet": (),
 }
+"""Beyond `encoding` and `na_values`, which every format takes."""
 
 
 def read_data(
@@ -46,7 +34,7 @@ def read_data(
     sep: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    na_values: str | Sequence[str] | None = None,
+    na_values: str | float | Sequence[Any] | Mapping[str, Any] | None = None,
     text: str | Sequence[str] | None = None,
     labels: bool = True,
 ) -> pd.DataFrame:
@@ -67,12 +55,14 @@ def read_data(
         The decimal mark. The other one then separates thousands.
     encoding : str, optional
         Such as ``"cp1250"``.
-    na_values : str or list of str, optional
-        More spellings of a missing value, such as ``"-99"``.
+    na_values : str, number, list or dict, optional
+        More values that mean missing, such as ``-99``. Numbers match by value, and text also
+        matches a value label. A dict gives them by column.
     text : str or list of str, optional
         Columns to keep as text, in which only an empty cell is missing.
     labels : bool
         Whether Stata's and SPSS's value labels replace their codes. 0/1 columns keep the codes.
+        Either way they are kept in ``attrs["value_labels"]``, and a formula knows both.
 
     Returns
     -------
@@ -98,51 +88,42 @@ def read_data(
 
 
 def read_file(given: Any, settings: Settings) -> FileData:
-    path, notes = _existing(given), Notes()
-    kind = "text"
+    notes = Notes()
     try:
-        with path.open("rb") as file:
-            head = file.read(16)
-        if not head:
-            raise ClusterfxError(f"The file {path.name!r} is empty.")
-        kinds = [kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)]
-        kind = kinds[0] if kinds else _SUFFIXES.get(path.suffix.lower(), "text")
-        takes = _KEYWORDS.get(kind, ("labels",))
-        refuse_unused(f"to a {kind} file", **{name: name not in takes for name in settings.given()})
-        if kind not in ("text", "Excel"):
-            return FileData(binary.read_typed(path, kind, settings))
-        if kind == "Excel":
-            rows, sep = binary.workbook_rows(path, settings.sheet, settings.decimal or "."), None
-        else:
-            raw = (
-                gzip.decompress(path.read_bytes()) if head[:2] == b"\x1f\x8b" else path.read_bytes()
+        with opened(given) as source:
+            takes = ("encoding", "na_values", *_KEYWORDS.get(source.kind, ("labels",)))
+            refuse_unused(
+                f"to {source.kind} files", **{k: k not in takes for k in settings.given()}
             )
-            rows, sep = delimited.split_rows(
-                delimited.decode(raw, settings.encoding, notes), settings.sep
-            )
-    except (ClusterfxError, MemoryError):
-        raise
-    except Exception as error:  # each format's library fails in its own ways
+            return _read(source, settings, notes)
+    except MemoryError:
         raise ClusterfxError(
-            f"{path.name!r} can't be read as a {kind} file: {error}. It may be damaged, locked or "
-            "misnamed; save it again."
-        ) from error
-    found = convert(find_table(rows, settings.header, notes), settings, sep, notes)
-    warn(*notes.texts)
-    return found
+            "There is not enough memory for this file. Save fewer columns."
+        ) from None
+    finally:  # they may explain an error
+        warn(*notes.texts)
 
 
-def _existing(given: Any) -> Path:
-    if not isinstance(given, str | os.PathLike):
-        raise ClusterfxError(f"path must be a file's path, not a {type(given).__name__}.")
-    path = Path(os.path.expanduser(given))
-    if os.path.isdir(path):
-        raise ClusterfxError(f"{str(given)!r} is a folder, not a data file.")
-    if not os.path.exists(path):
-        hint = (
-            suggest(path.name, os.listdir(path.parent))
-            if os.access(path.parent, os.R_OK) and path.parent.is_dir()
-            else ""
+def _read(source: Source, settings: Settings, notes: Notes) -> FileData:
+    if source.kind == "text":
+        decoded = text.decode_file(source.read(), settings.encoding, notes)
+        rows, sep = delimited.split_rows(decoded, settings.sep, notes)
+        return convert(find_table(rows, settings.header, notes), settings, sep, notes)
+    if source.kind == "Excel":
+        if settings.encoding:
+            notes.add("A workbook records its own encoding, so encoding= changes nothing.")
+        with source.failures():
+            rows = workbook_rows(source.read(), settings.sheet)
+        return convert(find_table(rows, settings.header, notes), settings, None, notes)
+    with source.failures():
+        if source.kind == "R":
+            table = read_r(source.read(), source.name, settings.sheet, settings.encoding, notes)
+        elif source.kind == "Parquet":
+            table = read_parquet(source.path, settings.encoding, notes)
+        else:
+            table = read_statistical(
+                source.path, source.head, source.kind, settings.encoding, notes
+            )
+        return FileData(
+            typed.finish(table, settings, replace_codes=settings.labels and source.kind != "R")
         )
-        raise ClusterfxError(f"There is no file {str(given)[:200]!r}.{hint}")
-    return path

@@ -126,8 +126,8 @@ def test_an_ambiguous_file_names_the_keyword_that_settles_it(read):
         read("a,b\n1,2\n3,4,5\n")
     with refused("quotation mark"):
         read('a,b\n1,"2\n3,4\n')
-    with refused("damaged character in line 6"):
-        read(TEXT.encode() + b"1,\xff,0,1\n")
+    stray = TEXT.encode() + b"1,\xff,0,1\n"
+    assert read(stray).town.tolist() == [*CLEAN.town, "ÿ"] and warnings_of(lambda: read(stray))
     with refused("sheet can't apply"):
         read(TEXT, sheet="a")
     assert "'Zürich' in line 2" in warnings_of(lambda: read(FORMS["code page"]))[0]

@@ -98,7 +98,7 @@ def build_outcome_matrix(
     pools: list[list[FloatArray]] = [[], [], []]
     known: list[dict[Product, int]] = [{}, {}, {}]
     names, places = [], []
-    for product in coded_products(terms, factors):
+    for product in coded_products(terms, factors, len(order)):
         coded = [factors[atom].columns(reduced) for atom, reduced in product]
         sides = [[i for i, (a, _) in enumerate(product) if roles[a] == role] for role in range(3)]
         firsts = []

@@ -1,0 +1,67 @@
+"""Writing results so that nothing is lost, or half written."""
+
+import contextlib
+import os
+import secrets
+import sys
+from collections.abc import Callable
+from typing import BinaryIO
+
+from clusterfx.errors import ClusterfxError
+
+
+def show_output(text: str, *, for_people: bool) -> None:
+    """What is for other programs is always UTF-8, whatever the terminal's encoding."""
+    text, stream = text.rstrip("\n") + "\n", sys.stdout
+    encoding = (for_people and stream.encoding) or "utf-8"
+    raw = text.encode(encoding, "backslashreplace")
+    try:
+        if hasattr(stream, "buffer"):
+            stream.flush()
+            stream.buffer.write(raw)
+        else:
+            stream.write(raw.decode(encoding))
+        stream.flush()
+    except OSError as error:
+        with contextlib.suppress(OSError):  # or Python would try again as it exits
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if not isinstance(error, BrokenPipeError):  # as when piped to head
+            raise ClusterfxError(f"The output can't be written: {error.strerror}.") from None
+
+
+def check_target(given: str, overwrite: bool) -> str:
+    """The very path that `write_file` will replace, with any links followed."""
+    if (
+        not os.path.basename(given)
+        or os.path.basename(given) in (".", "..")
+        or os.path.isdir(given)
+    ):
+        raise ClusterfxError(f"{given!r} names a folder. Give the name of a file.")
+    path = os.path.realpath(given)
+    if (os.path.lexists(given) or os.path.lexists(path)) and not overwrite:
+        raise ClusterfxError(f"{given!r} exists. Choose another name, or add --overwrite.")
+    if not os.path.isdir(os.path.dirname(path)):
+        raise ClusterfxError(f"There is no folder for {given!r}.")
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise ClusterfxError(f"{given!r} is not an ordinary file, so it can't be replaced.")
+    return path
+
+
+def write_file(given: str, overwrite: bool, write: Callable[[BinaryIO], object]) -> None:
+    """Write beside the target, and rename only once all of it is on the disk."""
+    path = check_target(given, overwrite)
+    draft = os.path.join(os.path.dirname(path), f".clusterfx-{secrets.token_hex(8)}")
+    try:
+        with open(draft, "xb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        if os.path.exists(check_target(given, overwrite)):
+            os.chmod(draft, os.stat(path).st_mode)
+        os.replace(draft, path)
+    except (OSError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise ClusterfxError(f"{given!r} can't be saved: {reason}.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(draft)

@@ -1,0 +1,57 @@
+import gzip
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from support import ROOT, clustered, refused
+
+import clusterfx as cfx
+from clusterfx import limits
+
+
+def test_the_docs_state_every_limit():
+    page = (ROOT / "docs" / "limits.md").read_text("utf-8")
+    values = [value for name, value in vars(limits).items() if name.isupper()]
+    assert values and all(f"| {value:,} |" in page for value in values)
+
+
+def test_too_many_replicates_and_too_long_a_band_are_refused():
+    fit = cfx.fit("y ~ t | g", clustered(), "observational", estimator="ipw")
+    with refused("limit"):
+        cfx.bootstrap(fit, reps=10**9)
+    with refused("limit"):
+        fit.effects(alpha=np.linspace(0.3, 0.6, 20_000), simultaneous=True)
+
+
+def test_too_large_a_covariance_matrix_is_refused():
+    data = clustered(clusters=300).assign(kind=lambda d: d.index % 600)
+    with refused("limit"):
+        cfx.fit("y ~ t | g", data, "observational", estimator="ipw", by="kind").cov_params()
+
+
+@pytest.mark.parametrize("term", ["bs(x, df=100000)", "cr(x, df=10**7)", "poly(x, 10**9)"])
+def test_too_many_columns_are_refused_before_they_are_built(term):
+    with refused("limit|at most"):
+        cfx.fit(f"y ~ t + {term}", clustered(), "blocked")
+
+
+def test_a_file_that_expands_too_far_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_BYTES", 10_000)
+    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(b"y,t\n" + b"1,0\n" * 10_000))
+    with refused("limit"):
+        cfx.read_data(tmp_path / "a.csv.gz")
+
+
+def test_a_stray_cell_far_from_the_table_costs_little(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["y", "t"], [1, 0], [2, 1]):
+        book.active.append(row)
+    book.active["C100000"] = " "
+    book.save(tmp_path / "a.xlsx")
+    expected = pd.DataFrame({"y": [1, 2], "t": [0, 1]})
+    pd.testing.assert_frame_equal(cfx.read_data(tmp_path / "a.xlsx"), expected)
+    book.active["XFD1048576"] = " "
+    book.save(tmp_path / "a.xlsx")
+    with refused("limit"):
+        cfx.read_data(tmp_path / "a.xlsx")
