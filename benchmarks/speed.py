@@ -36,7 +36,7 @@ def importing(modules: str) -> Callable[[], object]:
 
 
 def cases() -> Iterator[Case]:
-    if (small := workloads.vaccinesim()) is None:
+    if (small := workloads.reference("vaccinesim")) is None:
         print("vaccinesim.csv was not found (set CLUSTERFX_REFERENCE), so its rows are skipped.")
     else:
         base = logistic(small)
@@ -87,6 +87,17 @@ def cases() -> Iterator[Case]:
     adjusted = linear("y ~ treat + x1 + x2", data)
     call = partial(trial_effects, data, "blocked", variance="small_sample")
     yield f"{name}, `small_sample`", call, adjusted, 3
+    taken = data.assign(took=1 * (data["x2"] + 2 * data["treat"] > 1))
+    yield f"{name}, `uptake`", partial(trial_effects, taken, "blocked", uptake="took"), adjusted, 2
+    four = data.assign(treat=np.random.default_rng(1).choice(list("abcd"), len(data)))
+    call = partial(trial_effects, four, "blocked", control="a")
+    yield f"{name}, 4 arms", call, linear("y ~ treat + x1 + x2", four), 2
+    if (star := workloads.reference("star_kindergarten")) is not None:
+        for formula in ("math ~ small | school", "math ~ small | school + gender + free_lunch"):
+            fit = partial(cfx.fit, formula, star, "blocked")
+            call = partial(lambda fit: cfx.randomization_test(fit(), seed=1), fit)
+            shown = formula.replace("|", "\\|")
+            yield f"9,999 draws on STAR, `{shown}`, against one fit", call, fit, 999.9
     draw, rng = partial(cfx.sample_pps, workloads.frame(), "size", 500), np.random.default_rng(0)
     yield "`sample_pps`, 500 of 100,000", partial(draw, seed=rng), base, 1.5
     compileall.compile_dir(cfx.__path__[0], quiet=1)  # as pip has compiled the baseline's packages

@@ -13,8 +13,8 @@ ROOT = Path(__file__).resolve().parents[1]
 REFERENCE = Path(os.environ.get("CLUSTERFX_REFERENCE", ROOT.parent / "shared" / "reference"))
 
 
-def vaccinesim() -> pd.DataFrame | None:
-    path = REFERENCE / "data" / "vaccinesim.csv"
+def reference(name: str) -> pd.DataFrame | None:
+    path = REFERENCE / "data" / f"{name}.csv"
     return pd.read_csv(path) if path.exists() else None
 
 

@@ -18,6 +18,7 @@ if typing.TYPE_CHECKING:
     from clusterfx.planning.sampling import joint_inclusion, sample_pps
     from clusterfx.replication.bootstrap import bootstrap
     from clusterfx.replication.monte_carlo import monte_carlo
+    from clusterfx.replication.randomization import randomization_test
     from clusterfx.results.comparison import compare
 
 __version__ = "0.1.0"
@@ -38,6 +39,7 @@ __all__ = [
     "inferference",
     "joint_inclusion",
     "monte_carlo",
+    "randomization_test",
     "read_data",
     "sample_pps",
 ]
@@ -51,6 +53,7 @@ _LATER = {
     "inferference": "inferference",
     "joint_inclusion": "planning.sampling",
     "monte_carlo": "replication.monte_carlo",
+    "randomization_test": "replication.randomization",
     "read_data": "inputs.files.reading",
     "sample_pps": "planning.sampling",
 }

@@ -30,6 +30,7 @@ def fit(
     by: str | list[str] | None = None,
     level: float = 0.95,
     missing: str = "auto",
+    control: Any = None,
     **options: Any,
 ) -> Results:
     """Estimate treatment effects in a study whose people come in clusters.
@@ -52,6 +53,9 @@ def fit(
         ``"auto"`` keeps every row that it safely can. ``"indicator"`` also fills in an
         observational study's covariates, ``"drop"`` removes rows that lack a covariate, and
         ``"raise"`` refuses any gap.
+    control : optional
+        The treatment's value, or its label, that the others are compared with. It admits any
+        coding of two arms, and up to 20 arms in a blocked trial.
     **options
         Fields of the design's class, when `design` is a string.
 
@@ -69,7 +73,7 @@ def fit(
     """
     design, analyse = _choose(design, options)
     level = check_level(level)
-    request = Request(formula, data, by, missing, caller_names())
+    request = Request(formula, data, by, missing, caller_names(), control)
     with request.explaining():
         analysis = analyse(request, design)
     return Results(analysis, level)
@@ -96,7 +100,7 @@ def _choose(design: Any, options: dict[str, Any]) -> tuple[Any, Any]:
     for option in options:
         if option not in fields[design]:
             owners = [name for name in DESIGNS if option in fields[name]]
-            hint = suggest(option, [*fields[design], "by", "level", "missing"])
+            hint = suggest(option, [*fields[design], "by", "level", "missing", "control"])
             hint = f" It belongs to {listing(owners)}." if owners else hint
             raise ClusterfxError(
                 f"design={design!r} has no option {option!r}.{hint} "

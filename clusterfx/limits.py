@@ -3,6 +3,7 @@
 from clusterfx.errors import ClusterfxError
 
 REPLICATES = 1_000_000
+ARMS = 20
 BAND_ALPHAS = 1_000
 JOINT_EFFECTS = 5_000
 VALUES = 250_000_000  # in one array, such as rows times columns

@@ -32,7 +32,7 @@ def note_lost_strata(plan: Plan, labels: NDArray[Any], blocks: NDArray[Any], not
         )
     if (empty := plan.weight == 0).any():
         notes.add(
-            f"No block has both arms in these subgroups, which have no estimate and are left out "
+            f"No block has every arm in these subgroups, which have no estimate and are left out "
             f"of ate_poststratified: {listing(labels[empty])}.",
             urgent=True,
         )

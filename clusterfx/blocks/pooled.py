@@ -46,16 +46,17 @@ class PooledUncertainty(Uncertainty):
     def _match_corrected(self) -> None:
         """Scale each such population's loadings, so that jointly no effect has less variance."""
         scale = np.ones((len(self.use), self.arms))
+        pairs = np.eye(self.arms)[np.array(np.triu_indices(self.arms, 1))]
+        gaps = pairs[1] - pairs[0]
         for population in np.flatnonzero(self.use).tolist():
             corrected, first = self.corrected[min(population, 1)], population * self.arms
             assert corrected is not None
-            own = [corrected.of_effect(max(population - 1, 0), a)[0] for a in range(1, self.arms)]
-            effects = (
-                self.composition[first + 1 : first + self.arms]
-                - self.composition[[first] * (self.arms - 1)]
-            )
+            weights = np.zeros((len(gaps), len(corrected.use), self.arms))
+            weights[:, max(population - 1, 0)] = gaps
+            own = np.array([corrected.variance_and_df(pair)[0] for pair in weights])
+            effects = sparse.csr_array(gaps) @ self.composition[first : first + self.arms]
             scale[population] = np.sqrt(np.nan_to_num(divide(own, self._loaded(effects))).max())
-            self.unknown[first : first + self.arms] = np.isnan([np.fmin.reduce(own), *own])
+            self.unknown[first : first + self.arms] = ~np.isnan(own) @ np.abs(gaps) == 0
         self.loadings = sparse.diags_array(scale.ravel(), format="csr") @ self.loadings
         if self.among_people is not None:
             self.among_people *= np.outer(scale, scale)

@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
         **many,
         default=[],
         metavar="FIELD=VALUE",
-        help="a design's field, level or missing",
+        help="a design's field, control, level or missing",
     )
     add("--scale", choices=SCALES, default="difference", help="how two means are compared")
     add(

@@ -26,6 +26,8 @@ class Simulated:
     formula : str
     design : Observational, TwoStage, Blocked or CrePPS
     by : str
+    control : optional
+        The control's label, if the arms have labels.
 
     Examples
     --------
@@ -41,6 +43,7 @@ class Simulated:
     formula: str
     design: Any
     by: str
+    control: Any = None
 
     def fit(
         self, *, by: str | list[str] | None = None, level: float = 0.95, **options: Any
@@ -53,7 +56,8 @@ class Simulated:
         >>> list(cfx.datasets.vaccine_study(seed=1).fit(estimator="ipw").models)
         ['propensity']
         """
-        return api.fit(self.formula, self.data, replace(self.design, **options), by=by, level=level)
+        design = replace(self.design, **options)
+        return api.fit(self.formula, self.data, design, by=by, level=level, control=self.control)
 
     def __repr__(self) -> str:
         return f"<Simulated: {self.formula}, {len(self.data):,} rows; see data and truth>"

@@ -63,20 +63,22 @@ def to_binary(values: pd.Series, text: str, role: str = "treatment") -> BoolArra
             return np.array([word == pair[1] for word in words])[labels.codes]
     raise ClusterfxError(
         f"The {role} {text!r} must be 0/1 or Boolean, but has {len(levels):,} values: "
-        f"{listing(levels)}. {_advice(text, levels)}"
+        f"{listing(levels)}. {_advice(text, levels, role)}"
     )
 
 
-def _advice(text: str, levels: list[object]) -> str:
-    """Never an expression that would count the controls as treated, or pool two arms."""
+def _advice(text: str, levels: list[object], role: str) -> str:
+    """Never one that would count the controls as treated, or pool two arms."""
     spelt = {level: f'"{level}"' if isinstance(level, str) else show(level) for level in levels}
     control = likely_control(levels)
+    if role != "treatment":
+        return "Recode it as 0 and 1."
+    advice = "Say which value the controls have, with control="
+    advice += "VALUE." if control is None else f"{spelt[control]}."
     if len(levels) > 2:
-        return "Keep the rows of two of them, and say which of those counts as 1."
-    if control is None:
-        return f"Say which one counts as 1: write I({text} == VALUE), with the treated's value."
-    (treated,) = (level for level in levels if level != control)
-    return f"Say which one counts as 1, as in I({text} == {spelt[treated]})."
+        return f'{advice} Only design="blocked" takes more than two arms.'
+    treated = next((spelt[v] for v in levels if control is not None and v != control), "TREATED")
+    return f"{advice} Or write I({text} == {treated})."
 
 
 def _note_labels(name: str, values: pd.Series, flags: BoolArray, table: Table, role: str) -> None:

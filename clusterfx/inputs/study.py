@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, check_text, listing, show
-from clusterfx.inputs.binary import note_labelled_outcome, read_treatment
+from clusterfx.inputs.arms import read_arms, too_many_arms
+from clusterfx.inputs.binary import note_labelled_outcome, read_binary, read_treatment
 from clusterfx.inputs.expressions import PEERS_OF_TREATMENT, Scope
 from clusterfx.inputs.factors import evaluate_column
 from clusterfx.inputs.grammar import Formula, interaction_error, parse_formula
@@ -27,11 +28,17 @@ class Request:
     """What the user asked for, parsed and matched to the data's columns but not yet evaluated."""
 
     def __init__(
-        self, formula: str | Formula, data: Any, by: Any, missing: str, caller: Mapping[str, Any]
+        self,
+        formula: str | Formula,
+        data: Any,
+        by: Any,
+        missing: str,
+        caller: Mapping[str, Any],
+        control: Any = None,
     ) -> None:
         check_choice("missing", missing, MODES)
         self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
-        self.missing = missing
+        self.missing, self.control = missing, control
         self.table = Table(data)
         self.scope = Scope(self.table, caller)
         self.outcome = self.scope.compile(self.formula.outcome)
@@ -103,6 +110,8 @@ class Study:
     group: Labels
     subgroup: Labels | None
     notes: Notes
+    arms: Labels | None = None  # with control=, whose code is 0
+    uptake: FloatArray | None = None  # NaN where the outcome is
 
     def require_several_clusters(self) -> None:
         if len(self.group) < 2:
@@ -148,13 +157,15 @@ def prepare(
     columns: Sequence[str | None] = (),
     models: Sequence[Terms] | None = None,
     randomized: bool = True,
+    uptake: str | None = None,
+    several_arms: bool = False,
 ) -> Study:
     """Evaluate a request. `columns` are the design's own; `models` replace the covariates."""
     table, notes = request.table, request.table.notes
     own = [part for name in columns if name is not None for part in table.split(name)]
     models = [request.covariates] if models is None else models
     roles = Roles(
-        outcome=request.outcome.reads,
+        outcome=[*request.outcome.reads, *_uptake_column(request, uptake)],
         treatment=request.treatment.reads,
         design=[*(name for atom in request.group for name in atom.reads), *own],
         covariates=[name for terms in models for name in terms.columns],
@@ -162,17 +173,51 @@ def prepare(
     )
     rows = rows_to_keep(table, roles, request.missing, randomized, notes)
     subgroup = _subgroups(request, rows)
-    treated = read_treatment(request.treatment, table, rows)
-    outcome = _outcome(request, rows)
+    arms, outcome = None, _outcome(request, rows)
+    if request.control is None:
+        treated = read_treatment(request.treatment, table, rows)
+    else:
+        arms = read_arms(request.treatment, table, rows, request.control)
+        treated = arms.codes > 0
+        if len(arms) > 2 and not several_arms:
+            raise too_many_arms(arms)
+    taken = None
+    if uptake is not None:
+        outcome, taken = _with_uptake(uptake, outcome, table, rows)
     answered = treated[~np.isnan(outcome)]
     if answered.all() or not answered.any():
         raise ClusterfxError(
             f"The outcome {request.outcome.text!r} is missing for everyone who is "
             f"{'untreated' if answered.all() else 'treated'}, so there is nothing to compare."
         )
-    study = Study(request, rows, outcome, treated, _groups(request, rows), subgroup, notes)
+    groups = _groups(request, rows)
+    study = Study(request, rows, outcome, treated, groups, subgroup, notes, arms, taken)
     study.set_peers(study.group)
     return study
+
+
+def _uptake_column(request: Request, name: str | None) -> list[str]:
+    if name is None:
+        return []
+    request.table.column(name)
+    if name in (*request.by, *request.covariates.columns) or request.outcome.reads == [name]:
+        raise ClusterfxError(
+            f"uptake={name!r} is also the outcome, a covariate or a subgroup. It follows the "
+            "offer, so it can be none of those. The offer's effect on it is in first_stage."
+        )
+    return [name]
+
+
+def _with_uptake(
+    name: str, outcome: FloatArray, table: Table, rows: BoolArray
+) -> tuple[FloatArray, FloatArray]:
+    """The outcome and the uptake of the same people: each is missing where either is."""
+    known = rows & ~table.gaps([name])
+    if not known.any():
+        raise ClusterfxError(f"uptake={name!r} is missing in every row.")
+    taken = read_binary(table.values(name, known), name, name, table, "uptake")
+    taken = _with_gaps(1.0 * taken, known, rows, np.nan)
+    return outcome + 0 * taken, taken + 0 * outcome
 
 
 def _outcome(request: Request, rows: BoolArray) -> FloatArray:

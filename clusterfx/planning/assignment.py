@@ -1,5 +1,6 @@
 """Drawing a trial's treatment assignment."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,16 @@ import pandas as pd
 
 from clusterfx.errors import (
     ClusterfxError,
+    check_number,
     check_share,
     check_shares,
     check_text,
+    listing,
     random_generator,
     refuse_unused,
 )
 from clusterfx.inputs.table import Table
-from clusterfx.numerics.arrays import IntArray, round_half_up, spans, stable_order
+from clusterfx.numerics.arrays import FloatArray, IntArray, round_half_up, spans, stable_order
 
 
 def assign(
@@ -24,6 +27,7 @@ def assign(
     block: str | None = None,
     alpha: Any = None,
     probability: float | None = None,
+    arms: Mapping[Any, float] | None = None,
     seed: Any = None,
 ) -> pd.DataFrame:
     """Randomize people or clusters to treatment, in one stage or two.
@@ -43,6 +47,9 @@ def assign(
     probability : float, optional
         In one stage, the share of each block that is treated; by default a half. A fraction of
         a unit is settled by lot, and a block of two or more gets both arms.
+    arms : mapping, optional
+        In one stage, the arms' labels and their shares, which sum to 1 or are whole numbers such
+        as 2, 1, 1. A block with a unit for each arm gets them all.
     seed : int or numpy.random.Generator, optional
 
     Returns
@@ -71,6 +78,12 @@ def assign(
         advice = f'If labels are reused from block to block, write cluster="{block}:{cluster}".'
         blocks, unit = clusters.constant(blocks, f"The block {block!r}", advice), clusters.codes
     ranks, sizes = _shuffled_ranks(blocks, rng), np.bincount(blocks)
+    if arms is not None:
+        given = {"alpha": alpha is not None, "probability": probability is not None}
+        refuse_unused("with arms, which sets the shares", **given)
+        labels, shares = _read_shares(arms)
+        arm = (ranks[:, None] >= _arm_counts(shares, sizes, rng).cumsum(axis=1)[blocks]).sum(axis=1)
+        return table.to_pandas().assign(treat=labels.take(arm[unit]).to_numpy())
     if alpha is None:
         share = 0.5 if probability is None else probability
         share = check_share("probability", share, zero=False, one=False)
@@ -90,6 +103,34 @@ def assign(
     counts = np.where(allocation % 1 > 0, _leave_both_arms(counts, people), counts)
     treated = _shuffled_ranks(unit, rng) < counts[unit]
     return table.to_pandas().assign(allocation=allocation[unit], treat=treated * 1)
+
+
+def _read_shares(arms: Any) -> tuple[pd.Index, FloatArray]:
+    """In the labels' sorted order."""
+    if not isinstance(arms, Mapping) or len(arms) < 2:
+        raise ClusterfxError(
+            "arms must map two labels or more to shares, as in {'a': 0.5, 'b': 0.5}."
+        )
+    labels = sorted(arms, key=lambda label: (isinstance(label, str), label))
+    shares = np.array([check_number(f"arms[{label!r}]", arms[label]) for label in labels])
+    if (shares <= 0).any() or not (abs(shares.sum() - 1) < 0.011 or (shares % 1 == 0).all()):
+        raise ClusterfxError(
+            "The shares in arms must be positive, and sum to 1 or be whole numbers: "
+            f"{listing(shares)}."
+        )
+    return pd.Index(labels), shares / shares.sum()
+
+
+def _arm_counts(shares: FloatArray, sizes: IntArray, rng: np.random.Generator) -> FloatArray:
+    """(blocks, arms). Systematic rounding keeps each near its share, and right on average."""
+    edges = np.floor(np.outer(sizes, np.cumsum(shares)) + rng.random((len(sizes), 1)))
+    edges[:, -1] = sizes
+    counts = np.diff(edges, axis=1, prepend=0)
+    for arm in range(len(shares)):
+        empty = np.flatnonzero((counts[:, arm] == 0) & (sizes >= len(shares)))
+        counts[empty, counts[empty].argmax(axis=1)] -= 1
+        counts[empty, arm] = 1
+    return counts
 
 
 def _shuffled_ranks(groups: IntArray, rng: np.random.Generator) -> IntArray:

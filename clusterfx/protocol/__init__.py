@@ -10,7 +10,8 @@ from clusterfx.protocol.estimates import (
     Estimates,
     Events,
 )
-from clusterfx.protocol.trial import Randomization, Trial
+from clusterfx.protocol.paired import Pair, Paired
+from clusterfx.protocol.trial import Compared, Randomization, Reanalysis, SharpNull, Trial
 from clusterfx.protocol.uncertainty import Contrasts, Loadings, Uncertainty
 
 __all__ = [
@@ -22,12 +23,17 @@ __all__ = [
     "WHOLE",
     "Analysis",
     "Columns",
+    "Compared",
     "Contrasts",
     "Estimates",
     "Events",
     "Loadings",
     "ModelFit",
+    "Pair",
+    "Paired",
     "Randomization",
+    "Reanalysis",
+    "SharpNull",
     "Trial",
     "Uncertainty",
 ]

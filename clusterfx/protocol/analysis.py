@@ -1,9 +1,10 @@
 """What a design hands to the results: a fitted study."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.numerics.propensity import TreatmentModel
 from clusterfx.protocol.estimates import Estimates
+from clusterfx.protocol.paired import Paired
 from clusterfx.protocol.trial import Trial
 
 SPILLOVER_EFFECTS = ("direct", "indirect", "indirect_treated", "total", "overall")
@@ -58,6 +60,10 @@ class Analysis(ABC):
     """Whether any coverage can be asked for, so that effects are curves."""
     trial: Trial | None = None
     """The prepared trial, if treatment was randomized."""
+    estimates: Any
+    """What `run` returned."""
+    uptake: str | None = None
+    """The column of who took the treatment that was offered."""
 
     def __init__(self, study: Study, covariates: dict[str, str], nobs: int) -> None:
         self.formula = study.request.formula
@@ -68,14 +74,35 @@ class Analysis(ABC):
         self.subgroups = study.populations()
         self.facts: dict[str, str] = {}
         self.models: dict[str, ModelFit] = {}
+        self.arm_labels = None if study.arms is None else study.arms.levels.tolist()
+        self.arm_codes = study.request.table.value_labels(study.request.treatment.column)
+
+    @property
+    def several_arms(self) -> bool:
+        return self.arm_labels is not None and len(self.arm_labels) > 2
 
     def run(self, trial: Trial) -> Any:
         """Keep a prepared trial, and return its estimates, whose notes become the fit's own."""
-        (estimates,) = trial.estimate([trial.outcome])
+        if trial.uptake is None:
+            (estimates,) = trial.estimate([trial.outcome])
+        else:
+            outcomes, scale = Paired.outcomes(trial.outcome, trial.uptake)
+            estimates, taken, both = trial.estimate(outcomes)
+            estimates = replace(estimates, uptake=Paired(estimates, taken, both, scale))
         self.notes.extend(estimates.notes)
         # The outcome may still be the caller's memory. It is copied now that the peak has passed.
         self.trial = replace(trial, outcome=np.require(trial.outcome, requirements="O"))
         return replace(estimates, notes=Notes())
+
+    def first_stage(self) -> Self:
+        """The same analysis of a trial, with uptake as the outcome."""
+        assert self.trial is not None and self.trial.uptake is not None and self.uptake is not None
+        twin = copy.copy(self)
+        twin.formula, twin.uptake = replace(self.formula, outcome=self.uptake), None
+        twin.trial = replace(self.trial, outcome=self.trial.uptake, uptake=None)
+        # That nobody takes what wasn't offered is by design, and no shortage of events.
+        twin.estimates = replace(self.estimates.uptake.second, notes=Notes(), events=None)
+        return twin
 
     @abstractmethod
     def means(self, alphas: tuple[Any, ...]) -> Estimates:

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from clusterfx.errors import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.protocol.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from clusterfx.protocol.paired import Paired
 
 WHOLE, POSTSTRATIFIED = 0, -1
 """Populations: the whole sample, and the subgroups' average. Subgroups count from 1."""
@@ -53,6 +56,7 @@ class Estimates:
     notes: Notes = field(default_factory=Notes)
     defined: BoolArray | bool = True
     events: Events | None = None  # of any shape that broadcasts
+    uptake: "Paired | None" = None  # the same means, with those of who took the treatment
 
     def __post_init__(self) -> None:
         if self.events is not None:  # a mean of no events is 0, whatever rounding says

@@ -30,6 +30,10 @@ class Uncertainty(ABC):
     def covariance(self, contrasts: Contrasts) -> FloatArray:
         """Of the rows jointly: C Σ Cᵀ, for one Σ."""
 
+    def rows(self, contrasts: Contrasts) -> Any:
+        """The rows' loadings on clusters or blocks, which are the same columns for any outcome."""
+        return np.zeros((contrasts.shape[0], 0))
+
 
 class Loadings(Uncertainty):
     """Σ = L Lᵀ, with a row of L for each estimate. A contrast has its estimates' least df."""

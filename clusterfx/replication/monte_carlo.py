@@ -11,7 +11,7 @@ import pandas as pd
 from clusterfx.errors import ClusterfxError, check_number, listing, suggest, warn
 from clusterfx.replication import replicates
 from clusterfx.results.results import Results
-from clusterfx.results.rows import KEYS, is_missing, row_keys, row_names
+from clusterfx.results.rows import KEYS, is_missing, key_names, row_keys, row_names
 
 _NEEDED = ["estimate", "std_error", "conf_low", "conf_high"]
 
@@ -73,7 +73,7 @@ def monte_carlo(
     if rows.pop("unjudged").any():
         warn("A simulated study knows only its true differences. To judge ratios, give truth=.")
     codes = pd.factorize(row_keys(rows))[0]
-    keys = rows.loc[np.unique(codes, return_index=True)[1], KEYS].reset_index(drop=True)
+    keys = rows.loc[np.unique(codes, return_index=True)[1], key_names(rows)].reset_index(drop=True)
     if truth is not None:
         rows["truth"] = _truth_for(keys, truth, strict=True)[codes]
     rows = rows.assign(code=codes).dropna(subset=_NEEDED)
@@ -98,7 +98,7 @@ def _replicate(
     if judged:
         truth = np.where(scale == "difference", _truth_for(table, data.truth, strict=False), np.nan)
     unjudged = judged & (scale != "difference")
-    return table[[*KEYS, *_NEEDED]].assign(
+    return table[[*key_names(table), *_NEEDED]].assign(
         truth=truth, null=1.0 * (scale == "ratio"), unjudged=unjudged
     )
 
@@ -135,7 +135,7 @@ def _truth_for(keys: pd.DataFrame, truth: Any, strict: bool) -> Any:
     if isinstance(truth, numbers.Real):
         return np.full(len(keys), float(truth))
     if isinstance(truth, pd.DataFrame):
-        shared = [name for name in KEYS if name in truth]
+        shared = [name for name in key_names(keys) if name in truth]
         values = truth["truth" if "truth" in truth else "estimate"]
         names, given = row_keys(keys, shared), dict(zip(row_keys(truth, shared), values))
         if (values.groupby(row_keys(truth, shared).to_numpy()).nunique() > 1).any():
@@ -167,7 +167,7 @@ def _performance(rows: pd.DataFrame) -> pd.DataFrame:
         .where(error.notna()),
         power=((low > rows["null"]) | (high < rows["null"])).astype(float),
     )
-    groups = rows.drop(columns=KEYS).groupby("code")
+    groups = rows.drop(columns=key_names(rows)).groupby("code")
     mean, spread, count = groups.mean(), groups.std(), groups.size()
     mcse, rmse = spread.div(np.sqrt(count), axis=0), np.sqrt(mean["square"])
     return pd.DataFrame(

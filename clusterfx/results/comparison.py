@@ -11,7 +11,7 @@ from clusterfx.results.inference import check_level
 from clusterfx.results.render import Number, Report, Sheet
 from clusterfx.results.report import number_style
 from clusterfx.results.results import Results
-from clusterfx.results.rows import KEYS, row_keys, row_names
+from clusterfx.results.rows import key_names, row_keys, row_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -123,8 +123,10 @@ def compare(
     level = next(iter(fits.values()))._level if level is None else check_level(level)
     notes = Notes()
     tables = {name: fit._tables.shown_effects(scale, level, notes) for name, fit in fits.items()}
+    names = key_names({column for table in tables.values() for column in table})
+    tables = {name: table.reindex(columns=[*names, *_VALUES]) for name, table in tables.items()}
     tables = {name: table.set_axis(row_keys(table)) for name, table in tables.items()}
-    keys = pd.concat([table[KEYS] for table in tables.values()])
+    keys = pd.concat([table[names] for table in tables.values()])
     parts = [keys[~keys.index.duplicated()]]
     parts += [table[_VALUES].add_suffix(f"_{name}") for name, table in tables.items()]
     result = Comparison(pd.concat(parts, axis=1, sort=False).reset_index(drop=True))

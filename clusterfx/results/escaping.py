@@ -1,6 +1,7 @@
 """Users' text, made safe for LaTeX, CSV and figures."""
 
 import csv
+import html
 import io
 import itertools
 import re
@@ -106,3 +107,7 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows([safe(cell) for cell in row] for row in rows)
     return out.getvalue()
+
+
+def html_text(value: Any) -> str:
+    return html.escape(printable(value))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from clusterfx.errors import ClusterfxError, Notes, check_choice, check_number, check_share, listing
+from clusterfx.errors import ClusterfxError, Notes, check_number, check_share, listing
 from clusterfx.numerics.arrays import FloatArray, chunks, divide
 from clusterfx.protocol import Columns, Contrasts, Estimates
 from clusterfx.protocol.uncertainty import row_numbers
@@ -42,7 +42,6 @@ def p_values(statistic: FloatArray, df: FloatArray) -> FloatArray:
 def effect_columns(
     means: Estimates, rows: Rows, scale: str, level: float, simultaneous: bool, notes: Notes
 ) -> Columns:
-    check_choice("scale", scale, SCALES)
     first, second = means.values.ravel()[rows.first], means.values.ravel()[rows.second]
     weights, df = None, means.uncertainty.df(rows.contrasts())
     estimate = centre = first - second
@@ -73,6 +72,7 @@ def effect_columns(
         "p_value": p_value,
         "conf_low": low,
         "conf_high": high,
+        "critical": critical,
     }
 
 

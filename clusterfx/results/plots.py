@@ -11,7 +11,7 @@ from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, refus
 from clusterfx.inputs.labels import label_text
 from clusterfx.protocol import Analysis
 from clusterfx.results import drawing
-from clusterfx.results.rows import EFFECTS, KEYS, coverage_text, is_missing
+from clusterfx.results.rows import EFFECTS, compared, coverage_text, is_missing
 from clusterfx.results.tables import Tables
 
 _TAKES = {
@@ -64,7 +64,10 @@ def plot(
     # Each effect's subgroups go together, in the effects' own order.
     table = table.iloc[
         np.argsort(
-            table.groupby(["effect", "alpha"], sort=False, dropna=False).ngroup(), kind="stable"
+            table.groupby(
+                ["effect", "arm" if "arm" in table else "alpha"], sort=False, dropna=False
+            ).ngroup(),
+            kind="stable",
         )
     ]
     return effect_forest(
@@ -75,7 +78,7 @@ def plot(
 def row_titles(table: pd.DataFrame) -> list[str]:
     """The rows in words, such as 'Total effect, 0.6 vs 0.3: urban'."""
     titles = []
-    for effect, subgroup, *coverages in zip(*(table[name] for name in KEYS)):
+    for effect, subgroup, *coverages in zip(table["effect"], table["subgroup"], *compared(table)):
         at = " vs ".join(coverage_text(value) for value in coverages if not is_missing(value))
         within = "" if is_missing(subgroup) else f": {label_text(subgroup)}"
         titles.append(EFFECTS[effect].title + (f", {at}" if at else "") + within)
@@ -163,7 +166,9 @@ def _effect_curves(
 def _means(analysis: Analysis, table: pd.DataFrame, level: float, ax: Any) -> Figure:
     axis = f"Mean {analysis.formula.outcome} ({100 * level:g}% interval)"
     table = table.assign(
-        arm=table["treatment"].map(_ARMS).fillna("Everyone"),
+        arm=table["treatment"]
+        .map(label_text if analysis.several_arms else _ARMS)
+        .fillna("Everyone"),
         panel=[_subgroup_name(subgroup) for subgroup in table["subgroup"]],
     )
     return (_mean_curves if analysis.continuous else _mean_forest)(analysis, table, axis, ax)

@@ -1,6 +1,5 @@
 """Tables as text, HTML, LaTeX and CSV. Whatever is in a cell stays text in each."""
 
-import html
 import math
 import re
 import textwrap
@@ -8,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from clusterfx.results.escaping import csv_text, latex_text, one_line, printable
+from clusterfx.results.escaping import csv_text, html_text, latex_text, one_line
 
 WIDTH = 100
 _NAME_WIDTH = 8  # the least that a column of names gets
@@ -64,7 +63,7 @@ class Sheet:
 
     def as_html(self) -> str:
         def row(cells: list[Any], tag: str) -> str:
-            name, *rest = (_html(cell) for cell in cells)
+            name, *rest = (html_text(cell) for cell in cells)
             side = "right" if self.header else "left"
             tail = "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell in rest)
             return f'<tr><th style="text-align:left">{name}</th>{tail}</tr>'
@@ -108,9 +107,9 @@ class Report:
         return "\n".join(out)
 
     def as_html(self) -> str:
-        parts = [f"<p><strong>{_html(self.title)}</strong></p>"]
+        parts = [f"<p><strong>{html_text(self.title)}</strong></p>"]
         parts += [sheet.as_html() for sheet in self.sheets]
-        parts += [f"<p>{_html(text)}</p>" for text in self.paragraphs()]
+        parts += [f"<p>{html_text(text)}</p>" for text in self.paragraphs()]
         # These classes keep notebooks from typesetting what stands between dollar signs.
         return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
@@ -133,10 +132,6 @@ def _csv(rows: Iterable[Iterable[Any]]) -> str:
     return csv_text(
         [cell.value if isinstance(cell, Number) else cell for cell in row] for row in rows
     )
-
-
-def _html(cell: Any) -> str:
-    return html.escape(printable(cell))
 
 
 def _wrap(text: str, width: int, first: str, later: str) -> str:

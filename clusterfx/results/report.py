@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from clusterfx.inputs.labels import label_text
 from clusterfx.protocol import Analysis
 from clusterfx.results.inference import t_values
 from clusterfx.results.render import Number, Report, Sheet
@@ -23,7 +25,8 @@ def fit_report(
     groups = f"{':'.join(formula.group)} ({len(analysis.observed_coverage()):,} in all)"
     facts = {
         "Outcome": formula.outcome,
-        "Treatment": formula.treatment,
+        "Treatment": _treatment(analysis),
+        **({"Uptake": analysis.uptake} if analysis.uptake else {}),
         analysis.group_noun.capitalize(): groups if formula.group else "none",
         "People": f"{analysis.nobs:,}",
         "Covariates": ", ".join(covariates) or "none",
@@ -33,7 +36,10 @@ def fit_report(
     centre = table["estimate"].to_numpy()
     if scale != "difference":
         centre = np.log(np.maximum(centre if scale == "ratio" else 1 - centre, 1e-300))
-    table = table.assign(statistic=t_values(centre, table["std_error"].to_numpy()))
+    statistic = t_values(centre, table["std_error"].to_numpy())
+    # A complier effect's test is that of the offer's effect.
+    of_offer = np.sign(centre) * -special.stdtrit(table["df"], table["p_value"] / 2)
+    table = table.assign(statistic=np.where(_on_compliers(table), of_offer, statistic))
     heading = "estimate" if scale == "difference" else scale
     sheets = [
         facts_sheet(facts | analysis.facts),
@@ -41,6 +47,17 @@ def fit_report(
         _legend(table),
     ]
     return Report(analysis.title, sheets, notes, _remarks(table, scale))
+
+
+def _treatment(analysis: Analysis) -> str:
+    if analysis.arm_labels is None:
+        return analysis.formula.treatment
+    control, *others = map(label_text, analysis.arm_labels)
+    return f"{analysis.formula.treatment} ({', '.join(others)} against {control})"
+
+
+def _on_compliers(table: pd.DataFrame) -> pd.Series:
+    return table["effect"].str.startswith("complier")
 
 
 def facts_sheet(facts: dict[str, str]) -> Sheet:
@@ -75,7 +92,13 @@ def _legend(table: pd.DataFrame) -> Sheet:
     rows = []
     for name, first in table.groupby("effect", sort=False).head(1).set_index("effect").iterrows():
         arguments = "" if pd.isna(first["alpha"]) else "(a, r)" if EFFECTS[name].across else "(a)"
-        rows.append([f"{name}{arguments}", EFFECTS[name].words])
+        words = EFFECTS[name].words
+        if "arm" in table:
+            arguments, words = (
+                "(a, r)",
+                words.replace("treated against untreated", "arm a against r"),
+            )
+        rows.append([f"{name}{arguments}", words])
     return Sheet(None, rows)
 
 
@@ -85,4 +108,10 @@ def _remarks(table: pd.DataFrame, scale: str) -> list[str]:
         remarks.append("Standard errors are those of the log ratio, and tests are of a ratio of 1.")
     if table["alpha"].notna().any():
         remarks.append("Coverage is the share of a cluster that is treated.")
+    if _on_compliers(table).any():
+        remarks.append(
+            "Compliers take the treatment if offered it, and not otherwise. Their effects assume "
+            "that offers act only through uptake, and that nobody does the opposite of the offer. "
+            "Their intervals are Fieller's, and their tests are those of the offer's effect."
+        )
     return remarks

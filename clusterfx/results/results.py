@@ -1,6 +1,7 @@
 """What `fit` returns, for every design."""
 
 import copy
+import functools
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -42,7 +43,7 @@ class Results(StatsmodelsAttributes):
     ['propensity', 'outcome']
     """
 
-    def __init__(self, analysis: Analysis, level: float) -> None:
+    def __init__(self, analysis: Analysis, level: float, *, quiet: bool = False) -> None:
         self._tables, self._level = Tables(analysis, analysis.alphas), level
         notes = Notes()
         notes.extend(analysis.notes)
@@ -50,9 +51,25 @@ class Results(StatsmodelsAttributes):
         notes.extend(self._tables.default.notes)
         self._tables.note_zero_errors(notes)
         self._tables.note_rare_events(notes)
+        self._tables.note_compliers(level, notes)
         self.notes = tuple(notes.texts)
         self.models = {name: WorkingModel(model) for name, model in analysis.models.items()}
-        warn(*notes.urgent)
+        if not quiet:
+            warn(*notes.urgent)
+
+    @functools.cached_property
+    def first_stage(self) -> "Results | None":
+        """With ``uptake=``, the offer's effects on that column; else None.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.uptake_trial(seed=1).fit()
+        >>> bool(0.4 < fit.first_stage.params["ate"] < 0.7)
+        True
+        """
+        analysis = self._tables.analysis
+        return Results(analysis.first_stage(), self._level, quiet=True) if analysis.uptake else None
 
     def effects(
         self,
@@ -70,7 +87,7 @@ class Results(StatsmodelsAttributes):
         alpha : float or sequence, optional
             Coverages: any in [0, 1] for an observational study, or arms of a two-stage trial.
         reference : float, optional
-            The coverage to compare with; by default the fit's.
+            The coverage to compare with, or one of several arms; by default the fit's.
         scale : {"difference", "ratio", "efficacy"}
             Efficacy is 1 - ratio. For both, ``std_error`` is that of the log ratio.
         level : float, optional
@@ -82,7 +99,7 @@ class Results(StatsmodelsAttributes):
         -------
         DataFrame
             ``effect, subgroup, alpha, reference, estimate, std_error, df, p_value, conf_low,
-            conf_high``.
+            conf_high``. With more than two arms, ``arm`` follows ``effect``.
 
         Examples
         --------

@@ -36,6 +36,7 @@ class Effect:
     title: str
     words: str
     poststratified: bool = False
+    outcome: int = 0  # each kind of complier effect is held as one more
 
 
 EFFECTS = {
@@ -78,6 +79,25 @@ EFFECTS = {
         poststratified=True,
     ),
 }
+_COMPLIERS = {
+    "ate": ("Complier average effect", "the effect of uptake on those whom the offer moves"),
+    "direct": (
+        "Complier direct effect",
+        "the effect of own uptake at coverage a, on those whom their own offer moves",
+    ),
+    "indirect": (
+        "Complier indirect effect, no offer",
+        "the same for those without an offer whose uptake moves with coverage, a against r",
+    ),
+    "indirect_treated": (
+        "Complier indirect effect, with an offer",
+        "the same for those with an offer whose uptake moves with coverage, a against r",
+    ),
+}
+EFFECTS |= {
+    f"complier_{name}": replace(EFFECTS[name], title=title, words=words, outcome=max(i, 1))
+    for i, (name, (title, words)) in enumerate(_COMPLIERS.items())
+}
 
 
 @dataclass(frozen=True)
@@ -92,16 +112,26 @@ class Rows:
     first: IntArray
     second: IntArray
     at_reference: BoolArray
+    complier: BoolArray
+    arm: NDArray[Any] | None  # with more than two
     width: int
 
     def __len__(self) -> int:
         return len(self.first)
 
     def __getitem__(self, chosen: Any) -> "Rows":
-        return replace(self, **{k: v[chosen] for k, v in vars(self).items() if k != "width"})
+        return replace(
+            self, **{k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        )
 
     def keys(self) -> Columns:
-        return {name: getattr(self, name) for name in KEYS}
+        return {name: getattr(self, name) for name in key_names(["arm"] * (self.arm is not None))}
+
+    def of_offer(self, size: int) -> Contrasts:
+        """The same comparisons, among the `size` means of one outcome."""
+        return replace(
+            self, first=self.first % size, second=self.second % size, width=size
+        ).contrasts()
 
     def contrasts(self, weights: FloatArray | None = None) -> Contrasts:
         """`weights` (2, rows) are those of the first mean and the second; by default 1 and -1."""
@@ -111,36 +141,60 @@ class Rows:
         return sparse.csr_array((values, columns, starts), (len(self), self.width))
 
 
+def key_names(table: Any) -> list[str]:
+    return [KEYS[0], "arm", *KEYS[1:]] if "arm" in table else KEYS
+
+
+def effect_names(analysis: Analysis) -> list[str]:
+    compliers = [f"complier_{name}" for name in analysis.effects if name in _COMPLIERS]
+    return [*analysis.effects, *(compliers if analysis.uptake else ())]
+
+
 def effect_rows(
-    analysis: Analysis, means: Estimates, alphas: tuple[Any, ...], reference: Any
+    analysis: Analysis, means: Estimates, alphas: tuple[Any, ...], reference: Any, control: int = 0
 ) -> Rows:
-    """The effects that the means identify, at these coverages."""
-    effects = [EFFECTS[name] for name in analysis.effects]
-    shape = (len(analysis.subgroups), len(effects), len(alphas))
-    subgroup, which, place = (axis.ravel() for axis in np.indices(shape))
+    """The effects that the means identify, at these coverages. Those on compliers come last.
+
+    With more than two arms, each is compared with the arm `control`.
+    """
+    names, labels = effect_names(analysis), analysis.arm_labels or []
+    others = [arm for arm in range(len(labels)) if arm != control] if analysis.several_arms else [0]
+    shape = (len(analysis.subgroups), len(names), len(others), len(alphas))
+    subgroup, which, other, place = (axis.ravel() for axis in np.indices(shape))
     place = np.array([means.coverages.index(alpha) for alpha in alphas])[place]
-    first_arm, second_arm, across, averaged = np.array(
-        [(effect.first, effect.second, effect.across, effect.poststratified) for effect in effects]
+    first_arm, second_arm, across, averaged, outcome = np.array(
+        [
+            (e.first, e.second, e.across, e.poststratified, e.outcome)
+            for e in map(EFFECTS.get, names)
+            if e
+        ]
     )[which].T
-    population, base = (
-        np.where(averaged, POSTSTRATIFIED, subgroup),
-        means.coverages.index(reference),
-    )
-    first = means.index(population, first_arm, place)
-    second = means.index(population, second_arm, np.where(across, base, place))
-    values = coverage_values((*means.coverages, None))
+    population = np.where(averaged, POSTSTRATIFIED, subgroup)
+    base, values = means.coverages.index(reference), coverage_values((*means.coverages, None))
+    arm, against = None, values[np.where(across, base, -1)]
+    if analysis.several_arms:
+        first_arm, second_arm = np.array(others)[other], np.full(len(other), control)
+        arm, against = (np.array(labels, dtype=object)[side] for side in (first_arm, second_arm))
+    first = means.index(population, first_arm, place, outcome)
+    second = means.index(population, second_arm, np.where(across, base, place), outcome)
     rows = Rows(
-        np.array(analysis.effects, dtype=object)[which],
+        np.array(names, dtype=object)[which],
         population,
         analysis.subgroups[subgroup],
         values[place],
-        values[np.where(across, base, -1)],
+        against,
         first,
         second,
         (across > 0) & (place == base),
+        outcome > 0,
+        arm,
         means.values.size,
     )
-    return rows[(first >= 0) & (second >= 0) & ((subgroup == WHOLE) | (averaged == 0))]
+    wanted = (first >= 0) & (second >= 0) & ((subgroup == WHOLE) | (averaged == 0))
+    wanted &= ~(rows.complier & rows.at_reference)
+    return rows[
+        np.r_[np.flatnonzero(wanted & ~rows.complier), np.flatnonzero(wanted & rows.complier)]
+    ]
 
 
 def coverage_values(grid: tuple[Any, ...]) -> NDArray[Any]:
@@ -154,12 +208,17 @@ def is_missing(value: Any) -> bool:
     return value is None or (isinstance(value, float) and value != value)
 
 
+def compared(keys: Any) -> list[Any]:
+    """The key columns that say what is compared with what."""
+    return [keys[name] for name in ("arm", "alpha", "reference") if name in keys]
+
+
 def row_names(keys: Any) -> list[str]:
     """Names such as 'indirect(0.6, 0.3)[urban]', from the key columns of a table."""
 
     def spell(digits: int) -> list[str]:
         names = []
-        for effect, subgroup, *coverages in zip(*(keys[name] for name in KEYS)):
+        for effect, subgroup, *coverages in zip(keys["effect"], keys["subgroup"], *compared(keys)):
             inside = ", ".join(coverage_text(c, digits) for c in coverages if not is_missing(c))
             tail = "" if is_missing(subgroup) else f"[{label_text(subgroup)}]"
             names.append(f"{effect}({inside}){tail}" if inside else effect + tail)
@@ -174,10 +233,10 @@ def coverage_text(value: Any, digits: int = 6) -> str:
     return f"{value:.{digits}g}" if fractional else label_text(value)
 
 
-def row_keys(table: Any, names: Sequence[str] = KEYS) -> pd.Index:
+def row_keys(table: Any, names: Sequence[str] | None = None) -> pd.Index:
     """Text that is equal for rows with the same key, whatever the labels' types."""
     columns = (
         [repr(None if pd.isna(v) else coverage_text(v, 10)) for v in table[n].tolist()]
-        for n in names
+        for n in names or key_names(table)
     )
     return pd.Index(list(map(" ".join, zip(*columns))), dtype=object)

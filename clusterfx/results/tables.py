@@ -1,16 +1,27 @@
 """The tidy tables of a fitted analysis."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from clusterfx import limits
-from clusterfx.errors import ClusterfxError, Notes, listing
+from clusterfx.errors import ClusterfxError, Notes, check_choice, listing
+from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.labels import to_labels
 from clusterfx.protocol import EVERYONE, Analysis, Columns, Estimates
-from clusterfx.results.inference import effect_columns, mean_columns, rounding_error
-from clusterfx.results.rows import coverage_values, effect_rows, row_names
+from clusterfx.results.compliers import fieller, with_compliers
+from clusterfx.results.frame import tidy
+from clusterfx.results.inference import SCALES, effect_columns, mean_columns, rounding_error
+from clusterfx.results.rows import (
+    EFFECTS,
+    Rows,
+    coverage_values,
+    effect_names,
+    effect_rows,
+    row_names,
+)
 
 FEW_EVENTS = 10
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
@@ -22,14 +33,29 @@ class Tables:
     def __init__(self, analysis: Analysis, alphas: tuple[Any, ...]) -> None:
         self.analysis, self._alphas = analysis, alphas
         self.grid = tuple(dict.fromkeys((*alphas, analysis.reference)))
-        self.default = analysis.means(self.grid)
-        rows = effect_rows(analysis, self.default, alphas, analysis.reference)
+        self._of_design = analysis.means(self.grid)
+        self.default, rows = self._rows(self._of_design, alphas, analysis.reference)
         self.shown = rows[~rows.at_reference]
         self.shown_variance = self.default.uncertainty.variance(self.shown.contrasts())
 
+    def _rows(
+        self, means: Estimates, alphas: tuple[Any, ...], reference: Any, control: int = 0
+    ) -> tuple[Estimates, Rows]:
+        if means.uptake is None:
+            return means, effect_rows(self.analysis, means, alphas, reference, control)
+        outcomes = max(EFFECTS[name].outcome for name in effect_names(self.analysis))
+        padded = np.concatenate([means.values, np.zeros((outcomes, *means.values.shape[1:]))])
+        means = replace(means, values=padded)
+        rows = effect_rows(self.analysis, means, alphas, reference)
+        return with_compliers(means, rows), rows
+
+    def note_compliers(self, level: float, notes: Notes) -> None:
+        if self.default.uptake is not None:
+            self.shown_effects("difference", level, notes)
+
     def note_zero_errors(self, notes: Notes) -> None:
         exact = np.sqrt(self.shown_variance) <= rounding_error(self.default, self.shown.contrasts())
-        if exact.any():
+        if (exact := exact & ~self.shown.complier).any():
             notes.add(
                 f"The standard error is 0 for {listing(row_names(self.shown[exact].keys()), 3)}: "
                 "the outcome is constant or fitted exactly there. That can't be trusted.",
@@ -62,11 +88,7 @@ class Tables:
     def effects(
         self, alpha: Any, reference: Any, scale: str, level: float, simultaneous: bool, notes: Notes
     ) -> pd.DataFrame:
-        alphas, references = self.alphas(alpha, notes), (self.analysis.reference,)
-        if reference is not None:
-            references = self.analysis.coverages("reference", reference)
-        if len(references) > 1:
-            raise ClusterfxError(f"reference must be one coverage, not {listing(references)}.")
+        alphas, (reference, control) = self.alphas(alpha, notes), self._reference(reference)
         if simultaneous:
             limits.require_within(
                 len(alphas),
@@ -74,15 +96,24 @@ class Tables:
                 "A band's number of alphas",
                 "A smooth curve needs under a hundred.",
             )
-        means = self._means((*alphas, *references), notes)
-        rows = effect_rows(self.analysis, means, alphas, references[0])
-        table = _frame(rows.keys() | effect_columns(means, rows, scale, level, simultaneous, notes))
-        table.attrs["scale"] = scale
-        return table
+        means, rows = self._rows(
+            self._means((*alphas, reference), notes), alphas, reference, control
+        )
+        return _effects(means, rows, scale, level, simultaneous, notes)
+
+    def _reference(self, given: Any) -> tuple[Any, int]:
+        """The coverage and the arm to compare with."""
+        analysis = self.analysis
+        if given is None:
+            return analysis.reference, 0
+        if analysis.several_arms:
+            return None, find_arm("reference", given, analysis.arm_labels or [], analysis.arm_codes)
+        if len(references := analysis.coverages("reference", given)) > 1:
+            raise ClusterfxError(f"reference must be one coverage, not {listing(references)}.")
+        return references[0], 0
 
     def shown_effects(self, scale: str, level: float, notes: Notes) -> pd.DataFrame:
-        columns = effect_columns(self.default, self.shown, scale, level, False, notes)
-        return _frame(self.shown.keys() | columns)
+        return _effects(self.default, self.shown, scale, level, False, notes)
 
     def means(self, alpha: Any, level: float, notes: Notes) -> pd.DataFrame:
         alphas = self.alphas(alpha, notes)
@@ -93,20 +124,23 @@ class Tables:
         places = np.array([means.coverages.index(alpha) for alpha in alphas])
         index = means.index(population, arm, places[alpha])
         keys = {
-            "treatment": np.where(arm == EVERYONE, np.nan, arm),
+            "treatment": np.array(self.analysis.arm_labels, dtype=object)[arm]
+            if self.analysis.several_arms
+            else np.where(arm == EVERYONE, np.nan, arm),
             "subgroup": self.analysis.subgroups[population],
             "alpha": coverage_values(alphas)[alpha],
         }
         keys = {name: values[index >= 0] for name, values in keys.items()}
-        return _frame(keys | mean_columns(means, index[index >= 0], level))
+        return tidy(keys | mean_columns(means, index[index >= 0], level))
 
     def diagnostics(self, alpha: Any, notes: Notes) -> Columns:
         alphas = self.alphas(alpha, notes) if self.analysis.continuous else ()
         return self.analysis.diagnostics(alphas, notes)
 
     def group_estimates(self) -> pd.DataFrame:
-        table = pd.concat(map(_frame, self.analysis.group_estimates()), ignore_index=True)
-        table = table.reindex(columns=_GROUP_COLUMNS).astype({"treatment": float})
+        table = pd.concat(map(tidy, self.analysis.group_estimates()), ignore_index=True)
+        table = table.reindex(columns=_GROUP_COLUMNS)
+        table = table if self.analysis.several_arms else table.astype({"treatment": float})
         if coverage_values(self.analysis.alphas).dtype != object:
             table["alpha"] = table["alpha"].astype(float)
         order = np.argsort(to_labels("group", table["group"]).codes, kind="stable")
@@ -114,15 +148,26 @@ class Tables:
 
     def _means(self, alphas: tuple[Any, ...], notes: Notes) -> Estimates:
         grid = tuple(dict.fromkeys(alphas))
-        means = self.default if set(grid) == set(self.grid) else self.analysis.means(grid)
+        means = self._of_design if set(grid) == set(self.grid) else self.analysis.means(grid)
         notes.extend(means.notes)
         return means
 
 
-def _frame(columns: dict[str, Any]) -> pd.DataFrame:
-    """`subgroup` has one dtype with or without by=, so that labels keep their own types."""
-    frame = pd.DataFrame(columns)
-    if frame["subgroup"].dtype != object:
-        labels = np.broadcast_to(np.asarray(columns["subgroup"], dtype=object), len(frame))
-        frame["subgroup"] = pd.Series(labels.copy(), dtype=object)
-    return frame
+def _effects(
+    means: Estimates, rows: Rows, scale: str, level: float, simultaneous: bool, notes: Notes
+) -> pd.DataFrame:
+    check_choice("scale", scale, SCALES)
+    if scale != "difference" and rows.complier.any():
+        rows = rows[~rows.complier]
+        notes.add(
+            "Complier effects are left out on this scale: they are ratios of the offer's "
+            'differences, which give no ratio of means. See them with scale="difference".',
+            urgent=True,
+        )
+    columns = effect_columns(means, rows, scale, level, simultaneous, notes)
+    if rows.complier.any():
+        columns = fieller(means, rows, columns, notes)
+    del columns["critical"]
+    table = tidy(rows.keys() | columns)
+    table.attrs["scale"] = scale
+    return table

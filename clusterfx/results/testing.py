@@ -9,6 +9,7 @@ from scipy import sparse
 
 from clusterfx.errors import ClusterfxError, Notes, listing
 from clusterfx.protocol import WHOLE, Contrasts
+from clusterfx.results.frame import Table
 from clusterfx.results.hypotheses import read_hypotheses
 from clusterfx.results.inference import critical_value, p_values, rounding_error, t_values
 from clusterfx.results.rows import row_names
@@ -31,7 +32,7 @@ def t_tests(tables: Tables, given: Any, level: float, notes: Notes) -> pd.DataFr
         notes.add(f"There is no test of {texts}: the fit leaves it no error at all.", urgent=True)
         error[exact] = np.nan
     margin = critical_value(level, df) * error
-    return pd.DataFrame(
+    return Table(
         {
             "hypothesis": hypotheses.texts,
             "estimate": estimate,
@@ -47,7 +48,9 @@ def t_tests(tables: Tables, given: Any, level: float, notes: Notes) -> pd.DataFr
 def joint_test(tables: Tables, given: Any, notes: Notes) -> pd.DataFrame:
     names = row_names(tables.shown.keys())
     if given is None:
-        given = np.array(names)[tables.shown.population == WHOLE].tolist()
+        given = np.array(names)[
+            (tables.shown.population == WHOLE) & ~tables.shown.complier
+        ].tolist()
     hypotheses = read_hypotheses(given, names)
     tables.require_moderate(len(hypotheses.values))
     test = wald_test(tables.default, _of_means(tables, hypotheses.weights), hypotheses.values)
@@ -57,7 +60,7 @@ def joint_test(tables: Tables, given: Any, notes: Notes) -> pd.DataFrame:
             "clusters, or too little variation, to test this many hypotheses at once.",
             urgent=True,
         )
-    return pd.DataFrame([astuple(test)], columns=_COLUMNS)
+    return Table([astuple(test)], columns=_COLUMNS)
 
 
 def subgroup_tests(tables: Tables, notes: Notes) -> pd.DataFrame:
@@ -66,6 +69,7 @@ def subgroup_tests(tables: Tables, notes: Notes) -> pd.DataFrame:
     rows, means, records = tables.shown, tables.default, []
     contrasts, variance = rows.contrasts(), tables.shown_variance
     known = np.isfinite(variance + contrasts @ means.values.ravel())
+    keys = {name: values for name, values in rows.keys().items() if name != "subgroup"}
     first, second = (means.in_whole_sample(side) for side in (rows.first, rows.second))
     for whole in np.flatnonzero(rows.population == WHOLE):
         peers = (rows.effect == rows.effect[whole]) & (rows.population > WHOLE)
@@ -90,10 +94,8 @@ def subgroup_tests(tables: Tables, notes: Notes) -> pd.DataFrame:
                 "compare this many subgroups.",
                 urgent=True,
             )
-        records.append(
-            (rows.effect[whole], rows.alpha[whole], rows.reference[whole], *astuple(test))
-        )
-    return pd.DataFrame(records, columns=["effect", "alpha", "reference", *_COLUMNS])
+        records.append((*(values[whole] for values in keys.values()), *astuple(test)))
+    return Table(records, columns=[*keys, *_COLUMNS])
 
 
 def _of_means(tables: Tables, weights: np.ndarray) -> Contrasts:

@@ -31,6 +31,9 @@ def wald_test(means: Estimates, contrasts: Contrasts, values: FloatArray) -> Wal
 
     W is Wald's statistic, and q the rank of the hypotheses: those that follow from the others are
     dropped. The test is missing if the data can't estimate the covariance of the rest.
+
+    Several arms are compared by the usual F = W/q, as in estimatr. It is referred to F(q, 2ν/(q +
+    1)), which has the mean of Hotelling's distribution and slightly longer tails.
     """
     estimates, uncertainty = contrasts @ means.values.ravel(), means.uncertainty
     covariance = uncertainty.covariance(contrasts)
@@ -58,6 +61,9 @@ def wald_test(means: Estimates, contrasts: Contrasts, values: FloatArray) -> Wal
         return WaldTest(wald / rank, rank, df, float(special.chdtrc(rank, wald)))
     if not df > rank - 1:
         return WaldTest(np.nan, rank, np.nan, np.nan)
+    if max(means.arms) > 1 and len(set(means.population_of(contrasts.indices))) == 1:
+        df = 2 * df / (rank + 1)
+        return WaldTest(wald / rank, rank, df, float(special.fdtrc(rank, df, wald / rank)))
     statistic = wald * (df - rank + 1) / (rank * df)
     return WaldTest(
         statistic, rank, df - rank + 1, float(special.fdtrc(rank, df - rank + 1, statistic))

@@ -103,6 +103,7 @@ def _analyse(shape: Shape, study: Study, remedies: dict[str, Any]) -> tuple[list
         first = " ".join(str(w.message) for w in caught)
         table = fit.effects()
         equal = shape.subgroup and not shape.by_size and shape.sizes != "singletons"
+        equal = equal and not shape.first_stage
         equal = equal and shape.design != "two_stage" and table["subgroup"].nunique() > 1
         tests = fit.test_subgroups() if equal else pd.DataFrame()
     misses = [
@@ -113,13 +114,16 @@ def _analyse(shape: Shape, study: Study, remedies: dict[str, Any]) -> tuple[list
         if truth < row.conf_low or truth > row.conf_high:
             whom = "everyone" if pd.isna(row.subgroup) else row.subgroup
             whom = None if row.effect == "ate_poststratified" else whom
-            misses.append((f"{row.effect}({row.alpha})[{whom}]".replace("(nan)", ""), whom))
+            at = getattr(row, "arm", row.alpha)
+            misses.append((f"{row.effect}({at})[{whom}]".replace("(nan)", ""), whom))
     return [note for note in fit.notes if note in first], misses
 
 
 def _heard(kind: re.Pattern[str], said: list[str], whom: str | None) -> bool:
     """Whether a warning of this kind is about that population. One that names none is about all."""
     for text in filter(kind.search, said):
+        if "first stage" in text:  # Fieller's interval must hold all the same
+            continue
         named = re.findall(r"'(everyone|common|rare)'|\[(common|rare)\]", text)
         named = {a or b for a, b in named} | set(["everyone"] * bool(re.search(r"(\)|ate)'", text)))
         if whom is None or not named or whom in named or re.search(r"\d more", text):

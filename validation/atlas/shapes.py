@@ -22,6 +22,8 @@ class Shape:
     subgroup: str = ""  # "half", "small" or "clusters"
     by_size: bool = False  # whether the effect grows with the cluster
     ordinary: bool = False
+    arms: int = 2
+    first_stage: float = 0.0  # with partial uptake, about the t of the offer's effect on it
     options: dict[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:
@@ -31,7 +33,10 @@ class Shape:
 
 
 def draw_shapes(count: int, seed: int) -> list[Shape]:
-    """Every eighth turn of the designs is ordinary: well-sized, with nothing awkward."""
+    """Every eighth turn of the designs is ordinary: well-sized, with nothing awkward.
+
+    Of the other trials, about a third have more arms or partial uptake.
+    """
     rng = np.random.default_rng(seed)
 
     def one_of(*choices: Any) -> Any:
@@ -51,8 +56,18 @@ def draw_shapes(count: int, seed: int) -> list[Shape]:
         shape = common | makers[i % 5](one_of, common)
         if i // 5 % 8 == 0:
             shape = _ordinary(shape["design"], one_of)
+        elif i // 5 % 3 == 0 and shape["design"] != "observational":
+            shape |= _as_really_run(shape, i // 15)
         shapes.append(Shape(**shape))
     return shapes
+
+
+def _as_really_run(shape: dict[str, Any], turn: int) -> dict[str, Any]:
+    if shape["design"] == "blocked" and turn % 2:
+        return {"arms": 3, "block": 3 if shape["block"] == 2 else shape["block"]}
+    if "theta" in shape["options"]:
+        return {}
+    return {"first_stage": (1.5, 1.5, 4.0, 10.0)[turn // 2 % 4], "by_size": False}
 
 
 def _ordinary(design: str, one_of: Any) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 import clusterfx as cfx
 from clusterfx.results.rows import EFFECTS
@@ -13,6 +13,7 @@ from validation.atlas.shapes import Shape
 
 _TERMS = {"": "", "personal": " + x", "cluster": " + x + v0 + v1 + v2", "many": " + x + C(site)"}
 _TERMS["gappy"] = _TERMS["cluster"]
+_RISKS = {"binary": 0.35, "rare": 0.02}
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class People:
             self.table[f"v{j}"] = np.where(gappy & (rng.random(len(g)) < 0.03), np.nan, v[j])
         shared = np.sqrt(shape.correlation) * rng.normal(size=count)[g]
         self.error = shared + np.sqrt(1 - shape.correlation) * rng.normal(size=len(g))
-        self.risk = {"binary": 0.35, "rare": 0.02}.get(shape.outcome)
+        self.risk = _RISKS.get(shape.outcome)
         self.frailty, self.luck = 1 + np.tanh(shared) / 2 + np.tanh(self.x) / 3, rng.random(len(g))
 
     def outcome(self, treated: Any, gain: Any) -> np.ndarray:
@@ -55,13 +56,22 @@ class People:
 
     @property
     def unit(self) -> float:
-        return 0.3 * self.risk if self.risk else 1.0
+        return _unit(self.shape)
 
     def observed(self, treated: np.ndarray, outcome: np.ndarray) -> pd.DataFrame:
         lost = {"treatment": treated == 0, "subgroup": self.kind == "rare"}.get(self.shape.gaps)
         if lost is not None:
             outcome = np.where(self.rng.random(len(outcome)) < 0.05 + 0.25 * lost, np.nan, outcome)
         return self.table.assign(t=treated, y=outcome)
+
+    def uptake(self, offered: np.ndarray) -> np.ndarray:
+        """Who takes the treatment. The keenest, whose outcomes are better, do so anyway."""
+        if not self.shape.first_stage:
+            return offered
+        rank = ndtr(0.6 * self.error + 0.8 * self.rng.normal(size=len(offered)))
+        inflation = 1 + (self.size.mean() - 1) * 0.23 * self.shape.correlation
+        moved = min(self.shape.first_stage * np.sqrt(0.75 * inflation / len(rank)), 0.75)
+        return 1 * (rank > 0.8 - moved * offered)
 
     def average(self, values: Any, row: Any, weight: Any = 1.0) -> float:
         """Over the row's population, as the shape's `average` asks."""
@@ -70,6 +80,10 @@ class People:
         if self.shape.options.get("average", default) == "clusters":
             weight = weight / np.maximum(np.bincount(self.g, weight), 1e-300)[self.g]
         return np.average(values, weights=weight) if weight.any() else np.nan
+
+
+def _unit(shape: Shape) -> float:
+    return 0.3 * _RISKS[shape.outcome] if shape.outcome in _RISKS else 1.0
 
 
 def _sizes(shape: Shape, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -83,6 +97,12 @@ def _sizes(shape: Shape, rng: np.random.Generator, count: int) -> np.ndarray:
 def _study(shape: Shape, group: str, data: pd.DataFrame, truth: Any, **options: Any) -> Study:
     terms = _TERMS[shape.covariates or "personal" * (shape.design == "observational")]
     options |= {"design": shape.design, "by": "kind" if shape.subgroup else None}
+    if shape.first_stage:  # only the complier effects are judged: uptake adds the same for everyone
+        options["uptake"], gain = "d", 0.3 * _unit(shape)
+
+        def truth(row: Any) -> float:
+            return gain if row.effect.startswith("complier") else np.nan
+
     return Study(f"y ~ t | {group}{terms}", data, options | shape.options, truth)
 
 
@@ -94,15 +114,20 @@ def blocked(shape: Shape, rng: np.random.Generator) -> Study:
     people = People(shape, _sizes(shape, rng, shape.clusters), rng)
     block, gain = people.g // (shape.block or shape.clusters), _gain(shape, people.size)
     units = {"g": people.g, "b": block}
-    treated = cfx.assign(units, cluster="g", block="b", probability=shape.treated, seed=rng)
+    shares = {"probability": shape.treated}
+    if shape.arms > 2:
+        shares = {"arms": {0: 1 - shape.treated, 1: shape.treated / 2, 2: shape.treated / 2}}
+    treated = cfx.assign(units, cluster="g", block="b", seed=rng, **shares)
     treated, weights = treated["treat"].to_numpy(), rng.lognormal(0, shape.weights, len(block))
-    outcome = people.outcome(treated, treated * gain)
+    taken = people.uptake(treated)
+    outcome = people.outcome(taken > 0, taken * gain)
     outcome += 0 if people.risk else rng.normal(size=block[-1] + 1)[block] * bool(shape.block)
     return _study(
         shape,
         "b",
-        people.observed(treated, outcome).assign(b=block, w=weights),
-        lambda row: people.unit * people.average(gain, row, weights),
+        people.observed(treated, outcome).assign(b=block, w=weights, d=taken),
+        lambda row: people.unit * people.average(gain, row, weights) * getattr(row, "arm", 1),
+        control=0 if shape.arms > 2 else None,
         cluster=None if shape.sizes == "one" else "g",
         weights="w" if shape.weights else None,
     )
@@ -132,7 +157,9 @@ def two_stage(shape: Shape, rng: np.random.Generator) -> Study:
         other = row.reference if effect.across else row.alpha
         return mean(effect.first, row.alpha, row) - mean(effect.second, other, row)
 
-    data = people.observed(treated, outcome(treated, allocation)).assign(arm=allocation)
+    taken = people.uptake(treated * (0.5 + allocation)) if shape.first_stage else treated
+    observed = outcome(taken, allocation * (not shape.first_stage))
+    data = people.observed(treated, observed).assign(arm=allocation, d=taken)
     return _study(shape, "g", data, truth, allocation="arm")
 
 
@@ -188,7 +215,8 @@ def cre_pps(shape: Shape, rng: np.random.Generator) -> Study:
             rng.random(len(chosen)) < 0.25, "rare", "common"
         )[people.g]
     own = {name: chosen[name].to_numpy()[people.g] for name in chosen}
-    data = people.observed(own["treat"], people.outcome(own["treat"], own["treat"] * own["gain"]))
+    own["d"] = taken = people.uptake(own["treat"])
+    data = people.observed(own["treat"], people.outcome(taken, taken * own["gain"]))
     truth = people.unit * np.average(frame["gain"], weights=size)
     options = {"inclusion": "inclusion"} if "inclusion" in own else {}
     return _study(

@@ -19,7 +19,8 @@ class BlockedAnalysis(Analysis):
 
     def __init__(self, request: Request, design: Blocked) -> None:
         check_request(request, design)
-        study = prepare(request, columns=[design.cluster, design.weights])
+        columns, self.uptake = [design.cluster, design.weights], design.uptake
+        study = prepare(request, columns=columns, uptake=design.uptake, several_arms=True)
         self.coverage, self.labels = block_coverage(study), study.group.levels
         trial = prepare_trial(study, design)
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))
@@ -36,11 +37,11 @@ class BlockedAnalysis(Analysis):
     def group_estimates(self) -> Iterator[Columns]:
         for first, strata in enumerate(self.estimates.strata):
             means, variance = strata.means.T, strata.variance.T
-            for quantity, treatment, estimate, squared in (
-                ("mean", 0, means[0], variance[0]),
-                ("mean", 1, means[1], variance[1]),
-                ("ate", np.nan, means[1] - means[0], variance[0] + variance[1]),
-            ):
+            labels = self.arm_labels if self.arm_labels and self.several_arms else [0, 1]
+            quantities = [("mean", *own) for own in zip(labels, means, variance)]
+            compared = labels[1:] if self.several_arms else [np.nan]
+            gaps = zip(compared, means[1:] - means[0], variance[1:] + variance[0])
+            for quantity, treatment, estimate, squared in quantities + [("ate", *g) for g in gaps]:
                 yield {
                     "group": self.labels[strata.block],
                     "subgroup": self.subgroups[first + strata.subgroup],

@@ -31,6 +31,8 @@ class Blocked:
         A Bernoulli trial's known rate, for ``sizes="expected"``.
     subgroup_correction : bool
         Whether a subgroup's mean costs its share of a degree of freedom, not a whole one.
+    uptake : str, optional
+        The 0/1 column of who took the treatment that was offered. It adds complier effects.
 
     Examples
     --------
@@ -50,8 +52,10 @@ class Blocked:
     sizes: str = "actual"
     probability: float | None = None
     subgroup_correction: bool = False
+    uptake: str | None = None
 
     def __post_init__(self) -> None:
+        check_text("uptake", self.uptake)
         check_text("cluster", self.cluster)
         check_text("weights", self.weights)
         check_choice("average", self.average, ("individuals", "clusters"))

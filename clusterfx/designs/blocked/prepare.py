@@ -3,18 +3,21 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from clusterfx.blocks.batches import Batching
 from clusterfx.blocks.trial import Method, Rows
 from clusterfx.designs.blocked.options import Blocked
 from clusterfx.designs.blocked.trial import BlockedTrial
-from clusterfx.errors import ClusterfxError, counted, is_much, refuse_unused
+from clusterfx.errors import ClusterfxError, counted, is_much, listing, refuse_unused, show
 from clusterfx.inputs.labels import Labels
 from clusterfx.inputs.study import Request, Study
 from clusterfx.inputs.table import cite
 from clusterfx.numerics.arrays import (
     CACHE,
+    BoolArray,
     FloatArray,
+    first_varying,
     narrow,
     per_code,
     totals,
@@ -38,10 +41,12 @@ def prepare_trial(study: Study, design: Blocked) -> BlockedTrial:
     used = ~np.isnan(study.outcome) & (True if weights is None else weights > 0)
     if study.treated[used].all() or not study.treated[used].any():
         raise ClusterfxError(f"With weights={design.weights!r}, an arm has nobody left to compare.")
+    arm, arms = _arms(study, design, used)
     matrix = study.covariates(used)
     columns: dict[str, Any] = {
         "outcome": study.outcome,
-        "arm": study.treated,
+        "uptake": study.uptake,
+        "arm": arm,
         "block": narrow(study.group.codes, len(study.group)),
         "cluster": None if clusters is None else clusters.codes,
         "weights": None if weights is None else weights / weights.max(),
@@ -50,28 +55,61 @@ def prepare_trial(study: Study, design: Blocked) -> BlockedTrial:
     if not used.all():
         columns = {name: v if v is None else v[used] for name, v in columns.items()}
     blocks, subgroups, batch = len(study.group), len(study.subgroup or [0]), None
-    if design.variance == "hc2" or 2 * blocks * subgroups > CACHE:
+    if design.variance == "hc2" or arms * blocks * subgroups > CACHE:
         batching = Batching(columns["block"], blocks)
         batch = batching.size
         for column in matrix.values:
             column[:] = batching.sort(column)
         columns = {name: v if v is None else batching.sort(v) for name, v in columns.items()}
-    outcome, subgroup = columns.pop("outcome"), columns.pop("subgroup")
+    outcome, uptake, subgroup = (columns.pop(name) for name in ("outcome", "uptake", "subgroup"))
     count = 0 if clusters is None else len(clusters)
-    rows = Rows(**columns, covariates=matrix.values, blocks=blocks, clusters=count, batch=batch)
+    rows = Rows(
+        **columns, covariates=matrix.values, blocks=blocks, clusters=count, arms=arms, batch=batch
+    )
     labels = study.group.name, study.group.levels, study.populations()[1:]
     return BlockedTrial(
-        outcome, design, _choose_method(rows, design), rows, subgroup, matrix, *labels
+        outcome,
+        design,
+        _choose_method(rows, design),
+        rows,
+        subgroup,
+        matrix,
+        *labels,
+        uptake=uptake,
     )
+
+
+def _arm_codes(study: Study) -> NDArray[Any]:
+    return study.arms.codes if study.arms and len(study.arms) > 2 else study.treated
+
+
+def _arms(study: Study, design: Blocked, used: BoolArray) -> tuple[NDArray[Any], int]:
+    """Each row's arm, and how many arms there are."""
+    if not study.arms or len(study.arms) == 2:
+        return study.treated, 2
+    refuse_unused(
+        "with more than two arms, where it can't say which treatment was taken",
+        uptake=design.uptake is not None,
+    )
+    refuse_unused(
+        "with more than two arms, as it is one arm's rate",
+        probability=design.probability is not None,
+    )
+    if (empty := totals(study.arms.codes, used, len(study.arms)) == 0).any():
+        raise ClusterfxError(
+            "Nobody has an outcome and a weight in these arms: "
+            f"{listing(study.arms.levels[empty])}. Leave out their rows."
+        )
+    return study.arms.codes, len(study.arms)
 
 
 def _choose_method(rows: Rows, design: Blocked) -> Method:
     expected = arm_units = None
     if design.sizes == "expected" or design.subgroup_correction:
-        cells = 2 * rows.block.astype(int) + rows.arm
+        cells = rows.arms * rows.block.astype(int) + rows.arm
         if rows.cluster is not None:
             cells = per_code(rows.cluster, cells, rows.clusters)[np.unique(rows.cluster)]
-        units = totals(cells, None, 2 * rows.blocks).reshape(-1, 2)
+        units = totals(cells, None, rows.arms * rows.blocks).reshape(-1, rows.arms)
         arm_units = units if design.subgroup_correction else None
         if design.probability is not None:
             expected = np.tile([1 - design.probability, design.probability], (rows.blocks, 1))
@@ -91,12 +129,15 @@ def block_coverage(study: Study) -> FloatArray:
     """The share treated in each block, which must not be all or none in every one."""
     block, formula = study.group, study.request.formula
     coverage = Cells.of(block.codes, len(block)).mean(study.treated)
-    if ((coverage == 0) | (coverage == 1)).all():
+    arm = _arm_codes(study)
+    if first_varying(block.codes, arm, per_code(block.codes, arm, len(block))) is None:
+        control = "" if study.arms is None else f", control={show(study.request.control)}"
         covariates = f" + {formula.covariates}" if formula.covariates else ""
         raise ClusterfxError(
             f"The treatment is constant within every block of {block.name!r}. If those groups were "
             f'randomized whole, they are clusters, not blocks: cfx.fit("{formula.outcome} ~ '
-            f'{formula.treatment}{covariates}", data, design="blocked", cluster="{block.name}").'
+            f'{formula.treatment}{covariates}", data, design="blocked", '
+            f'cluster="{block.name}"{control}).'
         )
     return coverage
 
@@ -110,7 +151,7 @@ def _clusters(study: Study, name: str) -> Labels:
         f'cluster="{study.group.name}:{name}".',
     )
     clusters.constant(
-        study.treated,
+        _arm_codes(study),
         f"The treatment {study.request.treatment.text!r}",
         "A randomized cluster has one treatment. If people were randomized within these groups, "
         'they are blocks, which go after the bar, or the design is "two_stage".',

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from clusterfx import limits
 from clusterfx.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.blocks.layout import Layout
 from clusterfx.blocks.notes import (
@@ -17,6 +18,7 @@ from clusterfx.blocks.notes import (
 )
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import PooledUncertainty, pooled_estimates
+from clusterfx.blocks.redraws import Redraws
 from clusterfx.blocks.trial import Method, Rows
 from clusterfx.blocks.variances.small_blocks import Strata
 from clusterfx.designs.blocked.description import describe, note_plan
@@ -25,7 +27,7 @@ from clusterfx.errors import ClusterfxError, Notes
 from clusterfx.inputs.matrix import Matrix
 from clusterfx.numerics.arrays import FloatArray, IntArray, per_code, renumber
 from clusterfx.numerics.identification import absorbed
-from clusterfx.protocol import Estimates, Randomization, Trial
+from clusterfx.protocol import Compared, Estimates, Randomization, Reanalysis, Trial
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +68,8 @@ class BlockedTrial(Trial):
         layout = Layout(self.rows, self.method)
         if not len(layout):
             raise ClusterfxError(
-                "No block has outcomes in both arms, so there is nothing to compare."
+                "No block has outcomes in every arm, so there is nothing to compare."
+                + ' pooling="fixed_effects" needs only two in each.' * (self.rows.arms > 2)
             )
         plan = Plan(layout, self.method)
         if plan.adjustment.absorbs_treatment:
@@ -107,3 +110,26 @@ class BlockedTrial(Trial):
 
     def reassigned(self, arm: IntArray) -> Self:
         return replace(self, rows=replace(self.rows, arm=arm[self._units()]))
+
+    def arm_of_rows(self) -> IntArray:
+        return self.rows.arm
+
+    def all_at_once(self, compared: Compared, dose: FloatArray) -> Reanalysis | None:
+        method, rows, units = self.method, self.rows, self.randomization()
+        if self.design.sizes == "expected" or replace(method, equal_clusters=False) != Method():
+            return None
+        layout = Layout(rows, method)
+        weights = np.zeros(len(dose))
+        weights[layout.rows.of(np.arange(len(dose)))] = layout.cells.weigh(
+            np.ones(len(layout.cells.codes))
+        )
+        block = np.full(rows.blocks, -1)
+        block[layout.block] = np.arange(len(layout))
+        kept = Plan(layout, method).adjustment.kept
+        columns = np.vstack([self.outcome, dose, rows.covariates[kept]])
+        if len(units.arm) * len(columns) ** 2 > limits.VALUES / 10:
+            return None
+        redraws = Redraws(
+            columns, weights, self._units(), units.arm, block[units.block], compared.arms
+        )
+        return redraws if redraws.applies else None

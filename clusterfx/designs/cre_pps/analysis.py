@@ -26,7 +26,10 @@ def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
     # The frame has been read, and the trial should hold nothing of the caller's.
     joint = design.joint if isinstance(design.joint, str) else design.joint.copy()
     design = replace(design, frame=None, joint=joint)
-    return SampledTrial(outcome, design, sample, population, people, covariates, subgroup)
+    uptake = None if study.uptake is None else study.uptake[people.rows]
+    return SampledTrial(
+        outcome, design, sample, population, people, covariates, subgroup, uptake=uptake
+    )
 
 
 class CrePPSAnalysis(Analysis):
@@ -43,10 +46,11 @@ class CrePPSAnalysis(Analysis):
             design.unit_strata_size,
             design.inclusion,
         ]
-        study = prepare(request, columns=columns)
+        study = prepare(request, columns=columns, uptake=design.uptake)
         trial = prepare_trial(study, design)
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))
         self.sample, self.estimates = trial.sample, self.run(trial)
+        self.uptake = design.uptake
         self._describe(design)
 
     def _describe(self, design: CrePPS) -> None:

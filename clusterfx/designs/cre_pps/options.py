@@ -45,6 +45,8 @@ class CrePPS:
     joint : {"hajek", "sampford"} or DataFrame
         The joint inclusion probabilities for ``"syg"``: Hajek's approximation, the exact ones
         of Sampford's design, or a table labelled by cluster, as `joint_inclusion` gives.
+    uptake : str, optional
+        The 0/1 column of who took the treatment that was offered. It adds complier effects.
 
     Examples
     --------
@@ -67,8 +69,10 @@ class CrePPS:
     theta: float | None = None
     variance: str = "neyman"
     joint: Any = "hajek"
+    uptake: str | None = None
 
     def __post_init__(self) -> None:
+        check_text("uptake", self.uptake)
         for name in ("size", "strata", "unit_strata", "unit_strata_size", "inclusion"):
             check_text(name, getattr(self, name))
         check_choice("sampling", self.sampling, ("pps", "srs"))
@@ -95,3 +99,7 @@ class CrePPS:
             refuse_unused("with a frame, which gives it", population=self.population is not None)
             if self.size is None:
                 raise ClusterfxError('frame needs size="...", its column of cluster populations.')
+        if self.uptake is not None:
+            refuse_unused(
+                "with uptake, as it is in the outcome's units", theta=self.theta is not None
+            )

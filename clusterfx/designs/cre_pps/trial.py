@@ -11,6 +11,7 @@ from clusterfx.blocks.layout import Layout
 from clusterfx.blocks.notes import note_errors, note_small_strata
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import pooled_estimates
+from clusterfx.blocks.redraws import Redraws
 from clusterfx.blocks.trial import Method, Rows
 from clusterfx.designs.cre_pps import estimators
 from clusterfx.designs.cre_pps.options import CrePPS
@@ -23,7 +24,7 @@ from clusterfx.inputs.labels import Labels
 from clusterfx.inputs.matrix import Matrix
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
 from clusterfx.numerics.regression import Cells, adjust
-from clusterfx.protocol import Estimates, Events, Randomization, Trial
+from clusterfx.protocol import Compared, Estimates, Events, Randomization, Reanalysis, Trial
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +53,26 @@ class SampledTrial(Trial):
         treated = self.sample.treated.copy()
         treated[self.people.answered > 0] = arm
         return replace(self, sample=replace(self.sample, treated=treated))
+
+    def arm_of_rows(self) -> IntArray:
+        return self.sample.treated[self.people.cluster]
+
+    def all_at_once(self, compared: Compared, dose: FloatArray) -> Reanalysis | None:
+        design, sample, people = self.design, self.sample, self.people
+        if self.covariates.names or design.variance == "syg" or design.estimator == "des_raj":
+            return None
+        (y, weights), (d, _) = (
+            estimators.values_and_weights(
+                design, sample, self.population, means, people.answered, Notes()
+            )
+            for means, _ in (people.mean_and_variance(v, sample.size) for v in (self.outcome, dose))
+        )
+        usable, units = people.answered > 0, self.randomization()
+        columns, order = np.array([y, d])[:, usable], np.arange(len(units.arm))
+        redraws = Redraws(
+            columns, weights[usable], order, units.arm, units.block, (1, 0), self.population.shares
+        )
+        return redraws if redraws.applies else None
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[SampledEstimates]:
         return [self._estimate(outcome) for outcome in outcomes]

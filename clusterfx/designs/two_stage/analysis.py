@@ -27,6 +27,7 @@ def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
         study.covariates(~np.isnan(study.outcome)) if adjusted else None,
         study.group.levels,
         study.populations(),
+        uptake=study.uptake,
     )
 
 
@@ -36,14 +37,14 @@ class TwoStageAnalysis(Analysis):
 
     def __init__(self, request: Request, design: TwoStage) -> None:
         request.require_clusters("two_stage")
-        study = prepare(request, columns=[design.allocation])
+        study = prepare(request, columns=[design.allocation], uptake=design.uptake)
         trial = prepare_trial(study, design)
         super().__init__(
             study, trial.covariates.kinds if trial.covariates else {}, len(study.treated)
         )
         del study  # the trial has its own copies, and the fit needs the memory
         self.design, self.arms, self.labels = design, trial.arms, trial.cluster_labels
-        self.alphas = self.arms.names
+        self.alphas, self.uptake = self.arms.names, design.uptake
         self.reference = self.alphas[int(self.arms.coverage.argmin())]
         if design.reference is not None:
             self.reference = self.arms.find("reference", design.reference)

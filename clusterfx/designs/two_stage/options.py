@@ -34,6 +34,8 @@ class TwoStage:
         a cluster has members of a subgroup at one treatment only.
     variance : {"design", "conservative"}
         ``"conservative"`` uses only the spread between clusters.
+    uptake : str, optional
+        The 0/1 column of who took the treatment that was offered. It adds complier effects.
 
     Examples
     --------
@@ -50,8 +52,10 @@ class TwoStage:
     average: str = "clusters"
     estimator: str = "ht"
     variance: str = "design"
+    uptake: str | None = None
 
     def __post_init__(self) -> None:
+        check_text("uptake", self.uptake)
         check_text("allocation", self.allocation)
         check_choice("average", self.average, ("clusters", "individuals"))
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))

@@ -18,13 +18,25 @@ from clusterfx.designs.two_stage.notes import (
     note_thin_data,
     note_too_small,
 )
+from clusterfx.designs.two_stage.nulls import DirectRedraws, across_arms, within_clusters
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.uncertainty import TwoStageUncertainty
 from clusterfx.errors import Notes
 from clusterfx.inputs.matrix import Matrix
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
 from clusterfx.numerics.regression import TOO_MANY_BETWEEN, Cells, adjust, between_inflation
-from clusterfx.protocol import EVERYONE, TREATED, UNTREATED, Estimates, Events, Randomization, Trial
+from clusterfx.protocol import (
+    EVERYONE,
+    TREATED,
+    UNTREATED,
+    Compared,
+    Estimates,
+    Events,
+    Randomization,
+    Reanalysis,
+    SharpNull,
+    Trial,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +64,24 @@ class TwoStageTrial(Trial):
 
     def reassigned(self, arm: IntArray) -> Self:
         return replace(self, treated=arm)
+
+    def arm_of_rows(self) -> IntArray:
+        return self.treated
+
+    def sharp_nulls(self, compared: Compared, rng: np.random.Generator) -> list[SharpNull]:
+        if compared.arms[0] == compared.arms[1]:
+            return across_arms(self, compared, rng)
+        return [within_clusters(self, compared, *super().sharp_nulls(compared, rng))]
+
+    def all_at_once(self, compared: Compared, dose: FloatArray) -> Reanalysis | None:
+        arm, design, count = compared.coverages[0], self.design, len(self.cluster_labels)
+        people = totals(2 * self.cluster.astype(int) + self.treated, None, 2 * count).reshape(-1, 2)
+        own = people[self.arms.of_cluster == arm]
+        plain = self.covariates is None and not np.isnan(self.outcome).any()
+        plain &= design.estimator != "hajek" or design.average == "clusters"
+        if plain and len(own) > 1 and own.all() and not too_small(self.arms, people.T).any():
+            return DirectRedraws(self, arm, dose)
+        return None
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[TwoStageEstimates]:
         shape = (len(self.populations), 2, len(self.cluster_labels))
