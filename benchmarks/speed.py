@@ -70,6 +70,13 @@ def cases() -> Iterator[Case]:
     large, name = workloads.large_clusters(), "122,000 people in 700 clusters of up to 1,000"
     yield f"{name}, `dr`, 41 alphas", partial(effects, large, 41), logistic(large), 5
     yield f"{name}, {counted}", partial(effects, large, 41, weighting="count"), logistic(large), 10
+    for data, what in ((many, "6,400 clusters"), (large, "700 clusters of up to 1,000")):
+        yield (
+            f"122,000 people in {what}, `dml`, 41 alphas, against its learners",
+            partial(effects, data, 41, estimator="dml"),
+            partial(workloads.learners_alone, data),
+            3,
+        )
     for design, detail, formula, target in (
         ("two_stage", "10,000 clusters, 4 subgroups", "y ~ treat", 1.5),
         ("blocked", "10,000 blocks, 4 subgroups, 2 covariates", "y ~ treat + x1 + x2", 2),

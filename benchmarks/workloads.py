@@ -75,3 +75,15 @@ def trial_effects(data: pd.DataFrame, design: str, **options: object) -> pd.Data
     formula = "y ~ treat | group" + " + x1 + x2" * (design == "blocked")
     own = {"two_stage": {"allocation": "allocation", "by": "kind"}, "blocked": {"by": "kind"}}
     return cfx.fit(formula, data, design, **own.get(design, {"size": "size"}), **options).effects()
+
+
+def learners_alone(data: pd.DataFrame) -> None:
+    """Fit the default learners on five folds of clusters, as `dml` does, and predict nothing."""
+    from clusterfx.designs.observational.learning.default import DefaultLearner
+
+    group, treated = data["group"].to_numpy(), data["A"].to_numpy(float)
+    share = (np.bincount(group, treated)[group] - treated) / (np.bincount(group)[group] - 1)
+    x = np.column_stack([data[["X1", "X2"]], treated, share])
+    for train in group % 5 != np.arange(5)[:, None]:
+        for columns, y in ((x[:, :2], treated), (x, data["Y"].to_numpy(float))):
+            DefaultLearner(True, 0).fit(columns[train], y[train], group[train])

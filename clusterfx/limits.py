@@ -3,6 +3,7 @@
 from clusterfx.errors import ClusterfxError
 
 REPLICATES = 1_000_000
+REPEATS = 100
 ARMS = 20
 BAND_ALPHAS = 1_000
 JOINT_EFFECTS = 5_000

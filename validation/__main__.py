@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import clusterfx as cfx
-from validation import agreement, count_weights, coverage, papers, placebo
+from validation import agreement, count_weights, coverage, learning, papers, placebo
 from validation.common import Runner, markdown
 
 TABLES = {
@@ -19,6 +19,9 @@ TABLES = {
     "placebo": placebo.real_trial,
     "count_weights": count_weights.coverage,
     "one_neighbour": count_weights.one_neighbour,
+    "curved": learning.curved,
+    "lee_zeng_hudgens": learning.lee_zeng_hudgens,
+    "linear": learning.linear,
 }
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "validation.md"
 

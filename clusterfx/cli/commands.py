@@ -181,7 +181,16 @@ def _pairs(flag: str, texts: list[str]) -> dict[str, Any]:
     return pairs
 
 
-_TEXT_FIELDS = {"sheet", "encoding", "sep", "decimal", "text", "na_values"} | {
+_TEXT_FIELDS = {
+    "sheet",
+    "encoding",
+    "sep",
+    "decimal",
+    "text",
+    "na_values",
+    "propensity",
+    "outcome",
+} | {
     field.name
     for kind, _ in DESIGNS.values()
     for field in dataclasses.fields(kind)

@@ -1,6 +1,6 @@
 """The contract between a design and the results."""
 
-from clusterfx.protocol.analysis import SPILLOVER_EFFECTS, Analysis, Columns, ModelFit
+from clusterfx.protocol.analysis import SPILLOVER_EFFECTS, Analysis, Columns, HeldOutLoss, ModelFit
 from clusterfx.protocol.estimates import (
     EVERYONE,
     POSTSTRATIFIED,
@@ -27,6 +27,7 @@ __all__ = [
     "Contrasts",
     "Estimates",
     "Events",
+    "HeldOutLoss",
     "Loadings",
     "ModelFit",
     "Pair",

@@ -23,6 +23,16 @@ Columns = dict[str, Any]
 
 
 @dataclass(frozen=True)
+class HeldOutLoss:
+    """A learner's loss on clusters that it didn't see, and the linear model's on the same."""
+
+    learner: str
+    measure: str
+    value: float
+    linear: float
+
+
+@dataclass(frozen=True)
 class ModelFit:
     """A working model's coefficients, on the scale of the user's columns."""
 
@@ -32,6 +42,15 @@ class ModelFit:
     covariance: FloatArray
     llf: float
     nobs: int
+    held_out: HeldOutLoss | None = None
+
+    @classmethod
+    def of_learner(
+        cls, role: str, loss: HeldOutLoss, on_top: "ModelFit | None", nobs: int
+    ) -> "ModelFit":
+        """It has coefficients only if a model was fitted `on_top` of its predictions."""
+        fit = on_top or cls("", [], np.zeros(0), np.zeros((0, 0)), np.nan, nobs)
+        return replace(fit, title=f"{role.capitalize()} model: {loss.learner}", held_out=loss)
 
     @classmethod
     def of_treatment(cls, model: TreatmentModel, names: list[str]) -> "ModelFit":

@@ -1,7 +1,6 @@
 """Running seeded replicates, on any number of processes, with the same result."""
 
 import functools
-import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -19,6 +18,7 @@ from clusterfx.errors import (
     silenced,
     warn,
 )
+from clusterfx.numerics.progress import progress
 
 Work = Callable[[np.random.Generator], Any]
 
@@ -52,7 +52,6 @@ def in_parallel(
     """`work` of each task, in order, with a progress bar in a terminal or a notebook."""
     import joblib
     from threadpoolctl import threadpool_limits
-    from tqdm.auto import tqdm
 
     try:
         parallel = joblib.Parallel(n_jobs, return_as="generator")
@@ -62,10 +61,8 @@ def in_parallel(
     batches = (
         joblib.delayed(_batch)(work, tasks[i : i + size]) for i in range(0, len(tasks), size)
     )
-    watched = "ipykernel" in sys.modules or sys.stderr.isatty()
-    bar = tqdm(total=len(tasks), desc=title, leave=False, disable=not watched)
     # Threads that overlap can leave a library's filters, or BLAS's limit, behind them.
-    with warnings.catch_warnings(), threadpool_limits(1), bar:
+    with warnings.catch_warnings(), threadpool_limits(1), progress(len(tasks), title) as bar:
         for batch in parallel(batches):
             results += batch
             bar.update(len(batch))

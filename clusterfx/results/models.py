@@ -24,6 +24,9 @@ class WorkingModel:
     llf : float
         The log-likelihood.
     nobs : int
+    loss, linear_loss : float
+        A learner's loss on held-out clusters, and the linear model's on the same folds: the log
+        loss for a 0/1 response, else the mean squared error. NaN if the model isn't learned.
 
     Examples
     --------
@@ -39,6 +42,9 @@ class WorkingModel:
         self.bse = pd.Series(np.sqrt(np.diag(fit.covariance)), fit.names)
         self.llf = fit.llf
         self.nobs = fit.nobs
+        self._held_out = held_out = fit.held_out
+        self.loss = float(held_out.value) if held_out else np.nan
+        self.linear_loss = float(held_out.linear) if held_out else np.nan
 
     def summary(self) -> "Summary":
         """The coefficients, with normal tests and 95% intervals.
@@ -64,11 +70,18 @@ class WorkingModel:
             "conf_low": estimate - margin,
             "conf_high": estimate + margin,
         }
-        sheets = [
-            facts_sheet({"People": f"{self.nobs:,}", "Log-likelihood": f"{self.llf:.3f}"}),
-            coefficient_sheet(pd.DataFrame(columns, self.params.index), 0.95, "coef"),
-        ]
+        facts = {"People": f"{self.nobs:,}"}
+        if self._held_out:
+            facts[f"Held-out {self._held_out.measure}"] = f"{self.loss:.4g}"
+            facts["The linear model's"] = f"{self.linear_loss:.4g}"
+        sheets = [facts_sheet(facts)]
+        if len(estimate):
+            sheets = [
+                facts_sheet(facts | {"Log-likelihood": f"{self.llf:.3f}"}),
+                coefficient_sheet(pd.DataFrame(columns, self.params.index), 0.95, "coef"),
+            ]
         return Summary(Report(self._title, sheets, []))
 
     def __repr__(self) -> str:
-        return f"<{self._title}; see summary()>"
+        losses = f"; held-out loss {self.loss:.4g}, linear {self.linear_loss:.4g}"
+        return f"<{self._title}{losses if self._held_out else ''}; see summary()>"

@@ -1,5 +1,6 @@
 """An observational study, fitted: the working models, and means at any coverage."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,9 @@ from clusterfx.designs.observational import cautions
 from clusterfx.designs.observational.description import describe, note_assumptions
 from clusterfx.designs.observational.diagnostics import ClusterWeights, diagnose
 from clusterfx.designs.observational.fitted import FittedStudy
-from clusterfx.designs.observational.inputs import read_inputs
+from clusterfx.designs.observational.inputs import Inputs, read_inputs
+from clusterfx.designs.observational.learning.cross_fitting import cross_fit
+from clusterfx.designs.observational.learning.repeats import median_of
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.policies import Correlated, Policy
 from clusterfx.designs.observational.weights import exp_weights
@@ -28,6 +31,19 @@ from clusterfx.protocol import (
     Estimates,
     Loadings,
 )
+
+
+def _fit(inputs: Inputs, design: Observational, notes: Notes) -> list[FittedStudy]:
+    """Once, or for learners once for each split into folds. The user's learners are not kept."""
+    if (covariates := inputs.covariates) is None:
+        return [FittedStudy(inputs, design, notes)]
+    plain = replace(design, **dict.fromkeys(design._learned_models()))  # type: ignore[arg-type]
+    repeats = []
+    for learned in cross_fit(inputs.sample, covariates, design, notes):
+        # A fit overwrites its propensity model's columns.
+        own = replace(inputs, covariates=None, assignment=copy.deepcopy(inputs.assignment))
+        repeats.append(FittedStudy(own, plain, notes, learned))
+    return repeats
 
 
 class ObservationalAnalysis(Analysis):
@@ -56,8 +72,9 @@ class ObservationalAnalysis(Analysis):
                 "Give more with alpha=, or look at means().",
                 urgent=True,
             )
-        self.fitted = FittedStudy(inputs, design, self.notes)
-        self.models = self.fitted.models
+        self.repeats = _fit(inputs, design, self.notes)
+        self.fitted = self.repeats[0]
+        self.design, self.models = self.fitted.design, self.fitted.models
         self.facts = describe(request, self.fitted)
         note_assumptions(self.fitted, self.subgroups[1:], self.notes)
 
@@ -100,7 +117,10 @@ class ObservationalAnalysis(Analysis):
                 }
 
     def means(self, alphas: tuple[Any, ...]) -> Estimates:
-        study, grid, notes = self.fitted, np.array(alphas), Notes()
+        return median_of([self._means(study, alphas) for study in self.repeats])
+
+    def _means(self, study: FittedStudy, alphas: tuple[Any, ...]) -> Estimates:
+        grid, notes = np.array(alphas), Notes()
         count, policy = len(self.sample.clusters), self._policy(alphas)
         estimate = np.full((len(study.populations), 3, len(grid)), np.nan)
         defined, loadings = np.ones(estimate.shape, dtype=bool), np.zeros((*estimate.shape, count))
@@ -180,13 +200,23 @@ class ObservationalAnalysis(Analysis):
         return self.sample.coverage
 
     def resampler(self) -> Callable[[tuple[Any, ...], np.random.Generator], FloatArray]:
+        if self.design._learned_models():
+            raise ClusterfxError(
+                'A bootstrap can\'t apply to estimator="dml": a cluster that is drawn twice would '
+                "be learned and then predicted. To allow for the folds' noise, use repeats=."
+            )
         return self._resample
 
     def _resample(self, alphas: tuple[Any, ...], rng: np.random.Generator) -> FloatArray:
         count, notes = len(self.sample.clusters), Notes()
         inputs = self.fitted.inputs.take(np.sort(rng.integers(count, size=count)))
         # A replicate has no use for a variance, and this one costs least.
-        study = FittedStudy(inputs, replace(self.design, variance="naive"), notes)
+        cheap = (
+            self.design
+            if self.design.estimator == "dml"
+            else replace(self.design, variance="naive")
+        )
+        study = FittedStudy(inputs, cheap, notes)
         policy = study.policy(np.array(alphas))
         estimate = np.full((len(study.populations), 3, len(alphas)), np.nan)
         for i in study.estimators:

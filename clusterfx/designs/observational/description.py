@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.designs.observational.inputs import outcome_formula
 from clusterfx.designs.observational.options import ESTIMATORS
-from clusterfx.errors import Notes, listing
+from clusterfx.errors import Notes, counted, listing
 from clusterfx.inputs.study import Request
 
 
@@ -35,6 +35,18 @@ def describe(request: Request, study: FittedStudy) -> dict[str, str]:
         facts["Randomization"] = f"{design.randomization:.4g} of participants"
     if study.inputs.matrix is not None:
         facts["Outcome model"] = f"{study.inputs.family}, {outcome_formula(request, design)}"
+    if learned := design._learned_models():
+        for role, name in (("propensity", "Propensity"), ("outcome", "Outcome model")):
+            if role in study.models and (loss := study.models[role].held_out):
+                facts[name] = (
+                    f"{loss.learner}; held-out {loss.measure} {loss.value:.4g}, against the linear "
+                    f"model's {loss.linear:.4g}"
+                )
+        facts["Cross-fitting"] = (
+            f"of the {' and '.join(learned)}: {design.folds} folds of clusters, "
+            f"{counted(design.repeats, 'split')}, seed {design.seed}"
+        )
+        return facts | {"Variance": "from the spread of the clusters' terms, with t intervals"}
     jackknife = ": one-step jackknife, with t intervals" * study.variance.leave_out
     return facts | {"Variance": design.variance + jackknife}
 
@@ -57,6 +69,8 @@ def note_assumptions(study: FittedStudy, subgroups: NDArray[Any], notes: Notes) 
             "estimator's uncertainty. Its intervals are far too narrow.",
             urgent=True,
         )
+    if design.estimator == "dml" and not design._learned_models():
+        notes.add('No model is learned, so nothing is cross-fitted, and this is estimator="dr".')
     one_armed = [not population.response_rate.all() for population in study.populations[1:]]
     if any(one_armed):
         notes.add(

@@ -13,10 +13,11 @@ from clusterfx.designs.observational.diagnostics import (
 )
 from clusterfx.designs.observational.estimators import ESTIMATORS, Parts
 from clusterfx.designs.observational.inputs import Inputs
+from clusterfx.designs.observational.learning.cross_fitting import Learned
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome.model import OutcomeModel
 from clusterfx.designs.observational.policies import CorrelatedFamily, Independent, Policy
-from clusterfx.designs.observational.propensity import find_propensity
+from clusterfx.designs.observational.propensity import find_propensity, from_log_odds
 from clusterfx.designs.observational.variance import VARIANCES, Estimate
 from clusterfx.designs.observational.weights import WEIGHTINGS, count_weights
 from clusterfx.errors import Notes
@@ -27,25 +28,35 @@ from clusterfx.protocol import Events, ModelFit
 class FittedStudy:
     """The working models, and an estimator for each population that has a member."""
 
-    def __init__(self, inputs: Inputs, design: Observational, notes: Notes) -> None:
+    def __init__(
+        self, inputs: Inputs, design: Observational, notes: Notes, learned: Learned | None = None
+    ) -> None:
         sample, self.variance = inputs.sample, VARIANCES[design.variance]
         self.design, self.sample, self.inputs = design, sample, inputs
         self.models: dict[str, ModelFit] = {}
         self.policy: Callable[[FloatArray], Policy] = partial(Independent, sample)
         self.weights, model = None, None
-        if inputs.assignment is not None:
-            propensity = find_propensity(sample, inputs.assignment, design, self.variance, notes)
+        assignment, variance = inputs.assignment, self.variance
+        if learned is not None and assignment is None:
+            assignment, variance = from_log_odds(sample, learned.log_odds), VARIANCES["naive"]
+        if assignment is not None:
+            propensity = find_propensity(sample, assignment, design, variance, notes)
             self.inputs = replace(inputs, assignment=propensity.assignment)
             self.weights = WEIGHTINGS[design.weighting](sample, propensity)
             if propensity.report is not None:
                 self.models["propensity"] = propensity.report
             if design.policy == "correlated":
                 self.policy = CorrelatedFamily(sample, propensity, self.variance)
-        estimator = ESTIMATORS[design.estimator]
+        by_formula = design.estimator == "dml" and inputs.matrix is not None
+        estimator = ESTIMATORS["dr" if by_formula else design.estimator]
         if inputs.matrix is not None and estimator.shares_model:
             model = OutcomeModel(sample, inputs.matrix, inputs.family, self.variance, notes)
             self.models["outcome"] = model.report
-        parts = Parts(self.variance, self.weights, inputs.matrix, inputs.family, model)
+        for role, loss in learned.losses.items() if learned else ():
+            self.models[role] = ModelFit.of_learner(
+                role, loss, self.models.get(role), len(sample.treated)
+            )
+        parts = Parts(self.variance, self.weights, inputs.matrix, inputs.family, model, learned)
         self.populations = sample.populations(design.average)
         # A bootstrap sample can lack a subgroup.
         self.estimators = {i: estimator(p, parts) for i, p in enumerate(self.populations) if len(p)}

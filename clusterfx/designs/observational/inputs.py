@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from clusterfx.designs.observational.learning.learners import require_scikit_learn
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix, build_outcome_matrix
 from clusterfx.designs.observational.outcome.model import choose_family
@@ -29,6 +30,7 @@ class Inputs:
     assignment: Assignment | None
     matrix: OutcomeMatrix | None
     family: str
+    covariates: FloatArray | None = None  # for learners: (people, columns)
 
     def take(self, drawn: IntArray) -> "Inputs":
         """The same for a list of clusters, in ascending order, that may repeat."""
@@ -46,6 +48,9 @@ def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs,
     request.require_clusters("observational")
     propensity, outcome = _model_terms(request, design)
     models = [terms for terms in (propensity, outcome) if terms is not None]
+    if learning := design._learned_models():
+        require_scikit_learn()
+        models.append(request.covariates)
     known = design.probability if isinstance(design.probability, str) else None
     study = prepare(request, columns=[design.participation, known], models=models, randomized=False)
     used = {name for terms in models for name in terms.columns}
@@ -69,12 +74,13 @@ def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs,
         assignment = Assignment([], np.zeros((0, len(order))), sample.treated, chance)
     if design.variance == "small_sample":
         widths = [len(model.names) for model in (assignment, matrix) if model]
-        require_moderate_jackknife(len(sample.clusters), max(widths))
-    return (
-        study,
-        Inputs(sample, assignment, matrix, family),
-        kinds | (matrix.kinds if matrix else {}),
-    )
+        require_moderate_jackknife(len(sample.clusters), max(widths, default=0))
+    covariates = None
+    if learning:
+        columns = study.covariates(np.ones(len(order), dtype=bool))
+        covariates, kinds = columns.values.T[order], kinds | columns.kinds
+    inputs = Inputs(sample, assignment, matrix, family, covariates)
+    return study, inputs, kinds | (matrix.kinds if matrix else {})
 
 
 def outcome_formula(request: Request, design: Observational) -> str:
@@ -85,11 +91,11 @@ def outcome_formula(request: Request, design: Observational) -> str:
 
 
 def _model_terms(request: Request, design: Observational) -> tuple[Terms | None, Terms | None]:
-    propensity = outcome = None
-    if design.estimator != "reg" and design.probability is None:
+    propensity, outcome, learned = None, None, design._learned_models()
+    if design.estimator != "reg" and design.probability is None and "propensity" not in learned:
         given = design.propensity
         propensity = request.covariates if given is None else request.terms(given)
-    if design.estimator not in ("ipw", "hajek"):
+    if design.estimator not in ("ipw", "hajek") and "outcome" not in learned:
         outcome = request.terms(outcome_formula(request, design), exposures=True)
     return propensity, outcome
 

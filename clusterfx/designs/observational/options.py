@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from clusterfx import limits
 from clusterfx.errors import (
     ClusterfxError,
     check_choice,
+    check_count,
     check_flag,
     check_share,
     check_shares,
@@ -21,6 +24,7 @@ ESTIMATORS = {
     "reg": "outcome regression",
     "dr_wls": "doubly robust (weighted regression)",
     "dr_picov": "doubly robust (the weight as a covariate)",
+    "dml": "doubly robust, with learners cross-fitted over clusters",
 }
 
 
@@ -34,8 +38,9 @@ class Observational:
 
     Parameters
     ----------
-    estimator : {"dr", "ipw", "hajek", "reg", "dr_wls", "dr_picov"}, optional
+    estimator : {"dr", "ipw", "hajek", "reg", "dr_wls", "dr_picov", "dml"}, optional
         By default ``"dr"``, or ``"ipw"`` under the correlated policy, which has no other.
+        ``"dml"`` learns its working models, and needs scikit-learn.
     policy : {"independent", "correlated"}
         Whether people are imagined to be treated by independent coin flips, or with the
         correlation within clusters that the study shows.
@@ -44,10 +49,12 @@ class Observational:
         coverage, to the nearest 0.05 inside (0, 1).
     reference : float, optional
         The coverage that the others are compared with; by default the lowest of `alpha`.
-    propensity, outcome : str, optional
+    propensity, outcome : str or estimator, optional
         Right-hand sides that replace the default models. `outcome` may use the treatment and
         ``share()``, ``count()`` and ``coverage()`` of it. Its default is
-        ``treat * share(treat) + covariates``.
+        ``treat * share(treat) + covariates``. With ``"dml"``, either may be a scikit-learn
+        estimator or pipeline, which is cloned. It gets an array of the covariates' columns, which
+        for the outcome are followed by own treatment and the share of others treated.
     family : {"gaussian", "binomial", "poisson"}, optional
         Of the outcome model. By default binomial for a 0/1 outcome, else gaussian.
     random_intercept : bool
@@ -64,9 +71,12 @@ class Observational:
     weighting : {"vector", "count"}
         Weight by the chance of the cluster's whole treatment vector, or by that of one's own
         treatment and the number of others treated. Count weights vary far less, and assume that
-        only this number matters, not who is treated.
+        only this number matters, not who is treated. They are the default with ``"dml"``.
     average : {"clusters", "individuals"}
         Whether each cluster or each person counts equally.
+    folds, repeats, seed : int
+        For ``"dml"``: how many folds the clusters are split into, how many splits the median is
+        taken over, and the seed of the splits and of any learner that has none.
 
     Examples
     --------
@@ -81,32 +91,39 @@ class Observational:
     policy: str = "independent"
     alpha: float | Sequence[float] | None = None
     reference: float | None = None
-    propensity: str | None = None
-    outcome: str | None = None
+    propensity: Any = None
+    outcome: Any = None
     family: str | None = None
     random_intercept: bool = True
     probability: float | str | None = None
     participation: str | None = None
     randomization: float | None = None
     variance: str = _Default("sandwich")
-    weighting: str = "vector"
+    weighting: str = _Default("vector")
     average: str = "clusters"
+    folds: int = 5
+    repeats: int = 1
+    seed: int = 0
+
+    def _learned_models(self) -> list[str]:
+        """The working models that are cross-fitted, and not given by a formula or known."""
+        models = ["propensity"] * (self.probability is None) + ["outcome"]
+        return [
+            m for m in models if self.estimator == "dml" and not isinstance(getattr(self, m), str)
+        ]
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, ("independent", "correlated"))
         check_choice("weighting", self.weighting, ("vector", "count"))
         check_choice("average", self.average, ("clusters", "individuals"))
-        for name, default in (
-            ("estimator", "ipw" if self.policy == "correlated" else "dr"),
-            ("variance", "small_sample" if self.weighting == "count" else "sandwich"),
-        ):
-            if isinstance(getattr(self, name), _Default | None):
-                object.__setattr__(self, name, _Default(default))
+        self._default("estimator", "ipw" if self.policy == "correlated" else "dr")
+        self._default("weighting", "count" if self.estimator == "dml" else "vector")
+        jackknife = self.weighting == "count" or self.estimator == "dml"
+        self._default("variance", "small_sample" if jackknife else "sandwich")
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
         check_choice("variance", self.variance, ("sandwich", "small_sample", "naive"))
         check_flag("random_intercept", self.random_intercept)
-        check_text("propensity", self.propensity, "a right-hand side such as 'x1 + x2'")
-        check_text("outcome", self.outcome, "a right-hand side such as 'treat + share(treat) + x'")
+        _check_learning(self)
         check_text("participation", self.participation)
         if self.alpha is not None:
             object.__setattr__(self, "alpha", check_shares("alpha", self.alpha))
@@ -119,6 +136,38 @@ class Observational:
         if self.randomization is not None:
             check_share("randomization", self.randomization, zero=False)
         _check_combination(self)
+
+    def _default(self, name: str, value: str) -> None:
+        if isinstance(getattr(self, name), _Default | None):
+            object.__setattr__(self, name, _Default(value))
+
+
+def _check_learning(design: Observational) -> None:
+    for name, example in (("propensity", "x1 + x2"), ("outcome", "treat + share(treat) + x")):
+        if isinstance(model := getattr(design, name), type):
+            raise ClusterfxError(f"{name} is a class. Give an instance: {model.__name__}().")
+        if not hasattr(model, "fit"):
+            check_text(name, model, f"a right-hand side such as {example!r}, or a learner")
+        elif design.estimator != "dml":
+            raise ClusterfxError(f'{name} is a learner, which needs estimator="dml".')
+    for name, least in (("folds", 2), ("repeats", 1), ("seed", 0)):
+        object.__setattr__(design, name, check_count(name, getattr(design, name), least))
+    if design.estimator != "dml":
+        given = {
+            "folds": design.folds != 5,
+            "repeats": design.repeats != 1,
+            "seed": design.seed != 0,
+        }
+        refuse_unused('except to estimator="dml"', **given)
+        return
+    limits.require_within(design.repeats, limits.REPEATS, "repeats", "Five or ten are enough.")
+    refuse_unused(
+        'with estimator="dml"',
+        participation=design.participation is not None,
+        variance=design.variance != "small_sample",
+    )
+    learned = "outcome" in design._learned_models()
+    refuse_unused("to a learned outcome model", family=learned and design.family is not None)
 
 
 def _check_combination(design: Observational) -> None:

@@ -87,3 +87,11 @@ def find_propensity(
         steps,
         report,
     )
+
+
+def from_log_odds(sample: Sample, log_odds: FloatArray | None) -> Assignment:
+    """A learner knows nothing of the random intercept, so its log odds become the one covariate."""
+    columns = [np.ones(len(sample.treated)), *([] if log_odds is None else [log_odds])]
+    return Assignment(
+        ["Intercept", "learned log odds"][: len(columns)], np.array(columns), sample.treated
+    )

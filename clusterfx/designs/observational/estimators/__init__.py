@@ -1,6 +1,7 @@
 """The estimators of one population's means, one to a file."""
 
 from clusterfx.designs.observational.estimators.base import Estimator, Parts
+from clusterfx.designs.observational.estimators.cross_fitted import CrossFitted
 from clusterfx.designs.observational.estimators.doubly_robust import DoublyRobust
 from clusterfx.designs.observational.estimators.hajek import Hajek
 from clusterfx.designs.observational.estimators.ipw import Ipw
@@ -15,6 +16,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "reg": Regression,
     "dr_wls": WeightedRegression,
     "dr_picov": WeightAsCovariate,
+    "dml": CrossFitted,
 }
 
 __all__ = ["ESTIMATORS", "Estimator", "Ipw", "Parts"]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from clusterfx.designs.observational.learning.cross_fitting import Learned
 from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix
 from clusterfx.designs.observational.outcome.model import OutcomeModel
 from clusterfx.designs.observational.policies import Policy
@@ -21,6 +22,7 @@ class Parts:
     matrix: OutcomeMatrix | None
     family: str
     model: OutcomeModel | None
+    learned: Learned | None
 
 
 class Estimator(ABC):

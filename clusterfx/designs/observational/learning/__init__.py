@@ -1,0 +1,1 @@
+"""Working models that are learned, and cross-fitted over whole clusters."""

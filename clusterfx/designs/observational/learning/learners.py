@@ -1,0 +1,111 @@
+"""A user's scikit-learn estimator, checked, cloned and asked for means."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from clusterfx.designs.observational.learning.default import DefaultLearner
+from clusterfx.errors import ClusterfxError
+from clusterfx.numerics.arrays import FloatArray, IntArray
+
+Predictor = Callable[[FloatArray], FloatArray]
+
+
+def require_scikit_learn() -> None:
+    try:
+        importlib.import_module("sklearn.base")
+    except ImportError:
+        raise ClusterfxError(
+            'estimator="dml" needs scikit-learn. Install it with: pip install "clusterfx[ml]"'
+        ) from None
+
+
+@dataclass(frozen=True)
+class Learner:
+    """`given` is the user's estimator, or None for the default. `role` is the option's name."""
+
+    given: Any
+    role: str
+    binary: bool
+
+    def __post_init__(self) -> None:
+        if self.given is None:
+            return
+        if self.role == "propensity" and not self._classifies:
+            raise ClusterfxError(
+                f"The propensity is a probability, so it needs a classifier, and {self.name} is "
+                "none. Use one such as HistGradientBoostingClassifier()."
+            )
+        if self._classifies and not self.binary:
+            raise ClusterfxError(
+                f"outcome={self.name} is a classifier, but the outcome is not 0/1. Use a regressor."
+            )
+        if self._classifies and not hasattr(self.given, "predict_proba"):
+            raise ClusterfxError(
+                f"{self.role}={self.name} gives no probabilities: it has no predict_proba. Use a "
+                "classifier that has, or wrap this one in CalibratedClassifierCV."
+            )
+
+    @property
+    def name(self) -> str:
+        if self.given is None:
+            return "splines and boosted trees"
+        steps = [step for _, step in getattr(self.given, "steps", [("", self.given)])]
+        return ", then ".join(type(step).__name__ for step in steps)
+
+    @property
+    def _classifies(self) -> bool:
+        from sklearn.base import is_classifier
+
+        try:
+            return bool(is_classifier(self.given))
+        except AttributeError:  # it has no tags
+            return hasattr(self.given, "predict_proba")
+
+    def fit(self, x: FloatArray, y: FloatArray, clusters: IntArray, seed: int) -> Predictor:
+        if np.ptp(y) == 0:
+            return lambda new: np.full(len(new), y[0])
+        if self.given is None:
+            return DefaultLearner(self.binary, seed).fit(x, y, clusters).predict
+        model = self._attempt("fit", lambda: self._fit_clone(x, y, clusters, seed))
+        return lambda new: self._means(model, new)
+
+    def _fit_clone(self, x: FloatArray, y: FloatArray, clusters: IntArray, seed: int) -> Any:
+        from sklearn.base import clone
+
+        model = clone(self.given)
+        unseeded = [
+            k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+        ]
+        model.set_params(**dict.fromkeys(unseeded, seed))
+        grouped = "Group" in type(getattr(model, "cv", None)).__name__
+        model.fit(
+            x, y.astype(int) if self._classifies else y, **{"groups": clusters} if grouped else {}
+        )
+        return model
+
+    def _means(self, model: Any, x: FloatArray) -> FloatArray:
+        def predict() -> FloatArray:
+            found = (
+                np.asarray(model.predict_proba(x))[:, 1] if self._classifies else model.predict(x)
+            )
+            return np.asarray(found, dtype=float).reshape(len(x))
+
+        means: FloatArray = self._attempt("predict", predict)
+        if not np.isfinite(means).all():
+            raise ClusterfxError(
+                f"{self.role}={self.name} predicted NaN or infinity. Use a learner that has an "
+                "answer for every mix of covariates, treatment and share."
+            )
+        return means
+
+    def _attempt(self, verb: str, work: Callable[[], Any]) -> Any:
+        try:
+            return work()
+        except Exception as error:
+            raise ClusterfxError(
+                f"{self.role}={self.name} failed to {verb}: {type(error).__name__}: {error}"
+            ) from error
