@@ -11,6 +11,7 @@ from clusterfx.inferference.accessors import (
     overall_effect,
     total_effect,
 )
+from clusterfx.inferference.arguments import get_args
 from clusterfx.inferference.blocks import (
     log_likelihood,
     score_calc,
@@ -30,6 +31,7 @@ __all__ = [
     "Interference",
     "diagnose_weights",
     "direct_effect",
+    "get_args",
     "ie",
     "indirect_effect",
     "interference",

@@ -12,6 +12,9 @@ from clusterfx.inferference.result import COLUMNS, Interference
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_BARS = {"col": "color", "border": "edgecolor"}
+_AXES = {"main": "title", "xlab": "xlabel", "ylab": "ylabel", "xlim": "xlim", "ylim": "ylim"}
+
 
 def direct_effect(
     fit: Interference, allocation: Any = None, trt_lvl1: int = 0, **dotted: Any
@@ -98,7 +101,9 @@ def overall_effect(fit: Interference, allocation1: Any, allocation2: Any = None)
     return _select(fit, "overall", allocation1, allocation2, None)
 
 
-def diagnose_weights(fit: Interference, allocations: Any = None, breaks: Any = 30) -> "Figure":
+def diagnose_weights(
+    fit: Interference, allocations: Any = None, breaks: Any = 30, **hist: Any
+) -> "Figure":
     """Histograms of the groups' weights.
 
     Parameters
@@ -106,8 +111,10 @@ def diagnose_weights(fit: Interference, allocations: Any = None, breaks: Any = 3
     fit : Interference
     allocations : float or sequence, optional
         By default all that were fitted, or five spread over them if there are more.
-    breaks : int or sequence
-        The number of bins, or their edges.
+    breaks : int, sequence or {"Sturges", "Scott", "FD"}
+        The number of bins, their edges, or a rule for them.
+    **hist
+        Of R's ``hist``: ``col, border, freq, probability, main, xlab, ylab, xlim, ylim``.
 
     Examples
     --------
@@ -123,7 +130,19 @@ def diagnose_weights(fit: Interference, allocations: Any = None, breaks: Any = 3
     alphas = _match(fit, allocations)
     if allocations is None:
         alphas = alphas[np.unique(np.linspace(0, len(alphas) - 1, 5).round().astype(int))]
-    return weight_histograms(alphas, fit.weights[alphas].to_numpy().T, breaks, None)
+    hist = undotted(hist, "diagnose_weights", [*_BARS, *_AXES, "freq", "probability"])
+    bars = {_BARS[name]: value for name, value in hist.items() if name in _BARS}
+    bars["density"] = bool(hist.get("probability", not hist.get("freq", True)))
+    bins = breaks.lower() if isinstance(breaks, str) else breaks
+    figure = weight_histograms(alphas, fit.weights[alphas].to_numpy().T, bins, None, **bars)
+    for ax in figure.axes:
+        if bars["density"]:
+            ax.set_ylabel("Density")
+            ax.locator_params(axis="y", integer=False)
+        for name in hist.keys() & _AXES:
+            text = {} if name.endswith("lim") else {"parse_math": False}
+            getattr(ax, f"set_{_AXES[name]}")(hist[name], **text)
+    return figure
 
 
 def _match(fit: Interference, given: Any) -> Any:

@@ -1,14 +1,35 @@
 """R's formula and R's dotted names."""
 
-from collections.abc import Mapping, Sequence
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 from clusterfx.errors import ClusterfxError, listing, show, suggest
 from clusterfx.inputs.grammar import Formula, group_atoms, split_random_terms
 from clusterfx.inputs.syntax import spell, split, tokenize
 
 _SHAPE = "'outcome | treatment [| participation] ~ covariates [+ (1|group)] | group'"
+
+_R_ORDER = (
+    "formula",
+    "propensity_integrand",
+    "loglihood_integrand",
+    "allocations",
+    "data",
+    "model_method",
+    "model_options",
+    "causal_estimation_method",
+    "causal_estimation_options",
+    "conf_level",
+    "rescale_factor",
+    "integrate_allocation",
+    "runSilent",
+)
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -56,3 +77,42 @@ def undotted(given: Any, what: str, known: Sequence[str] | None = None) -> dict[
             takes = f"It takes {listing(known)}." if known else "It takes none."
             raise ClusterfxError(f"{what} has no option {name!r}.{suggest(name, known)} {takes}")
     return named
+
+
+def in_either_order(function: Callable[P, T]) -> Callable[P, T]:
+    """Take R's order of positional arguments too. There the second is an integrand."""
+
+    @functools.wraps(function)
+    def either(*given: Any, **named: Any) -> T:
+        if len(given) < 2 or not (callable(given[1]) or isinstance(given[1], str)):
+            return function(*given, **named)
+        placed = dict(zip(_R_ORDER, given))
+        if len(given) > len(_R_ORDER):
+            raise ClusterfxError(f"R's order has only {len(_R_ORDER)} arguments. Name the others.")
+        if twice := set(placed) & set(undotted(named, "The call")):
+            raise ClusterfxError(f"{listing(sorted(twice))} is given by position and by name.")
+        return function(**placed, **named)  # type: ignore[call-arg]
+
+    return either
+
+
+def get_args(FUN: Callable[..., Any], args_list: Any = None, **named: Any) -> dict[str, Any]:
+    """Those of the given arguments that a function names, in its order, and that aren't None.
+
+    Parameters
+    ----------
+    FUN : callable
+    args_list : dict, optional
+    **named
+        More arguments. Those in `args_list` take precedence.
+
+    Examples
+    --------
+    >>> from clusterfx.inferference import get_args, logit_integrand
+    >>> get_args(logit_integrand, {"randomization": 0.5}, method="simple")
+    {'randomization': 0.5}
+    """
+    if not callable(FUN):
+        raise ClusterfxError(f"FUN must be a function, not {show(FUN)}.")
+    given = undotted(named, "The call") | undotted(args_list, "args_list")
+    return {k: given[k] for k in inspect.signature(FUN).parameters if given.get(k) is not None}

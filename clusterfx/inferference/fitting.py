@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, Notes, check_choice, check_flag, check_number, warn
-from clusterfx.inferference.arguments import RFormula, parse_r_formula, undotted
+from clusterfx.inferference.arguments import RFormula, in_either_order, parse_r_formula, undotted
 from clusterfx.inferference.blocks import sorted_allocations
 from clusterfx.inferference.estimates import estimates_table, loadings_of
 from clusterfx.inferference.integrands import Groups, Integrand, refuse_unnamed
@@ -24,6 +24,7 @@ from clusterfx.results.inference import check_level
 from clusterfx.results.models import WorkingModel
 
 
+@in_either_order
 def interference(
     formula: str,
     allocations: Any,
@@ -40,9 +41,12 @@ def interference(
     integrate_allocation: bool = True,
     runSilent: bool = True,
     method: str | None = None,
+    method_args: dict[str, Any] | None = None,
     **extras: Any,
 ) -> Interference:
     """Estimate effects under interference by inverse probability weighting, as R's does.
+
+    Positional arguments may also come in R's order, in which the two integrands follow the formula.
 
     Parameters
     ----------
@@ -67,7 +71,7 @@ def interference(
         Multiplies estimates, errors and limits.
     integrate_allocation : bool
         Whether a callable integrand divides by the allocation's probability itself.
-    runSilent, method
+    runSilent, method, method_args
         Accepted for R's sake. Nothing is printed, and no derivative needs choosing.
     **extras
         ``randomization``, the chance that a participant is treated (by default 1); what the
