@@ -86,4 +86,6 @@ def learners_alone(data: pd.DataFrame) -> None:
     x = np.column_stack([data[["X1", "X2"]], treated, share])
     for train in group % 5 != np.arange(5)[:, None]:
         for columns, y in ((x[:, :2], treated), (x, data["Y"].to_numpy(float))):
-            DefaultLearner(True, 0).fit(columns[train], y[train], group[train])
+            DefaultLearner(True, 0, exposure=columns is x).fit(
+                columns[train], y[train], group[train]
+            )

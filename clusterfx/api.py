@@ -1,6 +1,7 @@
 """The front door: parse the formula, choose the design, and wrap what it finds."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 from clusterfx.designs.blocked import Blocked, BlockedAnalysis
@@ -20,6 +21,11 @@ DESIGNS: dict[str, tuple[Any, Any]] = {
     "blocked": (Blocked, BlockedAnalysis),
 }
 """Each design's name, its class of options, and its analysis."""
+
+_COVERAGES = {
+    "observational": "inferference's allocations are alpha= here.",
+    "two_stage": "Name the arms' column with allocation=, and pick arms with effects(alpha=).",
+}
 
 
 def fit(
@@ -79,6 +85,17 @@ def fit(
     return Results(analysis, level)
 
 
+def _with_options(signature: inspect.Signature) -> inspect.Signature:
+    """Name every design's options, so that Tab completes them."""
+    *named, rest = signature.parameters.values()
+    names = {f.name: None for kind, _ in DESIGNS.values() for f in dataclasses.fields(kind)}
+    options = [inspect.Parameter(name, rest.KEYWORD_ONLY, default=...) for name in sorted(names)]
+    return signature.replace(parameters=[*named, *options, rest])
+
+
+fit.__signature__ = _with_options(inspect.signature(fit))  # type: ignore[attr-defined]
+
+
 def _choose(design: Any, options: dict[str, Any]) -> tuple[Any, Any]:
     for name, (kind, analyse) in DESIGNS.items():
         if isinstance(design, kind):
@@ -102,6 +119,8 @@ def _choose(design: Any, options: dict[str, Any]) -> tuple[Any, Any]:
             owners = [name for name in DESIGNS if option in fields[name]]
             hint = suggest(option, [*fields[design], "by", "level", "missing", "control"])
             hint = f" It belongs to {listing(owners)}." if owners else hint
+            if option == "allocations":
+                hint = f" {_COVERAGES.get(design, '')}".rstrip()
             raise ClusterfxError(
                 f"design={design!r} has no option {option!r}.{hint} "
                 f"Its options are {', '.join(fields[design])}."

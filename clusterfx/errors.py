@@ -190,3 +190,11 @@ def random_generator(seed: Any) -> np.random.Generator:
         raise ClusterfxError(
             f"seed must be a whole number from 0 up, or a NumPy generator, not {show(seed)}."
         ) from None
+
+
+def told(compute: Any, *arguments: Any) -> Any:
+    """Call something that takes notes last, and issue them as one warning."""
+    notes = Notes()
+    result = compute(*arguments, notes)
+    warn(*notes.urgent)
+    return result

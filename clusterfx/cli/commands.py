@@ -22,7 +22,7 @@ from clusterfx.errors import ClusterfxError, ClusterfxWarning, check_choice
 from clusterfx.inputs.files.reading import read_file
 from clusterfx.inputs.files.settings import Settings
 from clusterfx.results.escaping import csv_text
-from clusterfx.results.inference import SCALES
+from clusterfx.results.scales import SCALES
 
 _EXAMPLES = """\
 examples:
@@ -96,9 +96,10 @@ def _parser() -> argparse.ArgumentParser:
         help="a design's field, control, level or missing",
     )
     add("--scale", choices=SCALES, default="difference", help="how two means are compared")
+    add("--per", type=float, default=1, metavar="N", help="give differences per N people")
     add(
         "--format",
-        choices=["text", "csv", "json", "html", "latex"],
+        choices=["text", "csv", "json", "html", "latex", "markdown"],
         default="text",
         help="csv and json give the effects table; the others, the summary",
     )
@@ -158,11 +159,11 @@ def _fit(given: argparse.Namespace) -> str:
     if picked is not None:
         fit = fit._showing(picked)
     if given.format in ("csv", "json"):
-        output = _table_text(fit.effects(scale=given.scale), given.format)
+        output = _table_text(fit.effects(scale=given.scale, per=given.per), given.format)
     else:
-        output = getattr(fit.summary(scale=given.scale), f"as_{given.format}")()
+        output = getattr(fit.summary(scale=given.scale, per=given.per), f"as_{given.format}")()
     if given.plot:
-        figure = fit.plot(scale=given.scale)
+        figure = fit.plot(scale=given.scale, per=given.per)
         write_file(
             given.plot, given.overwrite, lambda file: figure.savefig(file, format=style, dpi=200)
         )

@@ -38,6 +38,7 @@ class Request:
     ) -> None:
         check_choice("missing", missing, MODES)
         self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
+        self.text = str(formula)
         self.missing, self.control = missing, control
         self.table = Table(data)
         self.scope = Scope(self.table, caller)

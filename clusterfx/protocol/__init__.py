@@ -1,6 +1,13 @@
 """The contract between a design and the results."""
 
-from clusterfx.protocol.analysis import SPILLOVER_EFFECTS, Analysis, Columns, HeldOutLoss, ModelFit
+from clusterfx.protocol.analysis import (
+    SPILLOVER_EFFECTS,
+    Analysis,
+    Balance,
+    Columns,
+    HeldOutLoss,
+    ModelFit,
+)
 from clusterfx.protocol.estimates import (
     EVERYONE,
     POSTSTRATIFIED,
@@ -22,6 +29,7 @@ __all__ = [
     "UNTREATED",
     "WHOLE",
     "Analysis",
+    "Balance",
     "Columns",
     "Compared",
     "Contrasts",

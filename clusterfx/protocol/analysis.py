@@ -2,15 +2,15 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from clusterfx.errors import ClusterfxError, Notes
 from clusterfx.inputs.study import Study
-from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.propensity import TreatmentModel
 from clusterfx.protocol.estimates import Estimates
 from clusterfx.protocol.paired import Paired
@@ -64,6 +64,18 @@ class ModelFit:
         )
 
 
+class Balance(NamedTuple):
+    """Covariates (columns, people), and people's weights in the whole sample and in each arm.
+
+    An arm is its treatment, its coverage, who is in it, and their weights.
+    """
+
+    names: list[str]
+    columns: FloatArray
+    target: FloatArray
+    arms: Iterable[tuple[int, Any, BoolArray, FloatArray]]
+
+
 class Analysis(ABC):
     """A fitted study. It holds arrays and text alone, so that it can be pickled.
 
@@ -85,7 +97,7 @@ class Analysis(ABC):
     """The column of who took the treatment that was offered."""
 
     def __init__(self, study: Study, covariates: dict[str, str], nobs: int) -> None:
-        self.formula = study.request.formula
+        self.formula, self.formula_text = study.request.formula, study.request.text
         self.notes = study.notes
         self.covariates = covariates
         self.nobs = nobs
@@ -145,6 +157,25 @@ class Analysis(ABC):
     @abstractmethod
     def observed_coverage(self) -> FloatArray:
         """The share treated in each group."""
+
+    def group_sizes(self) -> tuple[str, IntArray]:
+        """What the groups are called, clusters if there are any, and the people in each."""
+        raise self.lacks("Groups' sizes", "the four designs")
+
+    def subgroup_codes(self) -> IntArray:
+        """Each person's subgroup, or -1, for a fit that has subgroups."""
+        raise self.lacks("Subgroups' sizes", "the four designs")
+
+    def population_sizes(self) -> list[int]:
+        counts = np.bincount(self.subgroup_codes().astype(int) + 1, minlength=len(self.subgroups))
+        return [self.nobs, *counts[1:].tolist()]
+
+    def balance(self, alphas: tuple[Any, ...]) -> Balance:
+        raise self.lacks("Tables of balance", "the four designs")
+
+    def thin_support(self, alphas: tuple[Any, ...]) -> BoolArray:
+        """The coverages that too few clusters speak to."""
+        return np.zeros(len(alphas), dtype=bool)
 
     def weights(self, alphas: tuple[Any, ...]) -> FloatArray:
         """Each cluster's weight, shape (coverages, clusters)."""

@@ -13,6 +13,7 @@ from clusterfx.numerics.arrays import FloatArray
 from clusterfx.replication import replicates
 from clusterfx.results.results import Results
 from clusterfx.results.rows import KEYS, Rows
+from clusterfx.results.scales import Scale
 
 
 def bootstrap(
@@ -22,6 +23,7 @@ def bootstrap(
     seed: Any = None,
     n_jobs: int = 1,
     scale: str = "difference",
+    per: float = 1,
     level: float | None = None,
 ) -> pd.DataFrame:
     """Percentile intervals for an observational study, from resampling whole clusters.
@@ -36,7 +38,7 @@ def bootstrap(
     seed : int or numpy.random.Generator, optional
     n_jobs : int
         How many processes to use; -1 for all. It changes no number.
-    scale, level
+    scale, level, per
         As for `Results.effects`.
 
     Returns
@@ -56,8 +58,9 @@ def bootstrap(
         raise ClusterfxError(f"bootstrap takes the result of fit(), not a {type(fit).__name__}.")
     tables, level = fit._tables, fit._at(level)
     resample = tables.analysis.resampler()
-    table = fit._shown(scale).reset_index(drop=True)[[*KEYS, "estimate"]]
-    work = functools.partial(_replicate, resample, tables.grid, tables.shown, scale)
+    on = Scale(scale, per)
+    table = fit._shown(on).reset_index(drop=True)[[*KEYS, "estimate"]]
+    work = functools.partial(_replicate, resample, tables.grid, tables.shown, on)
     draws = np.array(replicates.run(work, reps, seed, n_jobs, "Resampling"))
     used = np.isfinite(draws).sum(axis=0)
     if (used < len(draws)).any():
@@ -68,11 +71,7 @@ def bootstrap(
         low, high = np.nanquantile(
             draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
         )
-    if scale != "difference":
-        low, high = (
-            (np.exp(low), np.exp(high)) if scale == "ratio" else (-np.expm1(high), -np.expm1(low))
-        )
-    table.attrs["scale"] = scale
+    _, low, high = on.unlinked(low, low, high)
     return table.assign(
         std_error=error, conf_low=low, conf_high=high, reps=used, failed=int(reps) - used
     )
@@ -82,10 +81,8 @@ def _replicate(
     resample: Callable[[tuple[Any, ...], np.random.Generator], FloatArray],
     grid: tuple[Any, ...],
     rows: Rows,
-    scale: str,
+    scale: Scale,
     rng: np.random.Generator,
 ) -> FloatArray:
-    means = resample(grid, rng).ravel()
-    if scale != "difference":
-        means = np.log(np.where(means > 0, means, np.nan))
+    means, _ = scale.linked(resample(grid, rng).ravel())
     return means[rows.first] - means[rows.second]

@@ -97,9 +97,10 @@ def _replicate(
     judged = simulated and own_truth and "truth" not in table
     if judged:
         truth = np.where(scale == "difference", _truth_for(table, data.truth, strict=False), np.nan)
+        truth *= table.attrs.get("per", 1)
     unjudged = judged & (scale != "difference")
     return table[[*key_names(table), *_NEEDED]].assign(
-        truth=truth, null=1.0 * (scale == "ratio"), unjudged=unjudged
+        truth=truth, null=1.0 * np.isin(scale, ["ratio", "odds_ratio"]), unjudged=unjudged
     )
 
 

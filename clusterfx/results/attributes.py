@@ -6,6 +6,7 @@ import pandas as pd
 from clusterfx.errors import Notes, check_share, warn
 from clusterfx.results.inference import correlation, t_values
 from clusterfx.results.rows import row_names
+from clusterfx.results.scales import DIFFERENCE, Scale
 from clusterfx.results.tables import Tables
 
 
@@ -14,11 +15,12 @@ class StatsmodelsAttributes:
 
     _tables: Tables
     _level: float
+    notes: tuple[str, ...]
 
-    def _shown(self, scale: str = "difference", level: float | None = None) -> pd.DataFrame:
+    def _shown(self, scale: Scale = DIFFERENCE, level: float | None = None) -> pd.DataFrame:
         notes = Notes()
         table = self._tables.shown_effects(scale, level or self._level, notes)
-        warn(*notes.urgent)
+        warn(*(text for text in notes.urgent if text not in self.notes))
         return table.set_axis(row_names(table))
 
     @property
@@ -75,6 +77,18 @@ class StatsmodelsAttributes:
         return self._shown()["p_value"].rename(None)
 
     @property
+    def formula(self) -> str:
+        """The formula, as it was given.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> cfx.datasets.two_stage_trial(seed=1).fit().formula
+        'score ~ treat | village'
+        """
+        return self._tables.analysis.formula_text
+
+    @property
     def nobs(self) -> int:
         """The number of people who enter the estimates.
 
@@ -124,4 +138,6 @@ class StatsmodelsAttributes:
         [0, 1]
         """
         level = 1 - check_share("alpha", alpha, zero=False, one=False)
-        return self._shown(level=level)[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
+        return pd.DataFrame(
+            self._shown(level=level)[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
+        )

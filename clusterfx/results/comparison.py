@@ -3,15 +3,24 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, Notes, warn
+from clusterfx.errors import (
+    ClusterfxError,
+    Notes,
+    check_choice,
+    check_count,
+    check_flag,
+    refuse_unused,
+    told,
+    warn,
+)
+from clusterfx.results.frame import Table
 from clusterfx.results.inference import check_level
-from clusterfx.results.render import Number, Report, Sheet
-from clusterfx.results.report import number_style
 from clusterfx.results.results import Results
-from clusterfx.results.rows import key_names, row_keys, row_names
+from clusterfx.results.rows import choose_effects, key_names, row_keys, row_names, without_trivial
+from clusterfx.results.scales import Scale
+from clusterfx.results.tables import Tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,7 +30,7 @@ if TYPE_CHECKING:
 _VALUES = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
 
 
-class Comparison(pd.DataFrame):
+class Comparison(Table):
     """The table that `compare` returns, which can also draw and typeset itself.
 
     Examples
@@ -33,68 +42,123 @@ class Comparison(pd.DataFrame):
     (1, 2)
     """
 
-    def _parts(self) -> list[tuple[str, pd.DataFrame]]:
-        names = [c.removeprefix("estimate_") for c in self.columns if c.startswith("estimate_")]
-        return [(n, pd.DataFrame({v: self[f"{v}_{n}"].to_numpy() for v in _VALUES})) for n in names]
+    _metadata = ["_fits", "_alpha"]  # noqa: RUF012
+    _fits: dict[str, Tables]
+    _alpha: Any
 
-    def plot(self, *, effect: Any = None, ax: Any = None) -> "Figure":
-        """A forest plot with one colour for each fit.
+    def _parts(self) -> dict[str, pd.DataFrame]:
+        keys = pd.DataFrame(self[key_names(self)])
+        return {n: keys.assign(**{v: self[f"{v}_{n}"] for v in _VALUES}) for n in self._fits}
+
+    def plot(self, kind: str | None = None, *, effect: Any = None, ax: Any = None) -> "Figure":
+        """Draw the fits together, with a colour for each.
 
         Parameters
         ----------
+        kind : {"forest", "effects", "means"}, optional
+            The last two are curves over coverage, if every fit is observational. By default
+            ``"effects"`` if `compare` was given `alpha`, else a forest of this table's rows.
         effect : str or list of str, optional
             The effects to draw; by default all.
-        ax : Axes, optional
+        ax : Axes or sequence of Axes, optional
 
         Examples
         --------
         >>> import clusterfx as cfx
         >>> study = cfx.datasets.vaccine_study(seed=1)
         >>> both = cfx.compare({"IPW": study.fit(estimator="ipw"), "DR": study.fit()})
-        >>> len(both.plot(effect="direct").axes[0].get_yticks())
-        3
+        >>> len(both.plot("effects", effect=["direct", "indirect"]).axes)
+        2
         """
-        from clusterfx.results.plots import axis_name, choose_effects, effect_forest, row_titles
+        from clusterfx.results import plots
 
-        table = Comparison(choose_effects(self, effect))
-        series = [(name, part.assign(row=range(len(part)))) for name, part in table._parts()]
-        scale, level = self.attrs["scale"], self.attrs["level"]
-        axis = f"{axis_name(scale, self.attrs['outcome'])} ({100 * level:g}% interval)"
-        return effect_forest(row_titles(table), series, axis, scale, ax)
+        kind = kind or ("forest" if self._alpha is None else "effects")
+        check_choice("kind", kind, ("forest", "effects", "means"))
+        scale, level = Scale.of(self), self.attrs["level"]
+        if kind != "forest":
+            refuse_unused("to kind='means'", effect=kind == "means" and effect is not None)
+            choices = plots.Choices(
+                self._alpha, self.attrs.get("reference"), effect, scale.name, scale.per
+            )
+            return told(plots.estimates, self._fits, kind, choices, level, ax)
+        parts = [
+            plots.with_subgroups(part.dropna(subset="estimate"), self._fits[name].analysis).assign(
+                fit=name
+            )
+            for name, part in self._parts().items()
+        ]
+        axis = f"{scale.axis(self.attrs['outcome'])} ({100 * level:g}% interval)"
+        return plots.effect_forest(
+            choose_effects(pd.concat(parts, ignore_index=True), effect), axis, scale, ax
+        )
 
-    def summary(self) -> "Summary":
-        """The estimates over their errors, as text, HTML, LaTeX or CSV.
+    def summary(
+        self,
+        *,
+        intervals: bool | None = None,
+        stars: bool = False,
+        digits: int | None = None,
+        notes: bool = True,
+    ) -> "Summary":
+        """A table for a journal, with rows for the people, the clusters and the control mean.
+
+        Parameters
+        ----------
+        intervals : bool, optional
+            Whether intervals stand under the estimates, or standard errors. By default errors for
+            differences and intervals for ratios.
+        stars : bool
+            Whether p-values under 0.05, 0.01 and 0.001 get one, two and three stars.
+        digits : int, optional
+            Decimal places; by default enough for the smallest error.
+        notes : bool
+            Whether the fits' notes are printed below.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex``, ``as_markdown`` and ``as_csv``.
 
         Examples
         --------
         >>> import clusterfx as cfx
         >>> fit = cfx.datasets.blocked_trial(seed=1).fit()
-        >>> "tabular" in cfx.compare({"adjusted": fit}).summary().as_latex()
+        >>> "| Clusters | 72 |" in cfx.compare({"adjusted": fit}).summary().as_markdown()
         True
         """
+        from clusterfx.results.journal import journal_report
         from clusterfx.results.summary import Summary
 
-        parts, rows = self._parts(), []
-        style = number_style(pd.concat([part for _, part in parts]))
-        for i, name in enumerate(row_names(self)):
-            for stub, column in ((name, "estimate"), ("  std err", "std_error")):
-                values = [part[column].iloc[i] for _, part in parts]
-                rows.append([stub, *("" if np.isnan(v) else Number(v, style) for v in values)])
-        title = f"Effects on {self.attrs['outcome']}, on the {self.attrs['scale']} scale"
-        sheet = Sheet(["", *(name for name, _ in parts)], rows)
-        return Summary(Report(title, [sheet], list(self.attrs["notes"])))
+        intervals = Scale.of(self).is_ratio if intervals is None else intervals
+        for name, flag in (("intervals", intervals), ("stars", stars), ("notes", notes)):
+            check_flag(name, flag)
+        digits = None if digits is None else min(check_count("digits", digits, 0), 7)
+        parts = {name: without_trivial(part) for name, part in self._parts().items()}
+        parts = {name: part.set_axis(row_names(part)) for name, part in parts.items()}
+        report = journal_report(
+            parts, self._fits, self.attrs, intervals=intervals, stars=stars, digits=digits
+        )
+        report.notes = list(self.attrs["notes"]) * notes
+        return Summary(report)
 
 
 def compare(
-    fits: Mapping[str, Results], *, scale: str = "difference", level: float | None = None
+    fits: Mapping[str, Results],
+    *,
+    alpha: Any = None,
+    reference: Any = None,
+    scale: str = "difference",
+    per: float = 1,
+    level: float | None = None,
 ) -> Comparison:
-    """Put the effects that several fits' summaries show side by side.
+    """Put several fits' effects side by side.
 
     Parameters
     ----------
     fits : mapping
         Names, and results of `fit`.
-    scale : {"difference", "ratio", "efficacy"}
+    alpha, reference, scale, per
+        As for `Results.effects`, for every fit. By default the rows are the summaries'.
     level : float, optional
         The confidence level of every interval; by default the first fit's.
 
@@ -122,7 +186,12 @@ def compare(
         raise ClusterfxError("Two of the fits have names that read the same. Rename one.")
     level = next(iter(fits.values()))._level if level is None else check_level(level)
     notes = Notes()
-    tables = {name: fit._tables.shown_effects(scale, level, notes) for name, fit in fits.items()}
+    own, on = {str(name): fit._tables for name, fit in fits.items()}, Scale(scale, per)
+    tables = {
+        name: fit.effects(alpha, reference, on, level, False, notes) for name, fit in own.items()
+    }
+    if alpha is None:
+        tables = {name: without_trivial(table) for name, table in tables.items()}
     names = key_names({column for table in tables.values() for column in table})
     tables = {name: table.reindex(columns=[*names, *_VALUES]) for name, table in tables.items()}
     tables = {name: table.set_axis(row_keys(table)) for name, table in tables.items()}
@@ -130,8 +199,10 @@ def compare(
     parts = [keys[~keys.index.duplicated()]]
     parts += [table[_VALUES].add_suffix(f"_{name}") for name, table in tables.items()]
     result = Comparison(pd.concat(parts, axis=1, sort=False).reset_index(drop=True))
+    result._fits, result._alpha = own, alpha
     result.attrs = {
-        "scale": scale,
+        **on.attrs,
+        **({} if reference is None else {"reference": reference}),
         "level": level,
         "outcome": " and ".join(
             dict.fromkeys(f._tables.analysis.formula.outcome for f in fits.values())

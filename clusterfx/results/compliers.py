@@ -77,7 +77,7 @@ def with_compliers(means: Estimates, rows: Rows) -> Estimates:
     return replace(means, values=values, uncertainty=uncertainty)
 
 
-def fieller(means: Estimates, rows: Rows, columns: Columns, notes: Notes) -> Columns:
+def fieller(means: Estimates, rows: Rows, columns: Columns, per: float, notes: Notes) -> Columns:
     """Give the complier rows Fieller's (1954) interval, and the p-value of the effect on y.
 
     It holds each θ with (effect(y) - θ effect(d))² ≤ t² Var(effect(y - θd)), where t is the row's
@@ -91,7 +91,9 @@ def fieller(means: Estimates, rows: Rows, columns: Columns, notes: Notes) -> Col
     a, b, c = d**2 - t2 * vd, y * d - t2 * vyd, y**2 - t2 * vy
     root = np.sqrt(np.maximum(b**2 - a * c, 0))
     for name, sign in (("conf_low", -1), ("conf_high", 1)):
-        columns[name][chosen] = np.where(a <= 0, sign * np.inf, divide(b + sign * root, a, np.nan))
+        columns[name][chosen] = np.where(
+            a <= 0, sign * np.inf, per * divide(b + sign * root, a, np.nan)
+        )
     columns["p_value"][chosen] = p_values(t_values(y, np.sqrt(vy)), columns["df"][chosen])
     if (unbounded := a <= 0).any():
         notes.add(

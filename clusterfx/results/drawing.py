@@ -1,13 +1,12 @@
-"""Curves, forests and histograms in one style. Labels are never read as mathematics."""
+"""Axes, legends and histograms in one style. Labels are never read as mathematics."""
 
-import itertools
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,8 +21,47 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = ("o", "s", "^", "D", "v")
 
-Series = Sequence[tuple[str, pd.DataFrame]]
-"""Named tables with the columns estimate, conf_low and conf_high."""
+_MINE = "clusterfx"  # marks each series' line, so that a later plot on its axes finds it
+
+GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "zorder": 0}
+ASIDE: dict[str, Any] = {"color": "0.35", "fontsize": "x-small", "fontstyle": "italic"}
+
+
+def style(number: int, name: str) -> dict[str, Any]:
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "linestyle": _DASHES[number % len(_DASHES)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "markersize": 5,
+        "label": one_line(name),
+        "gid": f"{_MINE}-{number}",
+    }
+
+
+def drawn(ax: Axes) -> list[Any]:
+    """The series that are on these axes already."""
+    return [line for line in ax.lines if str(line.get_gid()).startswith(_MINE)]
+
+
+def joined(*parts: Any) -> list[str]:
+    """Columns of text, or single texts, joined row by row."""
+    columns = np.broadcast_arrays(*(np.asarray(part, dtype=object) for part in parts))
+    return [", ".join(filter(None, texts)) for texts in zip(*columns)]
+
+
+def name_series(figure: Figure, axes: Sequence[Axes], *, own_figure: bool) -> None:
+    """One legend under a figure of ours, and on the user's axes one for each."""
+    for owner, among in [(figure, axes)] if own_figure else [(ax, [ax]) for ax in axes]:
+        named = {str(line.get_label()): line for ax in among for line in drawn(ax)}
+        named = {
+            name: line for name, line in named.items() if not re.fullmatch(r"(_child\d+)?", name)
+        }
+        place = {
+            "loc": "outside lower center",
+            "ncols": min(len(named), 4 if max(map(len, named), default=0) < 22 else 2),
+        }
+        if named:
+            legend(owner, list(named.values()), list(named), **place if own_figure else {})
 
 
 def panels(
@@ -43,9 +81,9 @@ def panels(
 
 
 def label(ax: Axes, x: str, y: str, title: str = "") -> None:
-    ax.set_xlabel(_wrapped(x, 50), parse_math=False)
-    ax.set_ylabel("\n(".join(_wrapped(part, 34) for part in y.rsplit(" (", 1)), parse_math=False)
-    ax.set_title(_wrapped(title, 40), fontsize="medium", parse_math=False)
+    ax.set_xlabel(wrapped(x, 50), parse_math=False)
+    ax.set_ylabel("\n(".join(wrapped(part, 34) for part in y.rsplit(" (", 1)), parse_math=False)
+    ax.set_title(wrapped(title, 40), fontsize="medium", parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -54,66 +92,25 @@ def legend(
 ) -> None:
     box = owner.legend(handles, ["x"] * len(names), frameon=False, fontsize="small", **options)
     for text, name in zip(box.get_texts(), names):
-        text.set(text=_wrapped(name, 40), parse_math=False)
+        text.set(text=wrapped(name, 40), parse_math=False)
 
 
-def curves(ax: Axes, series: Series, coverage: FloatArray, styles: Sequence[int]) -> list[Any]:
-    """Estimates against alpha, with bands, above a rug of the clusters' coverage."""
-    lines = []
-    for (_, table), style in zip(series, styles):
-        table, colour = table.sort_values("alpha"), COLOURS[style % len(COLOURS)]
-        x, low, high = table["alpha"], table["conf_low"], table["conf_high"]
-        if len(table) > 1:
-            ax.fill_between(x, low, high, color=colour, alpha=0.16, linewidth=0)
-        else:
-            ax.vlines(x, low, high, color=colour)
-        marker = _MARKERS[style % 5] if len(table) < 8 else ""
-        lines += ax.plot(x, table["estimate"], color=colour, ls=_DASHES[style % 4], marker=marker)
-    low, high = ax.get_xlim()
-    values, counts = np.unique(
-        coverage[(coverage >= low) & (coverage <= high)].round(3), return_counts=True
-    )
-    heights = 0.015 + 0.035 * counts / counts.max(initial=1)
-    ax.vlines(values, 0, heights, transform=ax.get_xaxis_transform(), color="0.35", linewidth=0.7)
-    ax.set_xlim(low, high)
-    ax.margins(y=0.1)
-    return lines
+def histogram(values: FloatArray, edges: FloatArray, axis: str, noun: str, ax: Any) -> Figure:
+    figure, (axes,) = panels(1, ax)
+    axes.hist(values, edges.tolist(), color=COLOURS[0], edgecolor="white")
+    axes.locator_params(axis="y", integer=True)
+    label(axes, axis, f"{noun.capitalize()}s")
+    return figure
 
 
-def forest(ax: Axes, names: Sequence[str], series: Series) -> list[Any]:
-    """One row for each name. A table's column `row` says which row an estimate is on."""
-    points, spacing = [], 0.7 / max(len(series), 2)
-    for i, ((_, table), colour) in enumerate(zip(series, itertools.cycle(COLOURS))):
-        y = table["row"] + spacing * (i - (len(series) - 1) / 2)
-        ax.hlines(y, table["conf_low"], table["conf_high"], color=colour, linewidth=1.4)
-        points += ax.plot(table["estimate"], y, _MARKERS[i % 5], color=colour, markersize=5)
-    ax.set_yticks(range(len(names)), [_wrapped(name, 60) for name in names], parse_math=False)
-    ax.set_ylim(len(names) - 0.4, -0.6)
-    ax.tick_params(axis="y", length=0)
-    return points
-
-
-def forest_axes(rows: int, series: int, ax: Any) -> tuple[Figure, Axes]:
-    height = min(1.4 + rows * max(0.3, 0.16 * series), 100)
-    figure, (axes,) = panels(1, ax, height, 7.2)
-    return figure, axes
-
-
-def no_effect(ax: Axes, scale: str, vertical: bool) -> None:
-    line = ax.axvline if vertical else ax.axhline
-    line(float(scale == "ratio"), color="0.4", linewidth=0.8, zorder=0)
-
-
-def weight_histograms(alphas: Any, weights: FloatArray, bins: Any, ax: Any) -> Figure:
+def weight_histograms(alphas: Any, weights: FloatArray, bins: Any, ax: Any, **bars: Any) -> Figure:
     figure, axes = panels(len(alphas), ax)
     shared, handles = len(axes) < len(alphas), []
     for i, (alpha, values) in enumerate(zip(alphas, weights)):
         own, colour = axes[i % len(axes)], COLOURS[i % len(COLOURS) * shared]
         try:
-            style: Any = (
-                {"histtype": "step"} if shared else {"edgecolor": "white", "linewidth": 0.4}
-            )
-            handles.append(own.hist(values, bins, color=colour, **style)[2][0])  # type: ignore[index]
+            look: Any = {"histtype": "step"} if shared else {"edgecolor": "white", "linewidth": 0.4}
+            handles.append(own.hist(values, bins, **{"color": colour} | look | bars)[2][0])  # type: ignore[index]
         except (TypeError, ValueError) as error:
             raise ClusterfxError(f"The histogram's bins can't be used: {error}") from None
         own.axvline(1, color="0.4", linewidth=0.8)
@@ -124,5 +121,9 @@ def weight_histograms(alphas: Any, weights: FloatArray, bins: Any, ax: Any) -> F
     return figure
 
 
-def _wrapped(text: str, width: int) -> str:
-    return textwrap.fill(one_line(text), width, max_lines=3, placeholder="...")
+def wrapped(text: str, width: int, lines: int = 3) -> str:
+    """What is too long loses its middle, since labels tend to differ at their ends."""
+    text, half = one_line(text), (width - 8) * lines // 2
+    return textwrap.fill(
+        text if len(text) <= 2 * half + 5 else f"{text[:half]} ... {text[-half:]}", width
+    )

@@ -111,3 +111,9 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
 
 def html_text(value: Any) -> str:
     return html.escape(printable(value))
+
+
+def markdown_text(value: Any) -> str:
+    """An underscore between letters starts no emphasis, and is left as it is."""
+    text = re.sub(r"[\\`*\[\]|$~#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", one_line(value))
+    return html.escape(text, quote=False)

@@ -1,5 +1,6 @@
 """A DataFrame that shows its estimates and intervals in a terminal."""
 
+import re
 import textwrap
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.results.escaping import html_text, one_line
+from clusterfx.results.scales import Scale
 
 WIDTH = 80
-_SPARED_FIRST = ("df", "statistic", "assignments", "std_error", "exact", "p_value")
+_SPARED_FIRST = ("df", "statistic", "assignments", "std_error", "se_of_log", "exact", "p_value")
+
+_SPARED_NEXT = ("p_value_", "std_error_", "se_of_log_")
 
 
 class Table(pd.DataFrame):
@@ -25,29 +29,50 @@ class Table(pd.DataFrame):
     def __repr__(self) -> str:
         if self.empty or not self.columns.is_unique or self.columns.nlevels > 1:
             return super().__repr__()
-        shown = pd.DataFrame(self).dropna(axis=1, how="all")
+        shown, hidden, remarks = self._named().dropna(axis=1, how="all"), [], []
         spared = [name for name in _SPARED_FIRST if name in shown]
-        spared += [name for name in shown if str(name).startswith(("p_value_", "std_error_"))]
-        hidden, text = [], _text(shown)
-        while spared and max(map(len, text.splitlines())) > WIDTH:
+        spared += [name for name in shown if str(name).startswith(_SPARED_NEXT)]
+        while spared and _too_wide(shown):
             hidden.append(spared.pop(0))
-            text = _text(shown.drop(columns=hidden))
-        if max(map(len, text.splitlines())) > WIDTH:
-            text = _text(shown.drop(columns=hidden), line_width=WIDTH)
-        remarks = [f"Not shown: {', '.join(hidden)}."] * bool(hidden) + self.attrs.get(
-            "remarks", []
-        )
+            shown = shown.drop(columns=hidden[-1])
+        for name in ("reference", "alpha", "arm", "effect"):
+            if name in shown and shown[name].nunique(dropna=False) == 1 and _too_wide(shown):
+                remarks.append(f"In every row, {name} is {shown.pop(name).iloc[0]}.")
+        longest = next((most for most in (40, 26, 18, 12) if not _too_wide(shown, most)), None)
+        text = _text(shown, longest) if longest else _text(shown, 26, line_width=WIDTH - 4)
+        remarks += [f"Not shown: {', '.join(hidden)}."] * bool(hidden) + self._remarks()
         return "\n".join([text, *(textwrap.fill(one_line(line), WIDTH) for line in remarks)])
 
     def _repr_html_(self) -> str | None:
-        page = pd.DataFrame(self)._repr_html_()
-        remarks = (f"<p>{html_text(line)}</p>" for line in self.attrs.get("remarks", []))
+        page = self._named()._repr_html_()
+        remarks = (f"<p>{html_text(line)}</p>" for line in self._remarks())
         return page and page + "".join(remarks)
 
+    def _named(self) -> pd.DataFrame:
+        """On a ratio scale, the error is headed as what it is."""
+        plain = pd.DataFrame(self)
+        if not Scale.of(self).is_ratio:
+            return plain
+        return plain.rename(columns=lambda name: re.sub("^std_error", "se_of_log", str(name)))
 
-def _text(table: pd.DataFrame, **options: Any) -> str:
+    def _remarks(self) -> list[str]:
+        scale, remarks = Scale.of(self), list(self.attrs.get("remarks", []))
+        if scale.is_ratio and any(str(name).startswith("std_error") for name in self):
+            remarks.append(f"se_of_log is the column std_error: that of the {scale.logged}.")
+        return remarks + [f"Estimates are{scale.unit}."] * bool(scale.unit)
+
+
+def _too_wide(table: pd.DataFrame, longest: int = 40) -> bool:
+    return max(map(len, _text(table, longest).splitlines())) > WIDTH
+
+
+def _text(table: pd.DataFrame, longest: int, **options: Any) -> str:
     most = pd.get_option("display.max_rows")
-    labels = {name: table[name].map(_label) for name in table if table[name].dtype.kind == "O"}
+    labels = {
+        name: table[name].map(lambda value: _label(value, longest))
+        for name in table
+        if table[name].dtype.kind == "O"
+    }
     return table.assign(**{k: v for k, v in labels.items() if isinstance(k, str)}).to_string(
         float_format=_number,
         na_rep="",
@@ -58,9 +83,10 @@ def _text(table: pd.DataFrame, **options: Any) -> str:
     )
 
 
-def _label(value: Any) -> str:
+def _label(value: Any, longest: int) -> str:
     text = "" if pd.api.types.is_scalar(value) and pd.isna(value) else one_line(value)
-    return text if len(text) <= 26 else text[:23] + "..."
+    half = longest // 2 - 1
+    return text if len(text) <= longest else f"{text[:half]}..{text[-half:]}"
 
 
 def _number(value: float) -> str:

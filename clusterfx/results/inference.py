@@ -6,12 +6,12 @@ import numpy as np
 from scipy import sparse, special
 
 from clusterfx.errors import ClusterfxError, Notes, check_number, check_share, listing
-from clusterfx.numerics.arrays import FloatArray, chunks, divide
+from clusterfx.numerics.arrays import BoolArray, FloatArray, chunks, divide
 from clusterfx.protocol import Columns, Contrasts, Estimates
 from clusterfx.protocol.uncertainty import row_numbers
 from clusterfx.results.rows import Rows, row_names
+from clusterfx.results.scales import Scale
 
-SCALES = ("difference", "ratio", "efficacy")
 _BAND_DRAWS = 100_000
 
 
@@ -40,18 +40,18 @@ def p_values(statistic: FloatArray, df: FloatArray) -> FloatArray:
 
 
 def effect_columns(
-    means: Estimates, rows: Rows, scale: str, level: float, simultaneous: bool, notes: Notes
+    means: Estimates, rows: Rows, scale: Scale, level: float, simultaneous: bool, notes: Notes
 ) -> Columns:
-    first, second = means.values.ravel()[rows.first], means.values.ravel()[rows.second]
-    weights, df = None, means.uncertainty.df(rows.contrasts())
-    estimate = centre = first - second
-    if scale != "difference":
-        none = means.event_counts(np.array([rows.first, rows.second])).nonzero == 0
-        first, second = _positive(first * ~none[0], second * ~none[1], rows, notes)
-        weights, estimate = np.array([1 / first, -1 / second]), first / second
-        centre = np.log(estimate)
-    contrasts = rows.contrasts(weights)
-    variance = means.uncertainty.variance(contrasts, delta=weights is not None)
+    sides = np.array([rows.first, rows.second])
+    values, df = means.values.ravel()[sides], means.uncertainty.df(rows.contrasts())
+    if scale.is_ratio:
+        events = means.event_counts(sides)
+        values = values * ((events.rarer if scale.name == "odds_ratio" else events.nonzero) > 0)
+        _note_no_ratio(~(scale.admits(values) | np.isnan(values)).all(axis=0), rows, scale, notes)
+    linked, slopes = scale.linked(values)
+    estimate = centre = linked[0] - linked[1]
+    contrasts = rows.contrasts(slopes * [[1], [-1]])
+    variance = means.uncertainty.variance(contrasts, delta=scale.is_ratio)
     error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
     trivial = (rows.first == rows.second) & ~np.isnan(estimate)
     error[trivial] = 0.0
@@ -59,12 +59,8 @@ def effect_columns(
     if simultaneous:
         critical = _band_values(means, rows, contrasts, error, df, level, critical)
     margin = np.where(trivial, 0.0, critical * error)
-    low, high = centre - margin, centre + margin
     p_value = p_values(t_values(centre, error), np.where(trivial, np.inf, df))
-    if scale != "difference":
-        low, high = np.exp(low), np.exp(np.minimum(high, 700.0))
-    if scale == "efficacy":
-        estimate, low, high = 1 - estimate, 1 - high, 1 - low
+    estimate, low, high = scale.unlinked(centre, centre - margin, centre + margin)
     return {
         "estimate": estimate,
         "std_error": error,
@@ -76,10 +72,10 @@ def effect_columns(
     }
 
 
-def mean_columns(means: Estimates, chosen: Any, level: float) -> Columns:
-    contrasts = sparse.eye_array(means.values.size, format="csr")[chosen]
+def mean_columns(means: Estimates, chosen: Any, level: float, per: float) -> Columns:
+    contrasts = sparse.eye_array(means.values.size, format="csr")[chosen] * per
     variance, df = means.uncertainty.variance(contrasts), means.uncertainty.df(contrasts)
-    estimate = means.values.ravel()[chosen]
+    estimate = means.values.ravel()[chosen] * per
     error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance))
     margin = critical_value(level, df) * error
     return {
@@ -104,17 +100,15 @@ def correlation(covariance: FloatArray) -> FloatArray:
     return result
 
 
-def _positive(
-    first: FloatArray, second: FloatArray, rows: Rows, notes: Notes
-) -> tuple[FloatArray, FloatArray]:
-    wrong = (first <= 0) | (second <= 0)
+def _note_no_ratio(wrong: BoolArray, rows: Rows, scale: Scale, notes: Notes) -> None:
     if wrong.any():
-        names = listing(row_names(rows[wrong].keys()), 3)
-        found = f"A ratio needs positive means, with some events, and those of {names} are not"
+        needs = "A ratio needs positive means, with some events"
+        if scale.name == "odds_ratio":
+            needs = "An odds ratio needs means strictly between 0 and 1"
+        found = f"{needs}, and those of {listing(row_names(rows[wrong].keys()), 3)} are not"
         if (wrong | (rows.first == rows.second)).all():
             raise ClusterfxError(f'{found}. Use scale="difference".')
         notes.add(f"{found}, so those rows are missing.", urgent=True)
-    return np.where(wrong, np.nan, first), np.where(wrong, np.nan, second)
 
 
 def _band_values(

@@ -1,28 +1,39 @@
-"""What each kind of plot shows."""
+"""What each kind of plot shows, for one fit or several."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, refuse_unused
+from clusterfx.errors import ClusterfxError, Notes, check_choice, refuse_unused
 from clusterfx.inputs.labels import label_text
 from clusterfx.protocol import Analysis
 from clusterfx.results import drawing
-from clusterfx.results.rows import EFFECTS, compared, coverage_text, is_missing
+from clusterfx.results.balance import balance_table
+from clusterfx.results.curves import COVERAGE, draw_curves, span
+from clusterfx.results.forests import draw_balance, draw_forest
+from clusterfx.results.rows import (
+    EFFECTS,
+    choose_effects,
+    compared,
+    coverage_text,
+    is_missing,
+    without_trivial,
+)
+from clusterfx.results.scales import Scale
 from clusterfx.results.tables import Tables
 
 _TAKES = {
-    "effects": ("alpha", "reference", "effect", "scale", "level", "simultaneous"),
-    "means": ("alpha", "level"),
+    "effects": ("alpha", "reference", "effect", "scale", "per", "level", "simultaneous", "label"),
+    "means": ("alpha", "per", "level", "label"),
+    "balance": ("alpha", "label"),
     "weights": ("alpha",),
     "coverage": (),
+    "sizes": (),
 }
-_COVERAGE = "Coverage (share treated)"
-_SCALES = {"difference": "Difference in", "ratio": "Ratio of", "efficacy": "Efficacy on"}
-_ARMS = {0: "Untreated", 1: "Treated"}
 
 
 @dataclass(frozen=True)
@@ -31,8 +42,10 @@ class Choices:
     reference: Any = None
     effect: Any = None
     scale: str = "difference"
+    per: float = 1
     level: float | None = None
     simultaneous: bool = False
+    label: Any = None
 
 
 def plot(
@@ -44,177 +57,100 @@ def plot(
         for (name, value), default in zip(vars(choices).items(), vars(Choices()).values())
     }
     refuse_unused(f"to kind={kind!r}", **{k: v for k, v in given.items() if k not in _TAKES[kind]})
-    analysis = tables.analysis
+    analysis, name = tables.analysis, "" if choices.label is None else str(choices.label)
     if kind == "coverage":
-        return _coverage(analysis, ax)
+        edges, noun = (np.arange(22) - 0.5) / 20, analysis.group_noun
+        return drawing.histogram(analysis.observed_coverage(), edges, COVERAGE, noun, ax)
+    if kind == "sizes":
+        noun, sizes = analysis.group_sizes()
+        width = np.ceil((np.ptp(sizes) + 1) / 30)
+        edges = np.arange(sizes.min() - 0.5, sizes.max() + width, width)
+        return drawing.histogram(sizes, edges, f"People in the {noun}", noun, ax)
     if kind == "weights":
         alphas = tables.alphas(choices.alpha, notes) if analysis.continuous else ()
         return drawing.weight_histograms(alphas, analysis.weights(alphas), 30, ax)
-    if choices.alpha is None and analysis.continuous:
-        choices = replace(choices, alpha=_span(analysis))
-    if kind == "means":
-        return _means(analysis, tables.means(choices.alpha, level, notes), level, ax)
-    options = (choices.reference, choices.scale, level, choices.simultaneous)
-    table = choose_effects(tables.effects(choices.alpha, *options, notes), choices.effect)
-    interval = f"{100 * level:g}% {'simultaneous band' if choices.simultaneous else 'interval'}"
-    axis = f"{axis_name(choices.scale, analysis.formula.outcome)} ({interval})"
-    if analysis.continuous and table["alpha"].nunique() > 1:
-        return _effect_curves(analysis, table, axis, choices.scale, ax)
-    table = table[table["alpha"].ne(table["reference"])]
-    # Each effect's subgroups go together, in the effects' own order.
-    table = table.iloc[
-        np.argsort(
-            table.groupby(
-                ["effect", "arm" if "arm" in table else "alpha"], sort=False, dropna=False
-            ).ngroup(),
-            kind="stable",
+    if kind == "balance":
+        table = balance_table(analysis, tables.alphas(choices.alpha, notes))
+        at = ["" if is_missing(a) else f"at {coverage_text(a)}" for a in table["alpha"]]
+        return draw_balance(
+            table.assign(series=drawing.joined(name, _arms(analysis, table), at)), ax
         )
-    ]
-    return effect_forest(
-        row_titles(table), [("", table.assign(row=range(len(table))))], axis, choices.scale, ax
-    )
+    return estimates({name: tables}, kind, choices, level, ax, notes)
 
 
-def row_titles(table: pd.DataFrame) -> list[str]:
-    """The rows in words, such as 'Total effect, 0.6 vs 0.3: urban'."""
-    titles = []
-    for effect, subgroup, *coverages in zip(table["effect"], table["subgroup"], *compared(table)):
-        at = " vs ".join(coverage_text(value) for value in coverages if not is_missing(value))
-        within = "" if is_missing(subgroup) else f": {label_text(subgroup)}"
-        titles.append(EFFECTS[effect].title + (f", {at}" if at else "") + within)
-    return titles
-
-
-def axis_name(scale: str, outcome: str) -> str:
-    return f"{_SCALES[scale]} {outcome}"
-
-
-def choose_effects(table: pd.DataFrame, effect: Any) -> pd.DataFrame:
-    if effect is None:
-        return table
-    for name in (names := as_list("effect", effect)):
-        check_choice("effect", name, tuple(table["effect"].unique()))
-    return table[table["effect"].isin(names)]
-
-
-def effect_forest(
-    names: list[str], series: drawing.Series, axis: str, scale: str, ax: Any
+def estimates(
+    fits: Mapping[str, Tables], kind: str, choices: Choices, level: float, ax: Any, notes: Notes
 ) -> Figure:
-    if not names:
-        raise ClusterfxError("There is no effect to draw: alpha must differ from the reference.")
-    figure, axes = drawing.forest_axes(len(names), len(series), ax)
-    points = drawing.forest(axes, names, series)
-    drawing.no_effect(axes, scale, vertical=True)
-    drawing.label(axes, axis, "Effect")
-    if len(series) > 1:
-        _legend(figure, axes, points, [name for name, _ in series], ax is None)
-    return figure
+    """Effects or means: as curves if any coverage can be asked for, else as a forest."""
+    analyses, scale = [own.analysis for own in fits.values()], Scale(choices.scale, choices.per)
+    curved = all(analysis.continuous for analysis in analyses)
+    alpha, parts = span(analyses) if curved and choices.alpha is None else choices.alpha, []
+    for name, own in fits.items():
+        if kind == "means":
+            part = own.means(alpha, level, scale, notes)
+            part = part.assign(what=_arms(own.analysis, part))
+        else:
+            part = own.effects(alpha, choices.reference, scale, level, choices.simultaneous, notes)
+        parts.append(with_subgroups(part, own.analysis).assign(fit=name))
+    table = pd.concat(parts, ignore_index=True)
+    outcome = " and ".join(dict.fromkeys(analysis.formula.outcome for analysis in analyses))
+    interval = f" ({100 * level:g}% {'simultaneous band' if choices.simultaneous else 'interval'})"
+    if kind == "means":
+        return _means(table, analyses, curved, f"Mean {outcome}{scale.unit}{interval}", ax)
+    table, axis = choose_effects(table, choices.effect), scale.axis(outcome) + interval
+    if not curved or table["alpha"].nunique() < 2:
+        return effect_forest(table, axis, scale, ax)
+    panel = [EFFECTS[effect].title for effect in table["effect"]]
+    table = table.assign(panel=panel, series=drawing.joined(table["fit"], table["who"]))
+    return draw_curves(table, analyses, axis, scale.null, ax)
 
 
-def _span(analysis: Analysis) -> Any:
-    low, high = np.quantile(analysis.observed_coverage(), [0.1, 0.9])
-    shown = [*analysis.alphas, analysis.reference]
-    low, high = min(max(low, 0.02), *shown), max(min(high, 0.98), *shown)
-    if high - low < 0.1:
-        low, high = low - min(0.05, low / 2), high + min(0.05, (1 - high) / 2)
-    return np.unique(np.append(np.linspace(low, high, 41), analysis.reference).round(12))
+def with_subgroups(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
+    """Add `who`, a row's population, and `sized`, the same with its column and its size."""
+    if not analysis.by:
+        return table.assign(who="", sized="")
+    names = ["All", *map(label_text, analysis.subgroups[1:])]
+    long = ["All", *(f"{analysis.by}: {name}" for name in names[1:])]
+    sized = [f"{name} (n = {size:,})" for name, size in zip(long, analysis.population_sizes())]
+    places = {label: i for i, label in enumerate(analysis.subgroups) if i}
+    own = [0 if is_missing(label) else places[label] for label in table["subgroup"]]
+    return table.assign(who=np.take(names, own), sized=np.take(sized, own))
 
 
-def _subgroup_name(subgroup: Any) -> str:
-    return "All" if is_missing(subgroup) else label_text(subgroup)
+def effect_forest(table: pd.DataFrame, axis: str, scale: Scale, ax: Any) -> Figure:
+    table, titles = without_trivial(table), []
+    for effect, *sides in zip(table["effect"], *compared(table)):
+        at = " vs ".join(coverage_text(value) for value in sides if not is_missing(value))
+        titles.append(EFFECTS[effect.removesuffix("_poststratified")].title + f", {at}" * bool(at))
+    table = table.assign(heading="", row=titles, series=table["fit"])
+    if table["who"].any():
+        # Fits that disagree on a subgroup's size still share its row.
+        who = table["who"].replace("", "All")
+        sized = table["sized"].replace("", "All").groupby(who)
+        row = sized.transform("first").where(sized.transform("nunique") == 1, who)
+        row = row.mask(table["effect"] == "ate_poststratified", "All, post-stratified")
+        table = table.assign(heading=titles, row=row)
+    return draw_forest(table, axis, "Effect", scale.null, ax)
 
 
-def _by_subgroup(table: pd.DataFrame) -> list[tuple[Any, pd.DataFrame]]:
-    parts = table.groupby(pd.factorize(table["subgroup"])[0], sort=False)
-    return [(part["subgroup"].iloc[0], part) for _, part in parts]
+def _arms(analysis: Analysis, table: pd.DataFrame) -> Any:
+    names = label_text if analysis.several_arms else {0: "Untreated", 1: "Treated"}
+    return table["treatment"].map(names).fillna("Everyone")
 
 
-def _legend(figure: Figure, axes: Any, handles: list[Any], names: list[str], own: bool) -> None:
-    if own:
-        drawing.legend(figure, handles, names, loc="outside lower center", ncols=min(len(names), 4))
-    else:
-        drawing.legend(axes, handles, names)
-
-
-def _effect_curves(
-    analysis: Analysis, table: pd.DataFrame, axis: str, scale: str, ax: Any
+def _means(
+    table: pd.DataFrame, analyses: list[Analysis], curved: bool, axis: str, ax: Any
 ) -> Figure:
-    effects = list(table.groupby("effect", sort=False))
-    figure, axes = drawing.panels(len(effects), ax)
-    shared, handles = len(axes) < len(effects), dict[str, Any]()
-    styles: dict[str, int] = {}
-    for i, own in enumerate(axes):
-        series = []
-        for effect, rows in effects if shared else [effects[i]]:
-            for subgroup, curve in _by_subgroup(rows):
-                parts = [EFFECTS[effect].title] * shared + [_subgroup_name(subgroup)] * bool(
-                    analysis.by
-                )
-                series.append((", ".join(parts), curve))
-        order = [styles.setdefault(name, len(styles)) for name, _ in series]
-        lines = drawing.curves(own, series, analysis.observed_coverage(), order)
-        handles |= {name: line for (name, _), line in zip(series, lines)}
-        drawing.no_effect(own, scale, vertical=False)
-        reference = pd.concat([curve["reference"] for _, curve in series]).max()
-        against = _COVERAGE if is_missing(reference) else f"Coverage (against {reference:g})"
-        drawing.label(own, against, axis, "" if shared else EFFECTS[effects[i][0]].title)
-    if len(handles) > 1:
-        _legend(figure, axes[0], list(handles.values()), list(handles), ax is None)
-    return figure
-
-
-def _means(analysis: Analysis, table: pd.DataFrame, level: float, ax: Any) -> Figure:
-    axis = f"Mean {analysis.formula.outcome} ({100 * level:g}% interval)"
-    table = table.assign(
-        arm=table["treatment"]
-        .map(label_text if analysis.several_arms else _ARMS)
-        .fillna("Everyone"),
-        panel=[_subgroup_name(subgroup) for subgroup in table["subgroup"]],
+    if curved and len(analyses) > 1:
+        panel, series = drawing.joined(table["what"], table["who"]), table["fit"]
+        return draw_curves(table.assign(panel=panel, series=series), analyses, axis, None, ax)
+    table = table.assign(series=drawing.joined(table["fit"], table["what"]))
+    if curved:
+        return draw_curves(table.assign(panel=table["who"]), analyses, axis, None, ax)
+    if table.empty:
+        raise ClusterfxError("There is no mean to draw at that alpha.")
+    arm = ["" if is_missing(alpha) else f"Arm {coverage_text(alpha)}" for alpha in table["alpha"]]
+    heading, row = (arm, table["sized"]) if table["who"].any() else ("", pd.Series(arm))
+    return draw_forest(
+        table.assign(heading=heading, row=row.replace("", "All")), axis, "Group", None, ax
     )
-    return (_mean_curves if analysis.continuous else _mean_forest)(analysis, table, axis, ax)
-
-
-def _mean_curves(analysis: Analysis, table: pd.DataFrame, axis: str, ax: Any) -> Figure:
-    parts = _by_subgroup(table)
-    figure, axes = drawing.panels(len(parts), ax)
-    shared, handles = len(axes) < len(parts), dict[str, Any]()
-    for i, (_, rows) in enumerate(parts):
-        own, panel = axes[i % len(axes)], rows["panel"].iloc[0]
-        series = [
-            (f"{arm}, {panel}" if shared else arm, part)
-            for arm, part in rows.groupby("arm", sort=False)
-        ]
-        styles = [int(part["treatment"].fillna(2).iloc[0]) + 3 * i * shared for _, part in series]
-        lines = drawing.curves(own, series, analysis.observed_coverage(), styles)
-        handles |= {name: line for (name, _), line in zip(series, lines)}
-        if ax is None and i:
-            own.sharey(axes[0])
-            own.autoscale(axis="y")
-        drawing.label(own, _COVERAGE, axis, panel if analysis.by and not shared else "")
-    _legend(figure, axes[0], list(handles.values()), list(handles), ax is None)
-    return figure
-
-
-def _mean_forest(analysis: Analysis, table: pd.DataFrame, axis: str, ax: Any) -> Figure:
-    table["row"] = table.groupby(["subgroup", "alpha"], sort=False, dropna=False).ngroup()
-    names = []
-    for row in table.drop_duplicates("row").sort_values("row").itertuples():
-        arm = [] if is_missing(row.alpha) else [f"Arm {coverage_text(row.alpha)}"]
-        names.append(", ".join(arm + [row.panel] * bool(analysis.by or not arm)))
-    series = list(table.groupby("arm", sort=False))
-    figure, own = drawing.forest_axes(len(names), len(series), ax)
-    points = drawing.forest(own, names, series)
-    drawing.label(own, axis, "Group")
-    _legend(figure, own, points, [name for name, _ in series], ax is None)
-    return figure
-
-
-def _coverage(analysis: Analysis, ax: Any) -> Figure:
-    figure, (axes,) = drawing.panels(1, ax)
-    edges = (np.arange(22) - 0.5) / 20
-    axes.hist(
-        analysis.observed_coverage(), edges.tolist(), color=drawing.COLOURS[0], edgecolor="white"
-    )
-    axes.locator_params(axis="y", integer=True)
-    drawing.label(axes, _COVERAGE, f"{analysis.group_noun.capitalize()}s")
-    return figure

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from clusterfx.results.escaping import csv_text, html_text, latex_text, one_line
+from clusterfx.results.escaping import csv_text, html_text, latex_text, markdown_text, one_line
 
 WIDTH = 100
 _NAME_WIDTH = 8  # the least that a column of names gets
@@ -17,12 +17,32 @@ _NAME_WIDTH = 8  # the least that a column of names gets
 class Number:
     value: float
     style: str
+    around: str = "{}"
 
     def __str__(self) -> str:
         if math.isnan(self.value):
             return "nan"
-        text = format(self.value, "z" + self.style)
-        return text if len(text) <= 10 else format(self.value, ".3g")
+        text = format(self.value, self.style if self.style == "," else "z" + self.style)
+        return self.around.format(text if len(text) <= 10 else format(self.value, ".3g"))
+
+
+@dataclass(frozen=True)
+class Interval:
+    low: Number
+    high: Number
+
+    def __str__(self) -> str:
+        return f"[{self.low}, {self.high}]"
+
+
+@dataclass(frozen=True)
+class Unprinted:
+    """A row's name that only CSV needs."""
+
+    value: str
+
+    def __str__(self) -> str:
+        return ""
 
 
 @dataclass(frozen=True)
@@ -31,6 +51,7 @@ class Sheet:
 
     header: list[str] | None
     rows: list[list[Any]]
+    footer: int = 0  # how many of the last rows are set off by a rule
 
     def lines(self) -> list[list[Any]]:
         return [self.header, *self.rows] if self.header else self.rows
@@ -59,22 +80,37 @@ class Sheet:
             *above, last = [name] if len(name) <= first else [*textwrap.wrap(name, width), ""]
             numbers = "".join(one_line(cell).rjust(w + gap) for cell, w in zip(cells, others))
             out += [*above, last.ljust(first) + numbers]
+        if self.footer:
+            out.insert(-self.footer, "-" * width)
         return "\n".join([out[0], "-" * width, *out[1:]])
 
     def as_html(self) -> str:
-        def row(cells: list[Any], tag: str) -> str:
-            name, *rest = (html_text(cell) for cell in cells)
-            side = "right" if self.header else "left"
-            tail = "".join(f'<{tag} style="text-align:{side}">{cell}</{tag}>' for cell in rest)
-            return f'<tr><th style="text-align:left">{name}</th>{tail}</tr>'
+        """Styles are inline, so that it looks the same in any page, and follows its colours."""
+        lines, rows = self.lines(), []
+        for i, (name, *rest) in enumerate(lines):
+            heads = bool(self.header) and i == 0
+            ruled = bool(self.header) and i in (1, len(lines) - self.footer)
+            cell = "padding:0.15em 0.7em;vertical-align:top;" + "border-top:1px solid;" * ruled
+            side = "right;white-space:nowrap" if self.header else "left"
+            tag, stub = "th" if heads else "td", f"{cell}text-align:left;font-weight:normal"
+            tail = (f'<{tag} style="{cell}text-align:{side}">{html_text(c)}</{tag}>' for c in rest)
+            rows.append(f'<tr><th style="{stub}">{html_text(name)}</th>{"".join(tail)}</tr>')
+        look = "border-collapse:collapse;margin:0.7em 0;font-variant-numeric:tabular-nums"
+        look += ";border-top:2px solid;border-bottom:2px solid" * bool(self.header)
+        return "\n".join([f'<table class="simpletable" style="{look}">', *rows, "</table>"])
 
-        rows = [row(self.header, "th")] if self.header else []
-        rows += [row(cells, "td") for cells in self.rows]
-        return "\n".join(['<table class="simpletable">', *rows, "</table>"])
+    def as_markdown(self) -> str:
+        lines = [[markdown_text(cell) for cell in line] for line in self.lines()]
+        if not self.header:
+            return "\n".join(f"- {label} {text}" for label, text in lines)
+        lines.insert(1, [":--", *["--:"] * (len(self.header) - 1)])
+        return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
     def as_latex(self) -> str:
         columns = "l" + "r" * (len(self.header) - 1) if self.header else r"lp{0.65\linewidth}"
         rows = [" & ".join(map(_latex, cells)) + r" \\" for cells in self.lines()]
+        if self.footer:
+            rows.insert(-self.footer, r"\hline")
         if self.header:
             rows = [r"\hline", rows[0], r"\hline", *rows[1:], r"\hline"]
         return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *rows, r"\end{tabular}"])
@@ -109,9 +145,15 @@ class Report:
     def as_html(self) -> str:
         parts = [f"<p><strong>{html_text(self.title)}</strong></p>"]
         parts += [sheet.as_html() for sheet in self.sheets]
-        parts += [f"<p>{html_text(text)}</p>" for text in self.paragraphs()]
+        parts += [f'<p style="font-size:90%">{html_text(text)}</p>' for text in self.paragraphs()]
         # These classes keep notebooks from typesetting what stands between dollar signs.
-        return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+        look = "max-width:62em;overflow-x:auto;font-family:system-ui,sans-serif"
+        start = f'<div class="tex2jax_ignore mathjax_ignore" style="{look}">'
+        return "\n".join([start, *parts, "</div>"])
+
+    def as_markdown(self) -> str:
+        parts = [f"**{markdown_text(self.title)}**", *(s.as_markdown() for s in self.sheets)]
+        return "\n\n".join([*parts, *map(markdown_text, self.paragraphs())]) + "\n"
 
     def as_latex(self) -> str:
         parts = [rf"\textbf{{{latex_text(self.title)}}}", *(s.as_latex() for s in self.sheets)]
@@ -125,12 +167,16 @@ class Report:
 
 
 def _latex(cell: Any) -> str:
-    return re.sub("^-", "$-$", str(cell)) if isinstance(cell, Number) else latex_text(cell)
+    if not isinstance(cell, Number | Interval):
+        return latex_text(cell)
+    text = re.sub(r"(?<!e)-", "$-$", str(cell)).replace("inf", r"$\infty$")
+    return re.sub(r"\*+", r"$^{\g<0>}$", text).replace("[", "{[}")
 
 
 def _csv(rows: Iterable[Iterable[Any]]) -> str:
     return csv_text(
-        [cell.value if isinstance(cell, Number) else cell for cell in row] for row in rows
+        [cell.value if isinstance(cell, Number | Unprinted) else str(cell) for cell in row]
+        for row in rows
     )
 
 

@@ -1,24 +1,24 @@
 """What a summary says."""
 
+import textwrap
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from clusterfx.inputs.labels import label_text
 from clusterfx.protocol import Analysis
+from clusterfx.results.escaping import one_line
+from clusterfx.results.frame import WIDTH
 from clusterfx.results.inference import t_values
 from clusterfx.results.render import Number, Report, Sheet
 from clusterfx.results.rows import EFFECTS, row_names
-
-_SCALES = {
-    "difference": "Each effect is a difference of mean outcomes: the first minus the second.",
-    "ratio": "Each effect is a ratio of mean outcomes: the first over the second.",
-    "efficacy": "Each effect is an efficacy: 1 minus the first mean outcome over the second.",
-}
+from clusterfx.results.scales import Scale
 
 
 def fit_report(
-    analysis: Analysis, table: pd.DataFrame, scale: str, level: float, notes: list[str]
+    analysis: Analysis, table: pd.DataFrame, scale: Scale, level: float, notes: list[str]
 ) -> Report:
     formula = analysis.formula
     covariates = [f"{name} ({kind})" for name, kind in analysis.covariates.items()]
@@ -34,16 +34,19 @@ def fit_report(
     if analysis.by:
         facts["Subgroups"] = f"{analysis.by} ({len(analysis.subgroups) - 1:,} in all)"
     centre = table["estimate"].to_numpy()
-    if scale != "difference":
-        centre = np.log(np.maximum(centre if scale == "ratio" else 1 - centre, 1e-300))
+    if scale.name == "efficacy":  # so that the statistic has the efficacy's sign
+        centre = -np.log(np.maximum(1 - centre, 1e-300))
+    elif scale.is_ratio:
+        centre = np.log(np.maximum(centre, 1e-300))
     statistic = t_values(centre, table["std_error"].to_numpy())
     # A complier effect's test is that of the offer's effect.
     of_offer = np.sign(centre) * -special.stdtrit(table["df"], table["p_value"] / 2)
     table = table.assign(statistic=np.where(_on_compliers(table), of_offer, statistic))
-    heading = "estimate" if scale == "difference" else scale
+    heading = scale.name.replace("_", " ") if scale.is_ratio else scale.unit.strip() or "estimate"
+    error = "se of log" if scale.is_ratio else "std err"
     sheets = [
         facts_sheet(facts | analysis.facts),
-        coefficient_sheet(table.set_axis(row_names(table)), level, heading),
+        coefficient_sheet(table.set_axis(row_names(table)), level, heading, error),
         _legend(table),
     ]
     return Report(analysis.title, sheets, notes, _remarks(table, scale))
@@ -64,12 +67,14 @@ def facts_sheet(facts: dict[str, str]) -> Sheet:
     return Sheet(None, [[f"{name}:", text] for name, text in facts.items()])
 
 
-def coefficient_sheet(table: pd.DataFrame, level: float, heading: str) -> Sheet:
+def coefficient_sheet(
+    table: pd.DataFrame, level: float, heading: str, error: str = "std err"
+) -> Sheet:
     letter = "z" if np.isinf(table["df"]).all() else "t"
     tail, style = (1 - level) / 2, number_style(table)
     columns = {
         heading: ("estimate", style),
-        "std err": ("std_error", style),
+        error: ("std_error", style),
         letter: ("statistic", ".2f"),
         **({"df": ("df", ".1f")} if letter == "t" else {}),
         f"P>|{letter}|": ("p_value", ".3f"),
@@ -102,10 +107,12 @@ def _legend(table: pd.DataFrame) -> Sheet:
     return Sheet(None, rows)
 
 
-def _remarks(table: pd.DataFrame, scale: str) -> list[str]:
-    remarks = [_SCALES[scale]]
-    if scale != "difference":
-        remarks.append("Standard errors are those of the log ratio, and tests are of a ratio of 1.")
+def _remarks(table: pd.DataFrame, scale: Scale) -> list[str]:
+    remarks = [scale.sentence()]
+    if scale.is_ratio:
+        remarks.append(
+            f"Standard errors are those of the {scale.logged}, and tests are of a ratio of 1."
+        )
     if table["alpha"].notna().any():
         remarks.append("Coverage is the share of a cluster that is treated.")
     if _on_compliers(table).any():
@@ -115,3 +122,16 @@ def _remarks(table: pd.DataFrame, scale: str) -> list[str]:
             "Their intervals are Fieller's, and their tests are those of the offer's effect."
         )
     return remarks
+
+
+def at_a_glance(first_line: str, table: pd.DataFrame, warnings: Sequence[str]) -> str:
+    """What a bare fit prints: the whole sample's first effects, and the warnings."""
+    whole = table[table["subgroup"].isna()]
+    main = whole.set_axis(row_names(whole))[["estimate", "conf_low", "conf_high", "p_value"]][:12]
+    lines = [textwrap.fill(first_line, WIDTH), *([repr(main)] if len(main) else [])]
+    lines += [f"... and {len(table) - len(main):,} more"] * (len(table) > len(main))
+    wrapped = (
+        textwrap.fill(one_line(f"Warning: {text}"), WIDTH, subsequent_indent="  ")
+        for text in warnings
+    )
+    return "\n".join([*lines, *wrapped])

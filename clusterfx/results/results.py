@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from clusterfx.errors import Notes, check_flag, counted, warn
+from clusterfx.errors import Notes, check_flag, counted, told, warn
 from clusterfx.protocol import Analysis
 from clusterfx.results.attributes import StatsmodelsAttributes
+from clusterfx.results.checks import Checks
 from clusterfx.results.inference import check_level
 from clusterfx.results.models import WorkingModel
 from clusterfx.results.render import Report
-from clusterfx.results.report import fit_report
+from clusterfx.results.report import at_a_glance, fit_report
+from clusterfx.results.rows import choose_effects, without_trivial
+from clusterfx.results.scales import DIFFERENCE, Scale
 from clusterfx.results.tables import Tables
 
 if TYPE_CHECKING:
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
     from clusterfx.results.summary import Summary
 
 
-class Results(StatsmodelsAttributes):
+class Results(StatsmodelsAttributes, Checks):
     """A fitted study. `clusterfx.fit` makes it.
 
     Signs are treated minus untreated, and `alpha` minus `reference`. A result can be pickled,
@@ -52,7 +55,7 @@ class Results(StatsmodelsAttributes):
         self._tables.note_zero_errors(notes)
         self._tables.note_rare_events(notes)
         self._tables.note_compliers(level, notes)
-        self.notes = tuple(notes.texts)
+        self.notes, self._warnings = tuple(notes.texts), tuple(notes.urgent)
         self.models = {name: WorkingModel(model) for name, model in analysis.models.items()}
         if not quiet:
             warn(*notes.urgent)
@@ -76,7 +79,9 @@ class Results(StatsmodelsAttributes):
         alpha: Any = None,
         reference: Any = None,
         *,
+        effect: Any = None,
         scale: str = "difference",
+        per: float = 1,
         level: float | None = None,
         simultaneous: bool = False,
     ) -> pd.DataFrame:
@@ -88,8 +93,12 @@ class Results(StatsmodelsAttributes):
             Coverages: any in [0, 1] for an observational study, or arms of a two-stage trial.
         reference : float, optional
             The coverage to compare with, or one of several arms; by default the fit's.
-        scale : {"difference", "ratio", "efficacy"}
-            Efficacy is 1 - ratio. For both, ``std_error`` is that of the log ratio.
+        effect : str or list of str, optional
+            The effects to give; by default all.
+        scale : {"difference", "ratio", "efficacy", "odds_ratio"}
+            Efficacy is 1 - ratio. But for a difference, ``std_error`` is that of the ratio's log.
+        per : float
+            Multiplies differences, such as 1000 for cases per 1,000 people.
         level : float, optional
             The confidence level; by default the fit's.
         simultaneous : bool
@@ -109,14 +118,17 @@ class Results(StatsmodelsAttributes):
         ['direct', 'indirect', 'indirect_treated', 'total', 'overall']
         """
         check_flag("simultaneous", simultaneous)
-        return _told(self._tables.effects, alpha, reference, scale, self._at(level), simultaneous)
+        options = Scale(scale, per), self._at(level), simultaneous
+        return choose_effects(told(self._tables.effects, alpha, reference, *options), effect)
 
-    def means(self, alpha: Any = None, *, level: float | None = None) -> pd.DataFrame:
+    def means(
+        self, alpha: Any = None, *, per: float = 1, level: float | None = None
+    ) -> pd.DataFrame:
         """The mean outcomes that the effects compare.
 
         Parameters
         ----------
-        alpha, level
+        alpha, per, level
             As for `effects`.
 
         Returns
@@ -132,14 +144,16 @@ class Results(StatsmodelsAttributes):
         >>> fit.means(0.5)["treatment"].tolist()
         [0.0, 1.0, nan]
         """
-        return _told(self._tables.means, alpha, self._at(level))
+        return told(self._tables.means, alpha, self._at(level), Scale(per=per))
 
-    def confint(self, *, level: float | None = None, scale: str = "difference") -> pd.DataFrame:
+    def confint(
+        self, *, level: float | None = None, scale: str = "difference", per: float = 1
+    ) -> pd.DataFrame:
         """Confidence limits, indexed like `params`.
 
         Parameters
         ----------
-        level, scale
+        level, scale, per
             As for `effects`.
 
         Examples
@@ -149,19 +163,29 @@ class Results(StatsmodelsAttributes):
         >>> fit.confint(level=0.9).columns.tolist()
         ['conf_low', 'conf_high']
         """
-        return self._shown(scale, self._at(level))[["conf_low", "conf_high"]]
+        return self._shown(Scale(scale, per), self._at(level))[["conf_low", "conf_high"]]
 
-    def summary(self, *, scale: str = "difference") -> "Summary":
+    def summary(
+        self,
+        *,
+        alpha: Any = None,
+        reference: Any = None,
+        scale: str = "difference",
+        per: float = 1,
+        level: float | None = None,
+    ) -> "Summary":
         """How the formula was read, the estimator, the effects and the notes.
 
         Parameters
         ----------
-        scale : {"difference", "ratio", "efficacy"}
+        alpha, reference, scale, per, level
+            As for `effects`.
 
         Returns
         -------
         Summary
-            A statsmodels summary, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+            A statsmodels summary, with ``as_text``, ``as_html``, ``as_latex``, ``as_markdown``
+            and ``as_csv``.
 
         Examples
         --------
@@ -172,7 +196,7 @@ class Results(StatsmodelsAttributes):
         """
         from clusterfx.results.summary import Summary
 
-        return Summary(self._report(scale))
+        return Summary(self._report(Scale(scale, per), alpha, reference, level))
 
     def test_subgroups(self) -> pd.DataFrame:
         """For each effect, the F-test that it is the same in all subgroups.
@@ -191,7 +215,7 @@ class Results(StatsmodelsAttributes):
         """
         from clusterfx.results.testing import subgroup_tests
 
-        return _told(subgroup_tests, self._tables)
+        return told(subgroup_tests, self._tables)
 
     def t_test(self, hypothesis: Any) -> pd.DataFrame:
         """Test linear hypotheses about the effects, one at a time.
@@ -219,7 +243,7 @@ class Results(StatsmodelsAttributes):
         """
         from clusterfx.results.testing import t_tests
 
-        return _told(t_tests, self._tables, hypothesis, self._level)
+        return told(t_tests, self._tables, hypothesis, self._level)
 
     def wald_test(self, hypotheses: Any = None) -> pd.DataFrame:
         """Test linear hypotheses about the effects, all at once.
@@ -244,72 +268,7 @@ class Results(StatsmodelsAttributes):
         """
         from clusterfx.results.testing import joint_test
 
-        return _told(joint_test, self._tables, hypotheses)
-
-    def group_estimates(self) -> pd.DataFrame:
-        """The estimates within each cluster or block.
-
-        Returns
-        -------
-        DataFrame
-            ``group, subgroup, alpha, quantity, treatment, estimate, std_error``. The error is
-            missing where one group's data can't give it, as in every observational study.
-
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
-        >>> fit.group_estimates()["quantity"].unique().tolist()
-        ['mean', 'direct']
-        """
-        return self._tables.group_estimates()
-
-    def diagnostics(self, alpha: Any = None) -> pd.DataFrame:
-        """How evenly the clusters share the weight, for weighted estimators.
-
-        Parameters
-        ----------
-        alpha : float or sequence, optional
-
-        Returns
-        -------
-        DataFrame
-            ``alpha, effective_clusters, mean_weight, largest_share, largest_cluster,
-            share_nearby``. The mean weight should be near 1. Nearby means within 0.1.
-
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
-        >>> bool(fit.diagnostics(0.5)["effective_clusters"].iloc[0] > 50)
-        True
-        """
-        return pd.DataFrame(_told(self._tables.diagnostics, alpha))
-
-    def policy_probabilities(self, alpha: Any = None) -> pd.DataFrame:
-        """The correlated policy's chance of each number treated, for each cluster size.
-
-        Parameters
-        ----------
-        alpha : float or sequence, optional
-
-        Returns
-        -------
-        DataFrame
-            ``alpha, size, treated, probability``.
-
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6], policy="correlated")
-        >>> table = fit.policy_probabilities(0.5)
-        >>> float(table.query("size == 10")["probability"].sum().round(9))
-        1.0
-        """
-        analysis = self._tables.analysis
-        return pd.DataFrame(
-            analysis.policy_probabilities(analysis.alphas if alpha is None else alpha)
-        )
+        return told(joint_test, self._tables, hypotheses)
 
     def plot(
         self,
@@ -319,20 +278,25 @@ class Results(StatsmodelsAttributes):
         reference: Any = None,
         effect: Any = None,
         scale: str = "difference",
+        per: float = 1,
         level: float | None = None,
         simultaneous: bool = False,
+        label: str | None = None,
         ax: Any = None,
     ) -> "Figure":
-        """Draw the effects, the means, the weights or the observed coverage.
+        """Draw the effects or the means, or a check of the design.
 
         Parameters
         ----------
-        kind : {"effects", "means", "weights", "coverage"}
+        kind : {"effects", "means", "balance", "weights", "coverage", "sizes"}
             Effects and means are curves if any coverage can be asked for, else forest plots.
-        alpha, reference, scale, level, simultaneous
+            The last three are histograms over the clusters.
+        alpha, reference, scale, per, level, simultaneous
             As for `effects`. By default a curve spans the middle 80% of observed coverage.
         effect : str or list of str, optional
             The effects to draw; by default all.
+        label : str, optional
+            A name for the legend. Each plot on the same axes takes a new colour.
         ax : Axes or sequence of Axes, optional
             Where to draw: one for everything, or one for each effect's curve.
 
@@ -350,8 +314,8 @@ class Results(StatsmodelsAttributes):
         from clusterfx.results.plots import Choices, plot
 
         check_flag("simultaneous", simultaneous)
-        choices = Choices(alpha, reference, effect, scale, level, simultaneous)
-        return _told(plot, self._tables, kind, choices, self._at(level), ax)
+        choices = Choices(alpha, reference, effect, scale, per, level, simultaneous, label)
+        return told(plot, self._tables, kind, choices, self._at(level), ax)
 
     def _at(self, level: float | None) -> float:
         return self._level if level is None else check_level(level)
@@ -362,10 +326,12 @@ class Results(StatsmodelsAttributes):
         twin._tables = Tables(analysis, analysis.coverages("alpha", alpha))
         return twin
 
-    def _report(self, scale: str) -> Report:
-        notes = Notes(list(self.notes))
-        table = self._tables.shown_effects(scale, self._level, notes)
-        return fit_report(self._tables.analysis, table, scale, self._level, notes.texts)
+    def _report(
+        self, scale: Scale, alpha: Any = None, reference: Any = None, level: float | None = None
+    ) -> Report:
+        notes, level = Notes(list(self.notes)), self._at(level)
+        table = without_trivial(self._tables.effects(alpha, reference, scale, level, False, notes))
+        return fit_report(self._tables.analysis, table, scale, level, notes.texts)
 
     def __repr__(self) -> str:
         analysis = self._tables.analysis
@@ -374,15 +340,9 @@ class Results(StatsmodelsAttributes):
             counted(len(self._tables.shown), "effect"),
             counted(len(self.notes), "note"),
         )
-        return f"<clusterfx.Results: {analysis.title.lower()}, {', '.join(counts)}; see summary()>"
+        line = f"{analysis.title}: {', '.join(counts)}; see summary()"
+        table = self._tables.shown_effects(DIFFERENCE, self._level, Notes())
+        return at_a_glance(line, table, self._warnings)
 
     def _repr_html_(self) -> str:
-        return self._report("difference").as_html()
-
-
-def _told(compute: Any, *arguments: Any) -> Any:
-    """Call something that takes notes last, and issue them as one warning."""
-    notes = Notes()
-    result = compute(*arguments, notes)
-    warn(*notes.urgent)
-    return result
+        return self._report(DIFFERENCE).as_html()

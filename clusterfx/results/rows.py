@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
+from clusterfx.errors import as_list, check_choice
 from clusterfx.inputs.labels import label_text
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.protocol import (
@@ -240,3 +241,16 @@ def row_keys(table: Any, names: Sequence[str] | None = None) -> pd.Index:
         for n in names or key_names(table)
     )
     return pd.Index(list(map(" ".join, zip(*columns))), dtype=object)
+
+
+def choose_effects(table: pd.DataFrame, effect: Any) -> pd.DataFrame:
+    if effect is None:
+        return table
+    for name in (names := as_list("effect", effect)):
+        check_choice("effect", name, tuple(table["effect"].unique()))
+    return table[table["effect"].isin(names)].reset_index(drop=True)
+
+
+def without_trivial(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the rows that keep a curve whole by comparing the reference with itself."""
+    return table[table["alpha"].ne(table["reference"])]

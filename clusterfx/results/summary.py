@@ -60,6 +60,10 @@ class Summary(summary.Summary):
         """A LaTeX fragment that needs no package."""
         return self._report.as_latex()
 
+    def as_markdown(self) -> str:
+        """Markdown, with pipe tables."""
+        return self._report.as_markdown()
+
     def as_csv(self) -> str:
         """Comma-separated values, with numbers at full precision."""
         return self._report.as_csv()

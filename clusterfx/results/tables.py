@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from clusterfx import limits
-from clusterfx.errors import ClusterfxError, Notes, check_choice, listing
+from clusterfx.errors import ClusterfxError, Notes, listing
 from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.labels import to_labels
 from clusterfx.protocol import EVERYONE, Analysis, Columns, Estimates
 from clusterfx.results.compliers import fieller, with_compliers
 from clusterfx.results.frame import tidy
-from clusterfx.results.inference import SCALES, effect_columns, mean_columns, rounding_error
+from clusterfx.results.inference import effect_columns, mean_columns, rounding_error
 from clusterfx.results.rows import (
     EFFECTS,
     Rows,
@@ -22,6 +22,7 @@ from clusterfx.results.rows import (
     effect_rows,
     row_names,
 )
+from clusterfx.results.scales import DIFFERENCE, Scale
 
 FEW_EVENTS = 10
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
@@ -51,7 +52,7 @@ class Tables:
 
     def note_compliers(self, level: float, notes: Notes) -> None:
         if self.default.uptake is not None:
-            self.shown_effects("difference", level, notes)
+            self.shown_effects(DIFFERENCE, level, notes)
 
     def note_zero_errors(self, notes: Notes) -> None:
         exact = np.sqrt(self.shown_variance) <= rounding_error(self.default, self.shown.contrasts())
@@ -86,9 +87,15 @@ class Tables:
         return alphas
 
     def effects(
-        self, alpha: Any, reference: Any, scale: str, level: float, simultaneous: bool, notes: Notes
+        self,
+        alpha: Any,
+        reference: Any,
+        scale: Scale,
+        level: float,
+        simultaneous: bool,
+        notes: Notes,
     ) -> pd.DataFrame:
-        alphas, (reference, control) = self.alphas(alpha, notes), self._reference(reference)
+        alphas, (reference, control) = self.alphas(alpha, notes), self.reference(reference)
         if simultaneous:
             limits.require_within(
                 len(alphas),
@@ -96,12 +103,10 @@ class Tables:
                 "A band's number of alphas",
                 "A smooth curve needs under a hundred.",
             )
-        means, rows = self._rows(
-            self._means((*alphas, reference), notes), alphas, reference, control
-        )
+        means, rows = self._rows(self.at((*alphas, reference), notes), alphas, reference, control)
         return _effects(means, rows, scale, level, simultaneous, notes)
 
-    def _reference(self, given: Any) -> tuple[Any, int]:
+    def reference(self, given: Any) -> tuple[Any, int]:
         """The coverage and the arm to compare with."""
         analysis = self.analysis
         if given is None:
@@ -112,12 +117,12 @@ class Tables:
             raise ClusterfxError(f"reference must be one coverage, not {listing(references)}.")
         return references[0], 0
 
-    def shown_effects(self, scale: str, level: float, notes: Notes) -> pd.DataFrame:
+    def shown_effects(self, scale: Scale, level: float, notes: Notes) -> pd.DataFrame:
         return _effects(self.default, self.shown, scale, level, False, notes)
 
-    def means(self, alpha: Any, level: float, notes: Notes) -> pd.DataFrame:
+    def means(self, alpha: Any, level: float, scale: Scale, notes: Notes) -> pd.DataFrame:
         alphas = self.alphas(alpha, notes)
-        means = self._means(alphas, notes)
+        means = self.at(alphas, notes)
         shape = (len(self.analysis.subgroups), len(means.arms), len(alphas))
         population, arm, alpha = (axis.ravel() for axis in np.indices(shape))
         arm = np.array(means.arms)[arm]
@@ -131,7 +136,9 @@ class Tables:
             "alpha": coverage_values(alphas)[alpha],
         }
         keys = {name: values[index >= 0] for name, values in keys.items()}
-        return tidy(keys | mean_columns(means, index[index >= 0], level))
+        table = tidy(keys | mean_columns(means, index[index >= 0], level, scale.per))
+        table.attrs = {} if scale.per == 1 else {"per": scale.per}
+        return table
 
     def diagnostics(self, alpha: Any, notes: Notes) -> Columns:
         alphas = self.alphas(alpha, notes) if self.analysis.continuous else ()
@@ -146,7 +153,7 @@ class Tables:
         order = np.argsort(to_labels("group", table["group"]).codes, kind="stable")
         return table.iloc[order].reset_index(drop=True)
 
-    def _means(self, alphas: tuple[Any, ...], notes: Notes) -> Estimates:
+    def at(self, alphas: tuple[Any, ...], notes: Notes) -> Estimates:
         grid = tuple(dict.fromkeys(alphas))
         means = self._of_design if set(grid) == set(self.grid) else self.analysis.means(grid)
         notes.extend(means.notes)
@@ -154,10 +161,9 @@ class Tables:
 
 
 def _effects(
-    means: Estimates, rows: Rows, scale: str, level: float, simultaneous: bool, notes: Notes
+    means: Estimates, rows: Rows, scale: Scale, level: float, simultaneous: bool, notes: Notes
 ) -> pd.DataFrame:
-    check_choice("scale", scale, SCALES)
-    if scale != "difference" and rows.complier.any():
+    if scale.is_ratio and rows.complier.any():
         rows = rows[~rows.complier]
         notes.add(
             "Complier effects are left out on this scale: they are ratios of the offer's "
@@ -166,8 +172,8 @@ def _effects(
         )
     columns = effect_columns(means, rows, scale, level, simultaneous, notes)
     if rows.complier.any():
-        columns = fieller(means, rows, columns, notes)
+        columns = fieller(means, rows, columns, scale.per, notes)
     del columns["critical"]
     table = tidy(rows.keys() | columns)
-    table.attrs["scale"] = scale
+    table.attrs = scale.attrs
     return table

@@ -91,7 +91,7 @@ def test_summary_is_statsmodels_and_fits_100_columns(fit, nasty):
         assert max(map(len, str(result.summary()).splitlines())) <= 100
     assert "treated against untreated" in str(fit.summary())
     assert all(name in str(fit.summary()) for name in fit.params.index)
-    assert len(repr(fit)) < 130
+    assert fit.params.index[0] in repr(fit) and max(map(len, repr(fit).splitlines())) <= 80
     assert fit._repr_html_() == fit.summary().as_html()
 
 

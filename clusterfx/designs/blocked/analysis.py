@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from clusterfx.blocks.layout import Layout
+from clusterfx.blocks.plan import Plan
 from clusterfx.designs.blocked.options import Blocked
 from clusterfx.designs.blocked.prepare import block_coverage, check_request, prepare_trial
+from clusterfx.designs.blocked.trial import BlockedTrial
 from clusterfx.inputs.study import Request, prepare
-from clusterfx.numerics.arrays import FloatArray
-from clusterfx.protocol import Analysis, Columns, Estimates
+from clusterfx.numerics.arrays import FloatArray, IntArray
+from clusterfx.protocol import Analysis, Balance, Columns, Estimates
 
 
 class BlockedAnalysis(Analysis):
     title = "Randomized trial"
     effects = ("ate", "ate_poststratified")
     group_noun = "block"
+    trial: BlockedTrial
 
     def __init__(self, request: Request, design: Blocked) -> None:
         check_request(request, design)
@@ -33,6 +37,26 @@ class BlockedAnalysis(Analysis):
 
     def observed_coverage(self) -> FloatArray:
         return self.coverage
+
+    def group_sizes(self) -> tuple[str, IntArray]:
+        rows = Layout(self.trial.rows, self.trial.method).rows
+        sizes = np.bincount(rows.block if rows.cluster is None else rows.cluster)
+        return "block" if rows.cluster is None else "cluster", sizes[sizes > 0]
+
+    def subgroup_codes(self) -> IntArray:
+        assert self.trial.subgroup is not None
+        return self.trial.subgroup
+
+    def balance(self, alphas: tuple[Any, ...]) -> Balance:
+        layout = Layout(self.trial.rows, self.trial.method)
+        rows, cells = layout.rows, layout.cells
+        weights, pooling = (
+            cells.weigh(np.ones(len(cells.codes))),
+            Plan(layout, self.trial.method).pooling,
+        )
+        gain = pooling.reshape(-1, rows.arms).T / np.maximum(cells.total, 1e-300)
+        arms = ((a, None, rows.arm == a, weights * gain[a][cells.codes]) for a in range(rows.arms))
+        return Balance(self.trial.covariates.names, rows.covariates, weights, arms)
 
     def group_estimates(self) -> Iterator[Columns]:
         for first, strata in enumerate(self.estimates.strata):

@@ -12,8 +12,8 @@ from clusterfx.designs.cre_pps.population import read_population
 from clusterfx.designs.cre_pps.sample import People, read_sample
 from clusterfx.designs.cre_pps.trial import SampledTrial
 from clusterfx.inputs.study import Request, Study, prepare
-from clusterfx.numerics.arrays import FloatArray
-from clusterfx.protocol import Analysis, Columns, Estimates
+from clusterfx.numerics.arrays import FloatArray, IntArray
+from clusterfx.protocol import Analysis, Balance, Columns, Estimates
 
 
 def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
@@ -35,6 +35,7 @@ def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
 class CrePPSAnalysis(Analysis):
     title = "Cluster-randomized trial on a sample of clusters"
     effects = ("ate", "ate_poststratified")
+    trial: SampledTrial
 
     def __init__(self, request: Request, design: CrePPS) -> None:
         request.require_clusters("cre_pps")
@@ -73,6 +74,28 @@ class CrePPSAnalysis(Analysis):
 
     def observed_coverage(self) -> FloatArray:
         return self.sample.treated.astype(float)
+
+    def group_sizes(self) -> tuple[str, IntArray]:
+        answered = self.trial.people.answered.astype(int)
+        return "cluster", answered[answered > 0]
+
+    def subgroup_codes(self) -> IntArray:
+        assert self.trial.subgroup is not None
+        return self.trial.subgroup.codes
+
+    def balance(self, alphas: tuple[Any, ...]) -> Balance:
+        """People stand for their cluster, and each arm's clusters for their stratum."""
+        trial, people = self.trial, self.trial.people
+        expansion = estimators.expansion(trial.design, trial.sample, trial.population)
+        weights = people.weights() * expansion[people.cluster]
+        stratum, treated = trial.sample.strata.codes[people.cluster], trial.arm_of_rows()
+
+        def within(cell: IntArray) -> FloatArray:
+            return weights / np.bincount(cell, weights)[cell] * trial.population.shares[stratum]
+
+        own = within(2 * stratum + treated)
+        arms = ((arm, None, treated == arm, own * (treated == arm)) for arm in (0, 1))
+        return Balance(trial.covariates.names, trial.covariates.values, within(stratum), arms)
 
     def group_estimates(self) -> Iterator[Columns]:
         means, within = self.estimates.cluster_means, self.estimates.within

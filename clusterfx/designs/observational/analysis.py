@@ -9,6 +9,7 @@ import numpy as np
 
 from clusterfx import limits
 from clusterfx.designs.observational import cautions
+from clusterfx.designs.observational.balance import weighted_covariates
 from clusterfx.designs.observational.description import describe, note_assumptions
 from clusterfx.designs.observational.diagnostics import ClusterWeights, diagnose
 from clusterfx.designs.observational.fitted import FittedStudy
@@ -20,13 +21,14 @@ from clusterfx.designs.observational.policies import Correlated, Policy
 from clusterfx.designs.observational.weights import exp_weights
 from clusterfx.errors import ClusterfxError, Notes, check_shares
 from clusterfx.inputs.study import Request
-from clusterfx.numerics.arrays import FloatArray, round_half_up
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, round_half_up
 from clusterfx.protocol import (
     EVERYONE,
     SPILLOVER_EFFECTS,
     TREATED,
     UNTREATED,
     Analysis,
+    Balance,
     Columns,
     Estimates,
     Loadings,
@@ -35,13 +37,13 @@ from clusterfx.protocol import (
 
 def _fit(inputs: Inputs, design: Observational, notes: Notes) -> list[FittedStudy]:
     """Once, or for learners once for each split into folds. The user's learners are not kept."""
-    if (covariates := inputs.covariates) is None:
+    if not design._learned_models() or inputs.covariates is None:
         return [FittedStudy(inputs, design, notes)]
     plain = replace(design, **dict.fromkeys(design._learned_models()))  # type: ignore[arg-type]
     repeats = []
-    for learned in cross_fit(inputs.sample, covariates, design, notes):
+    for learned in cross_fit(inputs.sample, inputs.covariates.values.T, design, notes):
         # A fit overwrites its propensity model's columns.
-        own = replace(inputs, covariates=None, assignment=copy.deepcopy(inputs.assignment))
+        own = replace(inputs, assignment=copy.deepcopy(inputs.assignment))
         repeats.append(FittedStudy(own, plain, notes, learned))
     return repeats
 
@@ -198,6 +200,19 @@ class ObservationalAnalysis(Analysis):
 
     def observed_coverage(self) -> FloatArray:
         return self.sample.coverage
+
+    def group_sizes(self) -> tuple[str, IntArray]:
+        return "cluster", self.sample.clusters.sizes
+
+    def subgroup_codes(self) -> IntArray:
+        assert self.sample.subgroup is not None
+        return self.sample.subgroup
+
+    def balance(self, alphas: tuple[Any, ...]) -> Balance:
+        return weighted_covariates(self.fitted, self._policy(alphas))
+
+    def thin_support(self, alphas: tuple[Any, ...]) -> BoolArray:
+        return cautions.thin_support(self.fitted, self._policy(alphas))
 
     def resampler(self) -> Callable[[tuple[Any, ...], np.random.Generator], FloatArray]:
         if self.design._learned_models():

@@ -57,9 +57,7 @@ def note_weights(study: FittedStudy, policy: Policy, support: Support, notes: No
         )
     for arm in policy.whole_means:
         gap = np.abs(support.mean[arm] - 1)
-        if (
-            far := ~thin & ~off & (gap > np.maximum(_MANY_ERRORS * support.error[arm], 0.05))
-        ).any():
+        if (far := ~thin & ~off & _errors_from_one(support, arm)).any():
             whose = ("the untreated's", "the treated's", "the")[arm]
             notes.add(
                 f"At alpha = {spell(alphas[far])} {whose} mean weight is many errors from 1 (as "
@@ -69,6 +67,20 @@ def note_weights(study: FittedStudy, policy: Policy, support: Support, notes: No
                 "is wrong.",
                 urgent=True,
             )
+
+
+def _errors_from_one(support: Support, arm: int) -> BoolArray:
+    return np.abs(support.mean[arm] - 1) > np.maximum(_MANY_ERRORS * support.error[arm], 0.05)
+
+
+def thin_support(study: FittedStudy, policy: Policy) -> BoolArray:
+    """Where `note_weights` warns; or with no weights, where few clusters' coverage is nearby."""
+    if study.weights is None:
+        return (np.abs(study.sample.coverage - policy.alphas[:, None]) <= 0.1).sum(axis=1) < HANDFUL
+    support = study.support(0, policy)
+    off = [_errors_from_one(support, arm) for arm in policy.whole_means]
+    off += [support.mean[2] < 0.5, support.mean[2] > 2, support.effective.min(axis=0) < HANDFUL]
+    return np.any(off, axis=0)
 
 
 def _counted(study: FittedStudy, policy: Policy, least: float = 0) -> str:

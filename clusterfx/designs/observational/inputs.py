@@ -1,6 +1,7 @@
 """From a request to the sorted sample and the columns of its working models."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.variance import require_moderate_jackknife
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inputs.binary import read_binary
-from clusterfx.inputs.matrix import build_matrix
+from clusterfx.inputs.matrix import Matrix, build_matrix
 from clusterfx.inputs.study import Request, Study, prepare
 from clusterfx.inputs.table import cite
 from clusterfx.inputs.terms import Terms
@@ -30,7 +31,7 @@ class Inputs:
     assignment: Assignment | None
     matrix: OutcomeMatrix | None
     family: str
-    covariates: FloatArray | None = None  # for learners: (people, columns)
+    covariates: Matrix | None = None  # the formula's, unless they are the propensity model's
 
     def take(self, drawn: IntArray) -> "Inputs":
         """The same for a list of clusters, in ascending order, that may repeat."""
@@ -76,9 +77,12 @@ def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs,
         widths = [len(model.names) for model in (assignment, matrix) if model]
         require_moderate_jackknife(len(sample.clusters), max(widths, default=0))
     covariates = None
-    if learning:
-        columns = study.covariates(np.ones(len(order), dtype=bool))
-        covariates, kinds = columns.values.T[order], kinds | columns.kinds
+    if learning or (propensity is not request.covariates and request.covariates.atoms):
+        # If only balance() would use them, a fault in them is no reason to refuse the fit.
+        with contextlib.suppress(*() if learning else (ClusterfxError,)):
+            columns = study.covariates(np.ones(len(order), dtype=bool))
+            covariates = replace(columns, values=columns.values[:, order], filled={})
+            kinds |= columns.kinds if learning else {}
     inputs = Inputs(sample, assignment, matrix, family, covariates)
     return study, inputs, kinds | (matrix.kinds if matrix else {})
 

@@ -43,6 +43,7 @@ class Propensity:
     gradient: FloatArray  # of log f: (clusters, parameters)
     steps: Steps
     report: ModelFit | None = None
+    transform: FloatArray | None = None  # from the user's columns to the assignment's
 
     def predictor(self) -> FloatArray:
         """Each person's log odds of treatment at a random intercept of 0."""
@@ -86,6 +87,7 @@ def find_propensity(
         integrals.scores,
         steps,
         report,
+        model.basis.transform[model.basis.kept],
     )
 
 

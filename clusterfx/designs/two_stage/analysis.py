@@ -10,8 +10,8 @@ from clusterfx.designs.two_stage.options import ESTIMATORS, TwoStage
 from clusterfx.designs.two_stage.trial import TwoStageTrial
 from clusterfx.errors import as_list
 from clusterfx.inputs.study import Request, Study, prepare
-from clusterfx.numerics.arrays import FloatArray, divide, narrow
-from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Columns, Estimates
+from clusterfx.numerics.arrays import FloatArray, IntArray, divide, narrow
+from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Balance, Columns, Estimates
 
 
 def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
@@ -34,6 +34,7 @@ def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
 class TwoStageAnalysis(Analysis):
     title = "Two-stage randomized trial"
     effects = SPILLOVER_EFFECTS
+    trial: TwoStageTrial
 
     def __init__(self, request: Request, design: TwoStage) -> None:
         request.require_clusters("two_stage")
@@ -65,6 +66,33 @@ class TwoStageAnalysis(Analysis):
     def observed_coverage(self) -> FloatArray:
         people = self.estimates.assigned[0]
         return people[1] / people.sum(axis=0)
+
+    def group_sizes(self) -> tuple[str, IntArray]:
+        return "cluster", np.bincount(self.trial.cluster)
+
+    def subgroup_codes(self) -> IntArray:
+        assert self.trial.subgroup is not None
+        return self.trial.subgroup
+
+    def balance(self, alphas: tuple[Any, ...]) -> Balance:
+        """Within a cluster, those with each treatment stand for all of it."""
+        trial, seen = self.trial, ~np.isnan(self.trial.outcome)
+        cluster, treated = trial.cluster[seen].astype(int), trial.treated[seen]
+        whole = np.bincount(trial.cluster)[cluster] ** (self.design.average == "individuals")
+        cell = 2 * cluster + treated
+        weights, arm = whole / np.bincount(cell)[cell], self.arms.of_cluster[cluster]
+        members = (
+            (own, alpha, (arm == self.alphas.index(alpha)) & (treated == own))
+            for alpha in alphas
+            for own in (0, 1)
+        )
+        arms = ((own, alpha, who, weights * who) for own, alpha, who in members if who.any())
+        names, columns = (
+            ([], weights[:0])
+            if trial.covariates is None
+            else (trial.covariates.names, trial.covariates.values)
+        )
+        return Balance(names, columns, whole / np.bincount(cluster)[cluster], arms)
 
     def group_estimates(self) -> Iterator[Columns]:
         cells, assigned = self.estimates.cells, self.estimates.assigned

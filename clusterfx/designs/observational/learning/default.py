@@ -13,12 +13,19 @@ from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, divide, expi
 
 PENALTIES = (np.inf, 3000, 1000, 300, 100, 30, 10, 3, 1, 0.3)
 INNER_FOLDS, KNOTS, MOST_CURVED = 4, 7, 160
+CLEAR_GAIN = 10  # in held-out squared error, as a multiple of one person's
+
+Penalty = tuple[float, float]
 
 
 class Splines:
-    """The linear columns, then `curved` ones: hinges at quantiles, and products of pairs."""
+    """The linear columns, and then hinges at quantiles and products of pairs.
 
-    def __init__(self, x: FloatArray, curves: bool) -> None:
+    A column's `kind` is 0 if it is linear, 2 if it bends the last covariate and that is the
+    `exposure`, and else 1.
+    """
+
+    def __init__(self, x: FloatArray, curves: bool, exposure: bool) -> None:
         self.centre, self.scale = x.mean(axis=0), divide(1, x.std(axis=0))
         z, count = ((x - self.centre) * self.scale).T, x.shape[1] * curves
         self.low, self.high = z.min(axis=1)[:, None], z.max(axis=1)[:, None]
@@ -34,7 +41,9 @@ class Splines:
             if len(pairs) + len(self.knots) <= MOST_CURVED:
                 break
         self.pairs = np.array(pairs, dtype=int).reshape(-1, 2).T
-        self.curved = np.arange(1 + len(z) + len(self.knots) + len(pairs)) > len(z)
+        last = len(z) - 1
+        of_last = np.r_[self.hinged == last, (self.pairs % len(z) == last).any(axis=0)]
+        self.kind = np.r_[np.zeros(1 + len(z), int), 1 + (of_last & exposure)]
 
     def __call__(self, x: FloatArray) -> FloatArray:
         """(columns, people). Beyond the range that was seen, only the linear ones go on."""
@@ -50,19 +59,26 @@ class Splines:
 
 
 class DefaultLearner:
-    """`predict` gives the mean, a probability if `binary`. Without `curves` it is the GLM alone."""
+    """`predict` gives the mean, a probability if `binary`. Without `curves` it is the GLM alone.
 
-    def __init__(self, binary: bool, seed: int, *, curves: bool = True) -> None:
-        self.binary, self.seed, self.curves = binary, seed, curves
+    With `exposure`, the last column is the share of others treated. Estimates at a coverage far
+    from the usual lean on its curve where few clusters can correct it, and noise there is missed by
+    their errors. So it bends only on clear evidence.
+    """
+
+    def __init__(
+        self, binary: bool, seed: int, *, curves: bool = True, exposure: bool = False
+    ) -> None:
+        self.binary, self.seed, self.curves, self.exposure = binary, seed, curves, exposure
         self.trees: Any = None
 
     def fit(self, x: FloatArray, y: FloatArray, clusters: IntArray) -> "DefaultLearner":
-        self.splines = Splines(x, self.curves)
+        self.splines = Splines(x, self.curves, self.exposure)
         columns, codes = self.splines(x), np.unique(clusters, return_inverse=True)[1]
         fold = np.random.default_rng(self.seed).permutation(codes.max() + 1)[codes] % INNER_FOLDS
-        self.coefficients, penalty = np.zeros(len(columns)), np.inf
+        self.coefficients, penalty = np.zeros(len(columns)), (np.inf, np.inf)
         if self.curves and codes.max() + 1 >= INNER_FOLDS:
-            self._solve(columns, y, 10, steps=3 * self.binary)
+            self._solve(columns, y, (10, 1000), steps=3 * self.binary)
             penalty = self._best_penalty(columns, y, fold)
         self._solve(columns, y, penalty, steps=25 if self.binary else 1)
         if self.curves and codes.max() + 1 >= INNER_FOLDS:
@@ -84,15 +100,16 @@ class DefaultLearner:
         weight = np.maximum(mean * (1 - mean), 0.01)
         return (y - mean) / weight, weight
 
-    def _ridge(self, gram: FloatArray, moments: FloatArray, penalty: float) -> FloatArray:
+    def _ridge(self, gram: FloatArray, moments: FloatArray, penalty: Penalty) -> FloatArray:
         """The linear columns have a slight penalty, to survive separation and collinearity."""
-        used = ~self.splines.curved | np.isfinite(penalty)
-        ridge = np.where(self.splines.curved, penalty, 0.01 if self.binary else 1e-6)[used]
+        ridge = np.array([0.01 if self.binary else 1e-6, *penalty])[self.splines.kind]
+        used = np.isfinite(ridge)
+        ridge = ridge[used]
         solution = np.zeros(len(moments))
         solution[used] = np.linalg.solve(gram[np.ix_(used, used)] + np.diag(ridge), moments[used])
         return solution
 
-    def _solve(self, columns: FloatArray, y: FloatArray, penalty: float, steps: int) -> None:
+    def _solve(self, columns: FloatArray, y: FloatArray, penalty: Penalty, steps: int) -> None:
         before = self.coefficients @ columns
         for _ in range(steps):
             residual, weight = self._working(before, y)
@@ -102,7 +119,7 @@ class DefaultLearner:
                 break
             before = after
 
-    def _best_penalty(self, columns: FloatArray, y: FloatArray, fold: IntArray) -> float:
+    def _best_penalty(self, columns: FloatArray, y: FloatArray, fold: IntArray) -> Penalty:
         """By cross-validation over clusters, of the least squares problem of a Newton step."""
         predictor = self.coefficients @ columns
         residual, weight = self._working(predictor, y)
@@ -114,11 +131,16 @@ class DefaultLearner:
         ]
         gram, moments = (np.sum(part, axis=0) for part in zip(*parts))
 
-        def loss(penalty: float) -> float:
+        def loss(penalty: Penalty) -> float:
             fits = (self._ridge(gram - g, moments - m, penalty) for g, m in parts)
             return sum(b @ g @ b - 2 * b @ m for b, (g, m) in zip(fits, parts))
 
-        return min(PENALTIES, key=loss)
+        straight = min(((own, np.inf) for own in PENALTIES), key=loss)
+        if not self.exposure:
+            return straight
+        bent = min(((straight[0], own) for own in PENALTIES), key=loss)
+        noise = np.mean(weight * residual**2)
+        return bent if loss(straight) - loss(bent) > CLEAR_GAIN * noise else straight
 
     def _binned(self, x: FloatArray) -> FloatArray:
         """scikit-learn would use weighted quantiles, which take ten times as long as the trees.

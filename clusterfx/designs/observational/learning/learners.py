@@ -69,7 +69,8 @@ class Learner:
         if np.ptp(y) == 0:
             return lambda new: np.full(len(new), y[0])
         if self.given is None:
-            return DefaultLearner(self.binary, seed).fit(x, y, clusters).predict
+            default = DefaultLearner(self.binary, seed, exposure=self.role == "outcome")
+            return default.fit(x, y, clusters).predict
         model = self._attempt("fit", lambda: self._fit_clone(x, y, clusters, seed))
         return lambda new: self._means(model, new)
 
