@@ -2,14 +2,16 @@ import re
 import shlex
 import subprocess
 import sys
+from decimal import Decimal
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
 from support import ROOT
 
+import clusterfx as cfx
 from clusterfx.cli import main
 from validation.__main__ import TABLES, with_table
+from vignettes.refresh import run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 VIGNETTES = sorted((ROOT / "vignettes").glob("*.ipynb"))
@@ -31,14 +33,35 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
         assert not line.startswith("clusterfx ") or main(shlex.split(line)[1:]) == 0
 
 
+def assert_same_text(now, stored):
+    """Numbers may differ in their last digit, as they do between machines."""
+    number = r"-?\d+\.?\d*(?:e-?\d+)?"
+    assert re.sub(number, "0", now).split() == re.sub(number, "0", stored).split()
+    for new, old in zip(re.findall(number, now), re.findall(number, stored)):
+        assert abs(Decimal(new) - Decimal(old)) <= ("." in old) * Decimal(1).scaleb(
+            Decimal(old).as_tuple().exponent
+        )
+
+
 @pytest.mark.parametrize("path", VIGNETTES, ids=lambda p: p.stem)
-def test_vignette_runs_top_to_bottom_as_a_notebook(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    notebook = nbformat.read(path, as_version=4)
-    nbformat.validate(notebook)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert notebook.cells[0].source.splitlines()[0].endswith("?")
-    assert any(cell.get("outputs") for cell in notebook.cells)
+def test_a_vignettes_stored_outputs_are_what_it_gives_now(path):
+    stored = nbformat.read(path, as_version=4)
+    nbformat.validate(stored)
+    assert stored.cells[0].source.splitlines()[0].endswith("?")
+    now, then = (
+        [o for c in book.cells for o in c.get("outputs", [])] for book in (run(path), stored)
+    )
+    assert len(now) == len(then) > 0, "run python vignettes/refresh.py"
+    for new, old in zip(now, then):
+        assert new.get("data", {}).keys() == old.get("data", {}).keys()
+        assert_same_text(*(o.get("text") or o["data"]["text/plain"] for o in (new, old)))
+
+
+def test_the_api_reference_has_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [
+        name for name in cfx.__all__ if not re.search(rf":: (clusterfx\.)?{name}\b", page)
+    ] == []
 
 
 def test_links_lead_somewhere_and_the_readme_lists_every_page():
