@@ -57,7 +57,11 @@ class Plan:
         """
         layout, weights = self.layout, self.pooling * strata[:, None, None]
         offsets = self.adjustment.offsets.reshape(len(self.adjustment.offsets), *layout.units.shape)
-        effects = -layout.by_subgroup(np.einsum("vbs,bst->btv", offsets, weights))
+        # With the strata last, where they are many and the other axes short, this is far quicker.
+        last = (
+            np.ascontiguousarray(v) for v in (offsets.swapaxes(1, 2), np.moveaxis(weights, 0, -1))
+        )
+        effects = -layout.by_subgroup(np.moveaxis(np.einsum("vsb,stb->tvb", *last), -1, 0))
         return weights * divide(1, layout.arm_weight)[..., None], effects
 
     @cached_property

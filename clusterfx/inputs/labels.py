@@ -115,8 +115,17 @@ def _one_spelling(values: pd.Series) -> pd.Series:
 
 
 def _factorize_floats(values: pd.Series) -> tuple[IntArray, pd.Index]:
+    numbers = values.to_numpy()
+    if (
+        len(few := np.unique(numbers[:1000])) <= 4
+    ):  # such as a trial's arms: compare, and don't hash
+        places = np.zeros(len(numbers), dtype=np.int8)
+        for place, value in enumerate(few, 1):
+            places += (numbers == value) * np.int8(place)
+        if places.all():
+            return places - 1, pd.Index(few)
     # Unprompted, pandas makes room for as many labels as rows.
-    codes, uniques = pd.factorize(values.to_numpy(), size_hint=256)
+    codes, uniques = pd.factorize(numbers, size_hint=256)
     return codes, pd.Index(uniques)
 
 

@@ -19,8 +19,11 @@ CACHE = 1 << 17
 
 def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> FloatArray:
     """`top / bottom` where the bottom is positive, and `otherwise` elsewhere."""
-    out = np.full(np.broadcast(top, bottom).shape, otherwise)
-    return np.divide(top, bottom, out=out, where=np.asarray(bottom) > 0)
+    positive, out = np.asarray(bottom) > 0, np.empty(np.broadcast(top, bottom).shape)
+    if positive.all():  # a mask makes it several times slower
+        return np.divide(top, bottom, out=out)
+    out.fill(otherwise)
+    return np.divide(top, bottom, out=out, where=positive)
 
 
 def how_many(flags: BoolArray) -> int:

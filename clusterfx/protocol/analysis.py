@@ -130,6 +130,7 @@ class Analysis(ABC):
         assert self.trial is not None and self.trial.uptake is not None and self.uptake is not None
         twin = copy.copy(self)
         twin.formula, twin.uptake = replace(self.formula, outcome=self.uptake), None
+        twin.formula_text = f"{self.uptake} ~{self.formula_text.partition('~')[2]}"
         twin.trial = replace(self.trial, outcome=self.trial.uptake, uptake=None)
         # That nobody takes what wasn't offered is by design, and no shortage of events.
         twin.estimates = replace(self.estimates.uptake.second, notes=Notes(), events=None)

@@ -44,10 +44,10 @@ def randomization_test(
 ) -> pd.DataFrame:
     """Test a trial's effects by redrawing its assignment, and invert the tests for intervals.
 
-    Each assignment keeps the numbers in every block and arm, and y - null · z is analysed afresh
-    (Fisher 1935). The p-value is the share of assignments with a statistic T as far from 0 as the
+    Each assignment keeps the numbers in every block and arm, and y - null · z is analysed afresh.
+    The p-value is the share of assignments with a statistic T as far from 0 as the
     observed one. It is exact if the effect is `null` for everyone. With ``statistic="t"`` it also
-    holds in large samples for an average effect (Wu and Ding 2021).
+    holds in large samples for an average effect.
 
     Parameters
     ----------

@@ -53,7 +53,7 @@ class _Linearised(Uncertainty):
 
 
 def with_compliers(means: Estimates, rows: Rows) -> Estimates:
-    """Fill in the complier rows' estimates, θ = effect(y) / effect(d) (Imbens and Angrist 1994).
+    """Fill in θ = effect(y) / effect(d) for the complier rows (Imai, Jiang and Malani 2021).
 
     Each kind of complier effect is one more outcome, whose first mean is θ and whose second is 0.
     Its variance is the design's own for the outcome y - θd, over effect(d)².
@@ -78,7 +78,7 @@ def with_compliers(means: Estimates, rows: Rows) -> Estimates:
 
 
 def fieller(means: Estimates, rows: Rows, columns: Columns, per: float, notes: Notes) -> Columns:
-    """Give the complier rows Fieller's (1954) interval, and the p-value of the effect on y.
+    """Give the complier rows Fieller's interval, and the p-value of the effect on y.
 
     It holds each θ with (effect(y) - θ effect(d))² ≤ t² Var(effect(y - θd)), where t is the row's
     own critical value. That is bounded only if the effect on d is significant.

@@ -47,7 +47,7 @@ class TwoStageUncertainty(Loadings):
         """K - 1 within an arm, and Welch's across arms."""
         parts = [self._in_arm(contrasts, arm) for arm in range(self.shape[2])]
         used = np.array([np.diff(part.indptr) > 0 for part in parts])
-        variances = np.array([Loadings.variance(self, part) for part in parts])
+        variances = self._roughly(parts)
         own = np.where(used, [least(part, self.own_df) for part in parts], 0)
         across = np.maximum(welch(variances, own) - self.between * self._across(contrasts), 1)
         df = np.where(used.sum(axis=0) > 1, across, own.sum(axis=0))
@@ -55,6 +55,17 @@ class TwoStageUncertainty(Loadings):
             self._across(contrasts) & np.isnan(self.inflation)
         )
         return np.where(unknown | (df < 1), np.nan, df)
+
+    def _roughly(self, parts: list[Contrasts]) -> FloatArray:
+        """Variances to weigh the df by. With many clusters, L Lᵀ is quicker and precise enough."""
+        if len(self.loadings) * 20 > self.loadings.shape[1]:
+            return np.array([Loadings.variance(self, part) for part in parts])
+        gram, variances = self.loadings @ self.loadings.T, []
+        for part in parts:
+            row = row_numbers(part)
+            terms = (part @ gram)[row, part.indices] * part.data
+            variances.append(np.bincount(row, terms, part.shape[0]))
+        return np.maximum(variances, 0)
 
     def _in_arm(self, contrasts: Contrasts, arm: int) -> Contrasts:
         own = contrasts.indices % self.shape[2] == arm

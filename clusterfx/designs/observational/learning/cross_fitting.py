@@ -39,7 +39,7 @@ def between_shares(share: FloatArray) -> tuple[IntArray, FloatArray]:
 def cross_fit(
     sample: Sample, covariates: FloatArray, design: Observational, notes: Notes
 ) -> Iterator[Learned]:
-    """One for each repeat (Chernozhukov and others 2018). `covariates` are (people, columns)."""
+    """One for each repeat. `covariates` are (people, columns)."""
     count, rng = len(sample.clusters), np.random.default_rng(design.seed)
     if count < 2 * design.folds:
         advice = f"Use folds={count // 2}, or" if count > 3 else "Use"
