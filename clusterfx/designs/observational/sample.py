@@ -49,6 +49,11 @@ class Sample:
         """The untreated and the treated in each cluster, shape (2, clusters)."""
         return np.array([self.clusters.sizes - self.treated_count, self.treated_count])
 
+    def share(self) -> FloatArray:
+        """Of each person's neighbours, the share who are treated; 0 for someone alone."""
+        codes = self.clusters.codes
+        return divide(self.treated_count[codes] - self.treated, self.clusters.sizes[codes] - 1)
+
     def populations(self, average: str) -> list["Population"]:
         """Everyone, then each subgroup."""
         members = [] if self.subgroup is None else rows_by_code(self.subgroup, self.subgroup_count)

@@ -167,3 +167,13 @@ def test_a_bootstrap_is_refused_and_a_missing_library_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     with refused(r'pip install "clusterfx\[ml\]"'):
         fit()
+
+
+def test_the_default_learners_line_adds_to_the_error_where_the_weights_fall_short():
+    found = fit(alpha=[0.05, 0.5])
+    terms = found.group_estimates().query("quantity == 'mean' and treatment == 0")
+    ratio = (
+        found.means().query("treatment == 0")["std_error"].to_numpy()
+        / terms.groupby("alpha")["estimate"].sem()
+    )
+    assert ratio[0.5] == pytest.approx(1, abs=0.05) and abs(ratio[0.05] - 1) > abs(ratio[0.5] - 1)

@@ -15,7 +15,7 @@ from clusterfx.numerics.counts import binomial_law
 
 
 class CrossFitted(Estimator):
-    """μ(a, α) = mean_i [R_i + mean_j w_ij(a, α) (y_ij - m_ij)], with no variance from the learners.
+    """μ(a, α) = mean_i [R_i + mean_j w_ij(a, α) (y_ij - m_ij)], with m cross-fitted.
 
     m is linear between the `SHARES`, so R_i = mean_j Σ_k Binomial(k; n_i - 1, α) m(a, k, x_ij) is a
     weighted sum of the cluster's mean predictions at those (compare Lee, Zeng and Hudgens).
@@ -34,6 +34,7 @@ class CrossFitted(Estimator):
             ]
         )
         sizes = population.sample.clusters.sizes[population.held]
+        self.line = _Line(self.residuals, learned.residual) if learned.has_line else None
         self.sizes, self.size_of = np.unique(sizes, return_inverse=True)
 
     def mean(self, policy: Policy, arm: int | None, notes: Notes) -> Estimate:
@@ -42,7 +43,8 @@ class CrossFitted(Estimator):
         predicted = sum(own[:, self.size_of] * m for own, m in zip(law, self.predictions[arm]))
         weights = exp_weights(self.weights.logs(policy, arm, self.population))
         terms = self.residuals.terms(policy, arm, weights)
-        return self.variance.solve(self.population, Terms(terms.values + predicted, terms.carried))
+        carried = terms.carried + (self.line.carried(policy, arm, weights) if self.line else 0)
+        return self.variance.solve(self.population, Terms(terms.values + predicted, carried))
 
     def _law_of_shares(self, alphas: FloatArray) -> FloatArray:
         """The weight that the binomial law gives each point: (SHARES, coverages, sizes)."""
@@ -55,3 +57,29 @@ class CrossFitted(Estimator):
             law[part] = totals(places, chance * (1 - above), cells)
             law[part] += totals(places + len(self.sizes), chance * above, cells)
         return law.reshape(len(alphas), len(SHARES), -1).swapaxes(0, 1)
+
+
+class _Line:
+    """What the error of the learned line in the share, m = ... + γ_a'(1, share), does to a mean.
+
+    In large samples the weights cancel it. At a coverage that few clusters have, they usually fall
+    short, by G = Σ_i [the policy's mean of (1, share) - the weighted mean], and cluster i's step
+    d_i in γ_a moves the terms' sum by G d_i.
+    """
+
+    def __init__(self, sums: WeightedSums, residual: FloatArray | None) -> None:
+        population, sample = sums.population, sums.population.sample
+        share, self.steps = sample.share(), []
+        for arm in (0, 1):
+            columns = np.array([np.ones(len(share)), share]) * (
+                (sample.treated == arm) & sample.observed
+            )
+            bread = np.linalg.pinv(columns @ columns.T, 1e-10, hermitian=True)
+            self.steps.append(bread @ sample.clusters.sum(columns * residual))
+        self.weighted = np.stack([sums.by_arm(), sums.by_arm(share)], axis=-1)  # (2, held, 2)
+        shared = sample.clusters.sizes[population.held] > 1
+        self.totals = population.weights.sum(), population.weights @ shared
+
+    def carried(self, policy: Policy, arm: int, weights: FloatArray) -> FloatArray:
+        target = np.column_stack([np.ones(len(policy.alphas)), policy.alphas]) * self.totals
+        return (target - weights @ self.weighted[arm]) @ self.steps[arm]

@@ -12,7 +12,7 @@ from clusterfx.designs.observational.learning.learners import Learner, Predictor
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import ClusterfxError, Notes, counted, is_much
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, chunks, divide
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, chunks
 from clusterfx.numerics.progress import progress
 from clusterfx.protocol import HeldOutLoss
 
@@ -28,6 +28,7 @@ class Learned:
     surface: FloatArray | None  # m(a, share, x): (own treatment, SHARES, people)
     residual: FloatArray | None
     losses: dict[str, HeldOutLoss]
+    has_line: bool  # whether the outcome's learner is known to fit a line in the share
 
 
 def between_shares(share: FloatArray) -> tuple[IntArray, FloatArray]:
@@ -65,7 +66,7 @@ def cross_fit(
                 log_odds, losses["propensity"] = _propensity(folds, learner, covariates, notes)
             if learner := learners.get("outcome"):
                 surface, residual, losses["outcome"] = _outcome(folds, learner, covariates)
-            yield Learned(log_odds, surface, residual, losses)
+            yield Learned(log_odds, surface, residual, losses, design.outcome is None)
 
 
 @dataclass(frozen=True)
@@ -123,8 +124,7 @@ def _outcome(
 ) -> tuple[FloatArray, FloatArray, HeldOutLoss]:
     """m interpolates the predictions at `SHARES` linearly, for the residuals too."""
     sample, people = folds.sample, np.arange(len(covariates))
-    own, codes = 1 * sample.treated, sample.clusters.codes
-    share = divide(sample.treated_count[codes] - own, sample.clusters.sizes[codes] - 1)
+    own, share = 1 * sample.treated, sample.share()
     x = np.column_stack([covariates, own, share])
     flat, linear = np.empty((2 * len(SHARES), len(x))), np.empty(len(x))
     exposures = np.array([(arm, point) for arm in (0, 1) for point in SHARES])
