@@ -19,7 +19,8 @@ def run(path: Path) -> nbformat.NotebookNode:
     with tempfile.TemporaryDirectory() as scratch:
         options = {"timeout": 300, "record_timing": False, "store_widget_state": False}
         client = NotebookClient(notebook, resources={"metadata": {"path": scratch}}, **options)
-        client.execute(env=os.environ | {"PYTHONPATH": str(FOLDER.parent)})
+        inline = "module://matplotlib_inline.backend_inline"
+        client.execute(env=os.environ | {"PYTHONPATH": str(FOLDER.parent), "MPLBACKEND": inline})
     notebook.metadata = kept
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         errors = "".join(o.text for o in cell.outputs if o.get("name") == "stderr")
