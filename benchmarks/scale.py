@@ -1,7 +1,7 @@
 """How time and memory grow with the rows.
 
-Run `python benchmarks/scale.py [WORD]`. It takes ten minutes and about 5 GB. The exit status is
-1 if a target is missed.
+Run `python benchmarks/scale.py [WORD [TURNS]]`. It takes twenty minutes and about 5 GB. The exit
+status is 1 if a target is missed.
 """
 
 import sys
@@ -46,7 +46,7 @@ def call_for(design: str, rows: int, **options: object) -> Callable[[], object]:
     return partial(workloads.trial_effects, workloads.trial(design, rows), design, **options)
 
 
-def main(word: str = "") -> int:
+def main(word: str = "", turns: str = "9") -> int:
     warnings.simplefilter("ignore", cfx.ClusterfxWarning)
     missed = False
     print("| analysis | time, 0.1 to 1 | 1 to 10 | memory, 0.1 to 1 | 1 to 10 | GB at 10 |")
@@ -56,7 +56,7 @@ def main(word: str = "") -> int:
         if word not in name:
             continue
         calls = [call_for(design, rows, **options) for rows in ROWS]
-        seconds = medians(*calls, turns=9, seconds=30)
+        seconds = medians(*calls, turns=int(turns), seconds=10)
         memory = np.array([peak_megabytes(call) for call in calls])
         slower, larger = seconds[1:] / seconds[:-1], memory[1:] / memory[:-1]
         cells = " | ".join(f"{value:.1f}" for value in (*slower, *larger, memory[-1] / 1e3))
