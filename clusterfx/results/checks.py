@@ -1,5 +1,6 @@
 """The tables with which a fit is checked."""
 
+import functools
 from typing import Any
 
 import pandas as pd
@@ -7,6 +8,7 @@ import pandas as pd
 from clusterfx.errors import told
 from clusterfx.results.balance import balance_table
 from clusterfx.results.frame import Table
+from clusterfx.results.models import WorkingModel
 from clusterfx.results.tables import Tables
 
 
@@ -14,6 +16,18 @@ class Checks:
     """What lies behind the estimates: covariates, clusters and weights."""
 
     _tables: Tables
+
+    @functools.cached_property
+    def models(self) -> dict[str, WorkingModel]:
+        """The working models, ``"propensity"`` and ``"outcome"``, if the estimator has them.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> list(cfx.datasets.vaccine_study(seed=1).fit(estimator="reg").models)
+        ['outcome']
+        """
+        return {name: WorkingModel(model) for name, model in self._tables.analysis.models.items()}
 
     def balance(self, alpha: Any = None) -> pd.DataFrame:
         """Each arm's covariate means as the design weights them, against the whole sample's.

@@ -11,7 +11,6 @@ from clusterfx.protocol import Analysis
 from clusterfx.results.attributes import StatsmodelsAttributes
 from clusterfx.results.checks import Checks
 from clusterfx.results.inference import check_level
-from clusterfx.results.models import WorkingModel
 from clusterfx.results.render import Report
 from clusterfx.results.report import at_a_glance, fit_report
 from clusterfx.results.rows import choose_effects, without_trivial
@@ -32,8 +31,6 @@ class Results(StatsmodelsAttributes, Checks):
 
     Attributes
     ----------
-    models : dict
-        The working models, ``"propensity"`` and ``"outcome"``, if the estimator has them.
     notes : tuple of str
         What was done about gaps and thin cells, and what to be careful of.
 
@@ -56,7 +53,6 @@ class Results(StatsmodelsAttributes, Checks):
         self._tables.note_rare_events(notes)
         self._tables.note_compliers(level, notes)
         self.notes, self._warnings = tuple(notes.texts), tuple(notes.urgent)
-        self.models = {name: WorkingModel(model) for name, model in analysis.models.items()}
         if not quiet:
             warn(*notes.urgent)
 
