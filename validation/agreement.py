@@ -1,16 +1,10 @@
 """The largest gaps between our results and the reference files'."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 import clusterfx as cfx
-from validation.common import Runner, Table
-
-_DEFAULT = Path(__file__).resolve().parents[2] / "shared" / "reference"
-REFERENCE = Path(os.environ.get("CLUSTERFX_REFERENCE", _DEFAULT))
+from validation.common import REFERENCE, Runner, Table
 
 
 def _read(name: str) -> pd.DataFrame:

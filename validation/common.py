@@ -1,7 +1,9 @@
-"""Running a scenario, and printing its table."""
+"""Finding the reference data, running a scenario, and printing its table."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,15 @@ import pandas as pd
 import clusterfx as cfx
 
 Table = Iterator[dict[str, str]]
+
+_DEFAULT = Path(__file__).resolve().parents[2] / "shared" / "reference"
+REFERENCE = Path(os.environ.get("CLUSTERFX_REFERENCE", _DEFAULT))
+
+
+def reference(name: str) -> pd.DataFrame | None:
+    """A reference file, if it is there."""
+    path = REFERENCE / f"{name}.csv"
+    return pd.read_csv(path) if path.exists() else None
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 import clusterfx as cfx
-from validation.agreement import REFERENCE
-from validation.common import Runner, Table
+from validation.common import REFERENCE, Runner, Table
 
 FORMULA = "zakaibag ~ treated | pair + lagscore + semarab + semrel"
 
