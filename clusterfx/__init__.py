@@ -8,7 +8,15 @@ from clusterfx.designs.blocked import Blocked
 from clusterfx.designs.cre_pps import CrePPS
 from clusterfx.designs.observational import Observational
 from clusterfx.designs.two_stage import TwoStage
-from clusterfx.errors import ClusterfxError, ClusterfxWarning
+from clusterfx.errors import (
+    AssumptionWarning,
+    ClusterfxError,
+    ClusterfxWarning,
+    DataWarning,
+    DesignWarning,
+    IntervalWarning,
+    SupportWarning,
+)
 from clusterfx.results.results import Results
 
 if typing.TYPE_CHECKING:
@@ -24,12 +32,17 @@ if typing.TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "AssumptionWarning",
     "Blocked",
     "ClusterfxError",
     "ClusterfxWarning",
     "CrePPS",
+    "DataWarning",
+    "DesignWarning",
+    "IntervalWarning",
     "Observational",
     "Results",
+    "SupportWarning",
     "TwoStage",
     "assign",
     "bootstrap",

@@ -9,8 +9,9 @@ from clusterfx.designs.cre_pps import CrePPS, CrePPSAnalysis
 from clusterfx.designs.observational import Observational, ObservationalAnalysis
 from clusterfx.designs.two_stage import TwoStage, TwoStageAnalysis
 from clusterfx.errors import ClusterfxError, check_choice, listing, suggest
-from clusterfx.inputs.expressions import caller_names
+from clusterfx.inputs.formula.expressions import caller_names
 from clusterfx.inputs.study import Request
+from clusterfx.notes import Reporting
 from clusterfx.results.inference import check_level
 from clusterfx.results.results import Results
 
@@ -79,10 +80,11 @@ def fit(
     """
     design, analyse = _choose(design, options)
     level = check_level(level)
-    request = Request(formula, data, by, missing, caller_names(), control)
-    with request.explaining():
-        analysis = analyse(request, design)
-    return Results(analysis, level)
+    with Reporting():
+        request = Request(formula, data, by, missing, caller_names(), control)
+        with request.explaining():
+            analysis = analyse(request, design)
+        return Results(analysis, level)
 
 
 def _with_options(signature: inspect.Signature) -> inspect.Signature:

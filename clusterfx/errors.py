@@ -1,14 +1,9 @@
-"""The package's error and warning, and the checks and phrases that its messages share."""
+"""The package's error and warnings, and the checks and phrases that its messages share."""
 
-import contextvars
 import difflib
 import math
 import numbers
-import os
-import sys
-import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,6 +26,8 @@ class ClusterfxError(ValueError):
 class ClusterfxWarning(UserWarning):
     """A result was computed, but something about it should be read before it is used.
 
+    Every warning is of one of its five subclasses, and a call warns at most once for each.
+
     Examples
     --------
     >>> import warnings
@@ -40,37 +37,64 @@ class ClusterfxWarning(UserWarning):
     """
 
 
-silenced = contextvars.ContextVar("silenced", default=False)
-"""Set while replicates run. Unlike the filters of `warnings`, it is each thread's own."""
+class IntervalWarning(ClusterfxWarning):
+    """An interval may be too narrow, or a p-value too small.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import clusterfx as cfx
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", cfx.IntervalWarning)
+    """
 
 
-def warn(*messages: str) -> None:
-    """Issue the messages, if any, as one warning that points at the user's own line."""
-    if not messages or silenced.get():
-        return
-    package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(" ".join(messages), ClusterfxWarning, stacklevel=level)
+class SupportWarning(ClusterfxWarning):
+    """Too few clusters, people or events bear an estimate, or it is missing for want of them.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import clusterfx as cfx
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", cfx.SupportWarning)
+    """
 
 
-@dataclass
-class Notes:
-    """What a fit has to tell its user. The urgent notes are also issued as warnings."""
+class AssumptionWarning(ClusterfxWarning):
+    """The data contradict an assumption, or the estimate rests on a doubtful one.
 
-    texts: list[str] = field(default_factory=list)
-    urgent: list[str] = field(default_factory=list)
+    Examples
+    --------
+    >>> import warnings
+    >>> import clusterfx as cfx
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", cfx.AssumptionWarning)
+    """
 
-    def add(self, text: str, *, urgent: bool = False) -> None:
-        if text not in self.texts:
-            self.texts.append(text)
-            if urgent:
-                self.urgent.append(text)
 
-    def extend(self, other: "Notes") -> None:
-        for text in other.texts:
-            self.add(text, urgent=text in other.urgent)
+class DesignWarning(ClusterfxWarning):
+    """The study may not be what the call says, or the call may not ask what was meant.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import clusterfx as cfx
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", cfx.DesignWarning)
+    """
+
+
+class DataWarning(ClusterfxWarning):
+    """Something about the values or the rows: gaps, labels, or how a file was read.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import clusterfx as cfx
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", cfx.DataWarning)
+    """
 
 
 def show(value: Any) -> str:
@@ -183,18 +207,13 @@ def refuse_unused(context: str, **given: bool) -> None:
             raise ClusterfxError(f"The option {name} can't apply {context}. Leave it out.")
 
 
-def random_generator(seed: Any) -> np.random.Generator:
+Seed = int | Sequence[int] | np.random.Generator | np.random.SeedSequence | None
+
+
+def random_generator(seed: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise ClusterfxError(
             f"seed must be a whole number from 0 up, or a NumPy generator, not {show(seed)}."
         ) from None
-
-
-def told(compute: Any, *arguments: Any) -> Any:
-    """Call something that takes notes last, and issue them as one warning."""
-    notes = Notes()
-    result = compute(*arguments, notes)
-    warn(*notes.urgent)
-    return result

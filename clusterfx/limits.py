@@ -2,12 +2,31 @@
 
 from clusterfx.errors import ClusterfxError
 
-REPLICATES = 1_000_000
-REPEATS = 100
+# Formulas and hypotheses
+FORMULA_LENGTH = 10_000  # characters
+FORMULA_DEPTH = 50  # of brackets
+COLUMNS = 2_000  # of a model matrix
+DEGREE = 100  # of a polynomial or a spline
+
+# Studies
+VALUES = 250_000_000  # in one array, such as rows times columns
+SUBGROUPS = 1_000
 ARMS = 20
+
+# Observational studies
+QUADRATIC_CLUSTER = 20_000  # people in a cluster, where the time grows with their square
+MIXED_VALUES = 300_000_000  # of a term that mixes covariates and exposure
+JACKKNIFE_VALUES = 100_000_000  # clusters times columns squared
+JACKKNIFE_WORK = 30_000_000_000  # clusters times columns cubed
+REPEATS = 100
+
+# Results
 BAND_ALPHAS = 1_000
 JOINT_EFFECTS = 5_000
-VALUES = 250_000_000  # in one array, such as rows times columns
+REPLICATES = 1_000_000
+JOINT_INCLUSION = 10_000  # clusters in a table of joint probabilities
+
+# Files
 FILE_BYTES = 1_000_000_000  # of text or of R's objects, once expanded
 FILE_LINES = 20_000_000
 SHEET_CELLS = 40_000_000

@@ -44,12 +44,12 @@ def test_imports_follow_the_layers():
     wrong = []
     for path in FILES:
         _, layer, *rest = path.with_suffix("").parts
-        layer = "errors" if layer == "limits" else layer
+        layer = "errors" if layer in ("limits", "notes") else layer
         if layer in ("__init__", "__main__", "cli"):
             continue
         for package, *names in imports(path):
             if package == "clusterfx":
-                names = ["errors"] if names == ["limits"] else names
+                names = ["errors"] if names[:1] in (["limits"], ["notes"]) else names
                 allowed = bool(names) and names[0] in MAY_IMPORT[layer] | {layer}
                 if allowed and names[0] == layer == "designs":
                     allowed = names[1] == rest[0]

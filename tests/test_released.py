@@ -43,7 +43,7 @@ def public_callables():
 
 def arguments(value):
     """In order, each as its name, its kind and its default."""
-    if value is cfx.Results or not callable(value) or value.__name__.startswith("Clusterfx"):
+    if value is cfx.Results or not callable(value) or value.__name__.endswith(("Error", "Warning")):
         return []
     parameters = inspect.signature(value).parameters.values()
     return [[p.name, p.kind.name, repr(p.default)] for p in parameters]

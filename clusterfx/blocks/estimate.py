@@ -12,7 +12,7 @@ from clusterfx.blocks.variances import VARIANCES, Parts
 from clusterfx.blocks.variances.coverage import expected_coverage
 from clusterfx.blocks.variances.small_blocks import SmallBlocks, Strata, pool_small
 from clusterfx.blocks.variances.small_sample import Corrected, SmallSample
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, sums_of_products, totals
 from clusterfx.protocol import Events
 

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from clusterfx.blocks.estimate import BlockFit, corrected_subgroups
 from clusterfx.blocks.plan import Plan
-from clusterfx.errors import Notes, counted, is_much, listing
-from clusterfx.inputs.labels import label_text
+from clusterfx.errors import counted, is_much, listing
+from clusterfx.inputs.data.labels import label_text
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, per_code, totals
 
 LEAST_COVERAGE = 0.935
@@ -25,6 +26,7 @@ def note_lost_strata(plan: Plan, labels: NDArray[Any], blocks: NDArray[Any], not
         lost = totals(layout.lost_subgroups, layout.lost_people, layout.subgroups)
         more = ", ..." if len(layout.lost_people) > 6 else ""
         notes.add(
+            Kind.SUPPORT,
             f"A block with an empty arm in a subgroup is left out of that subgroup: "
             f"{counted(len(layout.lost_people), 'case')} with "
             f"{counted(layout.lost_people.sum(), 'person', 'people')} ({', '.join(named)}{more}).",
@@ -32,6 +34,7 @@ def note_lost_strata(plan: Plan, labels: NDArray[Any], blocks: NDArray[Any], not
         )
     if (empty := plan.weight == 0).any():
         notes.add(
+            Kind.SUPPORT,
             f"No block has every arm in these subgroups, which have no estimate and are left out "
             f"of ate_poststratified: {listing(labels[empty])}.",
             urgent=True,
@@ -52,8 +55,9 @@ def note_small_strata(plan: Plan, notes: Notes) -> None:
             "carry much of the weight"
         )
     notes.add(
+        Kind.SUPPORT,
         f"{counted(small.sum(), f'small {kind}')} (a single unit in an arm, or no degrees of "
-        f"freedom left): {fate}."
+        f"freedom left): {fate}.",
     )
     if layout.rows.balanced or (layout.piece is None and layout.cells.weights is None):
         return
@@ -62,8 +66,9 @@ def note_small_strata(plan: Plan, notes: Notes) -> None:
     unequal = ~np.isclose(per_code(stratum, weight, len(layout))[stratum], weight, atol=0)
     if (unequal & small[stratum]).any():
         notes.add(
+            Kind.SUPPORT,
             "Units in small blocks have unequal weights (or sizes), which leaves the estimate "
-            "biased however many such blocks there are, if effects or outcomes vary with weight."
+            "biased however many such blocks there are, if effects or outcomes vary with weight.",
         )
 
 
@@ -86,12 +91,14 @@ def note_errors(
         unknown[k] = np.isnan(df[k])
     if unknown.any():
         notes.add(
+            Kind.SUPPORT,
             f"There are too few units, for the blocks and covariates, to give {named(unknown)} "
             "a standard error.",
             urgent=True,
         )
     if (narrow := (fit.coverage < LEAST_COVERAGE) & ~unknown).any():
         notes.add(
+            Kind.SUPPORT,
             f"For {named(narrow)}, this variance's intervals are too narrow: with units as few or "
             f"unequal as these, or this many covariates, a 95% one may cover only "
             f"{fit.coverage[narrow].min():.0%}. {remedy}",
@@ -99,6 +106,7 @@ def note_errors(
         )
     if (few := df < FEWEST_DF).any():
         notes.add(
+            Kind.SUPPORT,
             f"For {named(few)}, the data are too few for a reliable interval: it rests on as "
             f"little as {df[few].min():.1f} degrees of freedom.",
             urgent=True,
@@ -110,6 +118,7 @@ def note_unidentified(plan: Plan, names: list[str], notes: Notes) -> None:
     adjustment = plan.adjustment
     if adjustment.pooled_slopes.any():
         notes.add(
+            Kind.SUPPORT,
             f"Some arm has no variation in {listing(np.array(names)[adjustment.pooled_slopes])}, "
             "such as a level that it lacks, and so has no slope of its own there. The slope is "
             "pooled: the effect on those people is taken to be the others' average effect.",
@@ -117,6 +126,7 @@ def note_unidentified(plan: Plan, names: list[str], notes: Notes) -> None:
         )
     if adjustment.confounded.any():
         notes.add(
+            Kind.SUPPORT,
             f"In some blocks or subgroups the treatment can't be told apart from "
             f"{listing(np.array(names)[adjustment.confounded])}, so the estimate there depends on "
             "which of those columns were dropped. Remove or coarsen them.",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from clusterfx.blocks.estimate import BlockFit
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.protocol import POSTSTRATIFIED, Contrasts, Estimates, Events, Uncertainty
 from clusterfx.protocol.uncertainty import involves, row_squares

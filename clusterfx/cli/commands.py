@@ -21,7 +21,7 @@ from clusterfx.cli.output import check_target, show_output, write_file
 from clusterfx.errors import ClusterfxError, ClusterfxWarning, check_choice
 from clusterfx.inputs.files.reading import read_file
 from clusterfx.inputs.files.settings import Settings
-from clusterfx.results.escaping import csv_text
+from clusterfx.results.display.escaping import csv_text
 from clusterfx.results.scales import SCALES
 
 _EXAMPLES = """\

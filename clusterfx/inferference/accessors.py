@@ -125,7 +125,7 @@ def diagnose_weights(
     >>> len(cfx.inferference.diagnose_weights(fit).axes)
     2
     """
-    from clusterfx.results.drawing import weight_histograms
+    from clusterfx.results.plots.drawing import weight_histograms
 
     alphas = _match(fit, allocations)
     if allocations is None:

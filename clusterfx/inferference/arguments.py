@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 from clusterfx.errors import ClusterfxError, listing, show, suggest
-from clusterfx.inputs.grammar import Formula, group_atoms, split_random_terms
-from clusterfx.inputs.syntax import spell, split, tokenize
+from clusterfx.inputs.formula.grammar import Formula, group_atoms, split_random_terms
+from clusterfx.inputs.formula.syntax import spell, split, tokenize
 
 _SHAPE = "'outcome | treatment [| participation] ~ covariates [+ (1|group)] | group'"
 

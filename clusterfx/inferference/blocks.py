@@ -9,7 +9,7 @@ from clusterfx.errors import ClusterfxError, check_flag, check_shares
 from clusterfx.inferference.arguments import undotted
 from clusterfx.inferference.integrands import Groups, Integrand, as_matrix, refuse_unnamed
 from clusterfx.inferference.weights import Weights, arrange, compute_weights
-from clusterfx.inputs.labels import to_labels
+from clusterfx.inputs.data.labels import to_labels
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
 _ACCEPTED = ("runSilent", "method", "hide_errors")

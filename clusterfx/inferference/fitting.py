@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, Notes, check_choice, check_flag, check_number, warn
+from clusterfx.errors import ClusterfxError, check_choice, check_flag, check_number
 from clusterfx.inferference.arguments import RFormula, in_either_order, parse_r_formula, undotted
 from clusterfx.inferference.blocks import sorted_allocations
 from clusterfx.inferference.estimates import estimates_table, loadings_of
@@ -15,10 +15,11 @@ from clusterfx.inferference.model import check_model, find_model
 from clusterfx.inferference.result import Interference
 from clusterfx.inferference.weights import arrange, compute_weights
 from clusterfx.inputs.binary import to_binary
-from clusterfx.inputs.expressions import caller_names
-from clusterfx.inputs.factors import evaluate_column
-from clusterfx.inputs.matrix import build_matrix
+from clusterfx.inputs.formula.expressions import caller_names
+from clusterfx.inputs.formula.factors import evaluate_column
+from clusterfx.inputs.formula.matrix import build_matrix
 from clusterfx.inputs.study import Request, prepare
+from clusterfx.notes import Kind, Notes, warn
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.results.inference import check_level
 from clusterfx.results.models import WorkingModel
@@ -105,7 +106,9 @@ def interference(
         [name for name in extras if name != "randomization"], known, integrand, likelihood
     )
     if len(alphas) < 2:
-        notes.add("Fewer than two allocations give no indirect, total or overall effect.")
+        notes.add(
+            Kind.DESIGN, "Fewer than two allocations give no indirect, total or overall effect."
+        )
     request = Request(parsed.parts, data, None, "raise", caller_names())
     with request.explaining():
         groups, names, outcome, treated, response = _read(request, parsed)
@@ -118,7 +121,7 @@ def interference(
     terms = weights.values * (sums / groups.clusters.sizes)[:, None, groups.back]
     slopes = terms[..., None] * weights.gradient
     loadings = loadings_of(terms, slopes.mean(axis=2), scores if variance == "robust" else None)
-    warn(*request.table.notes.urgent, *notes.texts)
+    warn([*request.table.notes.urgent, *notes])
     return Interference(
         estimates=estimates_table(alphas, terms.mean(axis=2), loadings, level, factor),
         weights=pd.DataFrame(weights.values[2].T, groups.labels, alphas),

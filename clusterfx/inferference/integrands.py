@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from clusterfx.errors import ClusterfxError, Notes, check_share, show, suggest, warn
+from clusterfx.errors import ClusterfxError, check_share, show, suggest
+from clusterfx.notes import Notes, warn
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.clusters import Clusters
 from clusterfx.numerics.propensity import accurate_integrals
@@ -111,7 +112,7 @@ class Integrand:
             found = accurate_integrals(
                 groups.clusters, groups.columns, *at, response, thinning, notes
             )
-            warn(*notes.urgent)
+            warn(notes.urgent)
             scores = np.zeros((len(groups.back), len(parameters)))
             scores[:, : found.scores.shape[1]] = found.scores
             return found.log_probability[groups.back], scores[groups.back]

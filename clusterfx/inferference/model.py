@@ -8,7 +8,6 @@ import numpy as np
 
 from clusterfx.errors import (
     ClusterfxError,
-    Notes,
     as_list,
     check_choice,
     check_count,
@@ -18,6 +17,7 @@ from clusterfx.errors import (
 )
 from clusterfx.inferference.arguments import undotted
 from clusterfx.inferference.integrands import Groups
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.propensity import fit_treatment_model
 from clusterfx.protocol import ModelFit

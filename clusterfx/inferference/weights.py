@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from clusterfx.inferference.integrands import Groups, Integrand
-from clusterfx.inputs.labels import Labels
+from clusterfx.inputs.data.labels import Labels
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.clusters import sort_by_size
 from clusterfx.numerics.counts import log_bernoulli

@@ -6,11 +6,12 @@ import numpy as np
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing, show
-from clusterfx.inputs.expressions import Expression
-from clusterfx.inputs.factors import evaluate_column
-from clusterfx.inputs.labels import Labels, label_text, to_labels
-from clusterfx.inputs.table import Table
-from clusterfx.inputs.value_labels import side
+from clusterfx.inputs.data.labels import Labels, label_text, to_labels
+from clusterfx.inputs.data.table import Table
+from clusterfx.inputs.data.value_labels import side
+from clusterfx.inputs.formula.expressions import Expression
+from clusterfx.inputs.formula.factors import evaluate_column
+from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import BoolArray, narrow
 
 
@@ -28,6 +29,7 @@ def read_arms(atom: Expression, table: Table, rows: BoolArray, control: Any) -> 
     names = [labels.get(level, level) for level in levels]
     if label_text(control) != label_text(names[first]) and side(names[first]) > 0:
         table.notes.add(
+            Kind.DATA,
             f"control={show(control)} is labelled {show(names[first])}, so every effect may have "
             "the wrong sign. To be sure, give the control's label.",
             urgent=True,

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, listing, show
-from clusterfx.inputs.expressions import Expression
-from clusterfx.inputs.factors import evaluate_column
-from clusterfx.inputs.labels import to_labels
-from clusterfx.inputs.table import Table
-from clusterfx.inputs.value_labels import likely_control, pairs, side, to_codes
+from clusterfx.inputs.data.labels import to_labels
+from clusterfx.inputs.data.table import Table
+from clusterfx.inputs.data.value_labels import likely_control, pairs, side, to_codes
+from clusterfx.inputs.formula.expressions import Expression
+from clusterfx.inputs.formula.factors import evaluate_column
+from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import BoolArray
 
 _TEXT_PAIRS = (
@@ -96,12 +97,13 @@ def _note_labels(name: str, values: pd.Series, flags: BoolArray, table: Table, r
     if highest < lowest:
         reverse = f"I({name} == {zeros[0]:g})" if isinstance(zeros[0], int | float) else "its label"
         table.notes.add(
+            Kind.DATA,
             f"{found}. Those labels say the opposite, so every effect may have the wrong sign. To "
             f"go by the labels, write {reverse}.",
             urgent=True,
         )
     elif highest == lowest:
-        table.notes.add(f"{found}.")
+        table.notes.add(Kind.DATA, f"{found}.")
 
 
 def note_labelled_outcome(name: str, codes: pd.Series, table: Table) -> None:
@@ -111,6 +113,7 @@ def note_labelled_outcome(name: str, codes: pd.Series, table: Table) -> None:
     backwards = len(present) == 2 and side(labels[present[0]]) > side(labels[present[1]])
     if backwards or present != [0, 1]:
         table.notes.add(
+            Kind.DATA,
             f"The outcome {name!r} is averaged as its codes: {pairs(labels, present)}."
             + f' For the share with the first, write I({name} == "{labels[present[0]]}").'
             * backwards,

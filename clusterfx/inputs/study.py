@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from clusterfx.errors import ClusterfxError, Notes, as_list, check_choice, check_text, listing, show
+from clusterfx import limits
+from clusterfx.errors import ClusterfxError, as_list, check_choice, check_text, listing, show
 from clusterfx.inputs.arms import read_arms, too_many_arms
 from clusterfx.inputs.binary import note_labelled_outcome, read_binary, read_treatment
-from clusterfx.inputs.expressions import PEERS_OF_TREATMENT, Scope
-from clusterfx.inputs.factors import evaluate_column
-from clusterfx.inputs.grammar import Formula, interaction_error, parse_formula
-from clusterfx.inputs.labels import Labels, combine, to_labels
-from clusterfx.inputs.matrix import Matrix, build_matrix
-from clusterfx.inputs.missing import MODES, Roles, rows_to_keep
-from clusterfx.inputs.table import Table, to_numbers
-from clusterfx.inputs.terms import Terms, parse_terms
+from clusterfx.inputs.data.labels import Labels, combine, to_labels
+from clusterfx.inputs.data.missing import MODES, Roles, rows_to_keep
+from clusterfx.inputs.data.table import Table, to_numbers
+from clusterfx.inputs.formula.expressions import PEERS_OF_TREATMENT, Scope
+from clusterfx.inputs.formula.factors import evaluate_column
+from clusterfx.inputs.formula.grammar import Formula, interaction_error, parse_formula
+from clusterfx.inputs.formula.matrix import Matrix, build_matrix
+from clusterfx.inputs.formula.terms import Terms, parse_terms
+from clusterfx.inputs.opening import open_table
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
-
-MAX_SUBGROUPS = 1_000
 
 
 class Request:
@@ -40,7 +41,7 @@ class Request:
         self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
         self.text = str(formula)
         self.missing, self.control = missing, control
-        self.table = Table(data)
+        self.table = open_table(data)
         self.scope = Scope(self.table, caller)
         self.outcome = self.scope.compile(self.formula.outcome)
         self.treatment = self.scope.compile(self.formula.treatment)
@@ -87,7 +88,7 @@ class Request:
                 "There is not enough memory for this fit. Use fewer terms, subgroups or alphas."
             ) from None
         for text in self.table.unmatched:
-            self.table.notes.add(text, urgent=True)
+            self.table.notes.add(Kind.DATA, text, urgent=True)
 
     def require_clusters(self, design: str) -> None:
         if not self.group:
@@ -263,12 +264,12 @@ def _subgroups(request: Request, rows: BoolArray) -> Labels | None:
     if not known.any():
         raise ClusterfxError(f"by={listing(request.by)} is missing in every row.")
     parts = [
-        to_labels(name, request.table.values(name, known), MAX_SUBGROUPS) for name in request.by
+        to_labels(name, request.table.values(name, known), limits.SUBGROUPS) for name in request.by
     ]
     labels = combine(parts, " / ")
-    if len(labels) > MAX_SUBGROUPS:
+    if len(labels) > limits.SUBGROUPS:
         raise ClusterfxError(
-            f"by={labels.name!r} makes {len(labels):,} subgroups; the limit is {MAX_SUBGROUPS:,}. "
-            "Cut it into a few levels first, as with pandas.qcut."
+            f"by={labels.name!r} makes {len(labels):,} subgroups; the limit is "
+            f"{limits.SUBGROUPS:,}. Cut it into a few levels first, as with pandas.qcut."
         )
     return Labels(labels.name, _with_gaps(labels.codes, known, rows, -1), labels.levels)

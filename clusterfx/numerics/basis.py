@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clusterfx.errors import Notes, listing
+from clusterfx.errors import listing
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, chunks
 
 
@@ -123,7 +124,9 @@ def _gram_schmidt(matrix: FloatArray) -> tuple[FloatArray, BoolArray, FloatArray
 
 def note_collinear(model: str, names: Sequence[str], kept: BoolArray, notes: Notes) -> None:
     if dropped := [name for name, used in zip(names, kept) if not used]:
-        notes.add(f"Dropped from {model} as constant or collinear: {listing(dropped)}.")
+        notes.add(
+            Kind.ASSUMPTION, f"Dropped from {model} as constant or collinear: {listing(dropped)}."
+        )
 
 
 def culprits(names: Sequence[str], spread: FloatArray, basis: Basis, direction: FloatArray) -> str:

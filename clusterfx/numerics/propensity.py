@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clusterfx.errors import ClusterfxError, Notes
+from clusterfx.errors import ClusterfxError
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics import deletion
 from clusterfx.numerics.arrays import BoolArray, FloatArray, expit
 from clusterfx.numerics.basis import Basis, culprits, note_collinear, orthonormalize
@@ -76,7 +77,10 @@ def fit_treatment_model(
             "other treatment. Remove or coarsen that covariate, or leave out their clusters."
         )
     if random_intercept and clusters.sizes[-1] == 1:
-        notes.add("Every cluster has one person, so the propensity model has no random intercept.")
+        notes.add(
+            Kind.ASSUMPTION,
+            "Every cluster has one person, so the propensity model has no random intercept.",
+        )
     elif random_intercept:
         counts = clusters.sum(response)
         if ((counts == 0) | (counts == clusters.sizes)).all():
@@ -96,14 +100,16 @@ def fit_treatment_model(
             sigma = float(fit.parameters[-1])
             if fit.doubt > 1e-4:
                 notes.add(
+                    Kind.ASSUMPTION,
                     f"With sigma as large as {sigma:.3g}, the propensity model converged only to "
                     f"about {fit.doubt:.1g}.",
                     urgent=True,
                 )
             return TreatmentModel(basis, columns, fit.parameters[:-1], sigma, fit.integrals)
         notes.add(
+            Kind.ASSUMPTION,
             "The random intercept's sigma is estimated at 0, so the propensity model is a plain "
-            "logistic regression."
+            "logistic regression.",
         )
     integrals = independent_integrals(clusters, columns, plain.coefficients, response)
     integrals = Integrals(integrals.log_probability, integrals.scores, -plain.information)
@@ -142,6 +148,7 @@ def accurate_integrals(
     integrals, change = likelihood.converged(np.append(coefficients, sigma))
     if change > 1e-4:
         notes.add(
+            Kind.ASSUMPTION,
             f"Some propensities did not converge beyond a relative error of {change:.1g}.",
             urgent=True,
         )

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from clusterfx.errors import Notes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
@@ -132,7 +132,10 @@ def adjust(
         if spans_any(ambiguous, offsets, cells.total, norms, strata.centre(assigned * 1.0)):
             raise absorbed(names, involved(ambiguous, norms))
     note_collinear("the adjustment", names, basis.kept, notes)
-    notes.add("Adjusted for covariates, the estimates are consistent, not exactly unbiased.")
+    notes.add(
+        Kind.ASSUMPTION,
+        "Adjusted for covariates, the estimates are consistent, not exactly unbiased.",
+    )
     between = sum(
         _is_the_clusters_own(columns[j], clusters, covariates.filled.get(j))
         for j in np.flatnonzero(basis.kept).tolist()

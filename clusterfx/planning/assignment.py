@@ -16,7 +16,7 @@ from clusterfx.errors import (
     random_generator,
     refuse_unused,
 )
-from clusterfx.inputs.table import Table
+from clusterfx.inputs.opening import open_table
 from clusterfx.numerics.arrays import FloatArray, IntArray, round_half_up, spans, stable_order
 
 
@@ -67,7 +67,7 @@ def assign(
     """
     check_text("cluster", cluster)
     check_text("block", block)
-    table, rng = Table(data), random_generator(seed)
+    table, rng = open_table(data), random_generator(seed)
     table.require_free(["treat"] if alpha is None else ["treat", "allocation"])
     blocks = (
         np.zeros(len(table), dtype=int) if block is None else table.complete_labels(block).codes

@@ -15,13 +15,13 @@ from clusterfx.errors import (
     random_generator,
     show,
 )
-from clusterfx.inputs.labels import values_by_label
-from clusterfx.inputs.table import Table, cite
+from clusterfx.inputs.data.labels import values_by_label
+from clusterfx.inputs.data.table import Table, cite
+from clusterfx.inputs.opening import open_table
 from clusterfx.numerics.arrays import FloatArray, chunks, rows_by_code
 from clusterfx.numerics.sampling import Sampford, Sampler, Sunter, Systematic
 
 _METHODS: dict[str, Any] = {"sampford": Sampford, "sunter": Sunter, "systematic": Systematic}
-_MOST_JOINT = 10_000
 
 
 def sample_pps(
@@ -67,7 +67,7 @@ def sample_pps(
     check_choice("method", method, tuple(_METHODS))
     check_text("size", 0 if size is None else size)
     check_text("strata", strata)
-    table, rng = Table(frame, "the frame"), random_generator(seed)
+    table, rng = open_table(frame, "the frame"), random_generator(seed)
     table.require_free(["inclusion"])
     sizes = _sizes(table, size)
     parts = [(np.arange(len(table)), n, "the frame")]
@@ -126,12 +126,12 @@ def joint_inclusion(
         raise ClusterfxError(
             f"The index of sizes repeats {listing(twice)}. Label each cluster once."
         )
-    if len(sizes) > _MOST_JOINT:
+    if len(sizes) > limits.JOINT_INCLUSION:
         raise ClusterfxError(
-            f"A table for {len(sizes):,} clusters is too large; the limit is {_MOST_JOINT:,}. "
-            'For a fit, joint="sampford" or "hajek" needs no table.'
+            f"A table for {len(sizes):,} clusters is too large; the limit is "
+            f'{limits.JOINT_INCLUSION:,}. For a fit, joint="sampford" or "hajek" needs no table.'
         )
-    sampler = _sampler(method, _sizes(Table({"sizes": sizes}, "sizes"), "sizes"), n, "sizes")
+    sampler = _sampler(method, _sizes(open_table({"sizes": sizes}, "sizes"), "sizes"), n, "sizes")
     if draws is None:
         joint = sampler.joint(np.arange(len(sizes)))
     else:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from clusterfx.errors import ClusterfxError, Notes
+from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.study import Study
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.propensity import TreatmentModel
 from clusterfx.protocol.estimates import Estimates

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, warn
+from clusterfx.errors import ClusterfxError
+from clusterfx.notes import Kind, Note, warn
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.replication import replicates
 from clusterfx.results.results import Results
@@ -64,7 +65,14 @@ def bootstrap(
     draws = np.array(replicates.run(work, reps, seed, n_jobs, "Resampling"))
     used = np.isfinite(draws).sum(axis=0)
     if (used < len(draws)).any():
-        warn(f"Some effects are undefined in up to {len(draws) - used.min()} replicates.")
+        warn(
+            [
+                Note(
+                    Kind.SUPPORT,
+                    f"Some effects are undefined in up to {len(draws) - used.min()} replicates.",
+                )
+            ]
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # for a row that has no replicate at all
         error = np.nanstd(draws, axis=0, ddof=1)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, check_number, listing, suggest, warn
+from clusterfx.errors import ClusterfxError, check_number, listing, suggest
+from clusterfx.notes import Kind, Note, warn
 from clusterfx.replication import replicates
 from clusterfx.results.results import Results
 from clusterfx.results.rows import KEYS, is_missing, key_names, row_keys, row_names
@@ -71,7 +72,15 @@ def monte_carlo(
     work = functools.partial(_replicate, generate, analyse, truth is None)
     rows = pd.concat(replicates.run(work, reps, seed, n_jobs, "Simulating"), ignore_index=True)
     if rows.pop("unjudged").any():
-        warn("A simulated study knows only its true differences. To judge ratios, give truth=.")
+        warn(
+            [
+                Note(
+                    Kind.SUPPORT,
+                    "A simulated study knows only its true differences. "
+                    "To judge ratios, give truth=.",
+                )
+            ]
+        )
     codes = pd.factorize(row_keys(rows))[0]
     keys = rows.loc[np.unique(codes, return_index=True)[1], key_names(rows)].reset_index(drop=True)
     if truth is not None:

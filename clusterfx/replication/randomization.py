@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, Notes, check_choice, check_number, listing, warn
+from clusterfx.errors import ClusterfxError, check_choice, check_number, listing
+from clusterfx.notes import Kind, Notes, warn
 from clusterfx.numerics.arrays import IntArray, chunks
 from clusterfx.protocol import Compared, Estimates, Pair, SharpNull
 from clusterfx.replication import replicates
 from clusterfx.replication.assignments import Assignments
 from clusterfx.replication.inversion import Distribution
-from clusterfx.results.frame import Table, tidy
+from clusterfx.results.display.frame import Table, tidy
 from clusterfx.results.results import Results
 from clusterfx.results.rows import Rows, row_names
 
@@ -102,7 +103,7 @@ def randomization_test(
     columns = dict(pd.DataFrame(records, columns=_COLUMNS).items())
     table = tidy(rows.keys() | {"estimate": means[rows.first] - means[rows.second]} | columns)
     _explain(table, null, sorted(set(shown.effect[~tested])), notes)
-    warn(*notes.urgent)
+    warn(notes.urgent)
     return table
 
 
@@ -146,12 +147,14 @@ def _explain(table: Table, null: float, untested: list[str], notes: Notes) -> No
     names = np.array(row_names(table))
     if (lacking := table["p_value"].isna()).any():
         notes.add(
+            Kind.SUPPORT,
             f"There is no test of {listing(names[lacking], 3)}: the data are too few for an "
             'estimate, or for the error that statistic="t" needs.',
             urgent=True,
         )
     if (unbounded := np.isinf(table["conf_high"] - table["conf_low"])).any():
         notes.add(
+            Kind.SUPPORT,
             f"The interval of {listing(names[unbounded], 3)} is unbounded: the assignments are too "
             "few, or the first stage too weak, to reject even a huge effect at this level.",
             urgent=True,

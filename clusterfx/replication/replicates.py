@@ -10,14 +10,8 @@ from typing import Any
 import numpy as np
 
 from clusterfx import limits
-from clusterfx.errors import (
-    ClusterfxError,
-    check_count,
-    check_number,
-    random_generator,
-    silenced,
-    warn,
-)
+from clusterfx.errors import ClusterfxError, check_count, check_number, random_generator
+from clusterfx.notes import Kind, Note, Reporting, warn
 from clusterfx.numerics.progress import progress
 
 Work = Callable[[np.random.Generator], Any]
@@ -78,7 +72,15 @@ def run(work: Work, reps: int, seed: Any, n_jobs: int, title: str) -> list[Any]:
         (cause, count), total = failures.most_common(1)[0], failures.total()
         if total > reps - 2:
             raise ClusterfxError(f"{total} of {reps} replicates failed, most often with {cause}")
-        warn(f"{total} of {reps} replicates failed and are left out; {count} of them with {cause}")
+        warn(
+            [
+                Note(
+                    Kind.SUPPORT,
+                    f"{total} of {reps} replicates failed and are left out; "
+                    f"{count} of them with {cause}",
+                )
+            ]
+        )
     return [result for result in results if not isinstance(result, Failure)]
 
 
@@ -92,9 +94,6 @@ def _attempt(work: Work, seed: np.random.SeedSequence) -> Any:
 def _batch(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     from threadpoolctl import threadpool_limits
 
-    before = silenced.set(True)
-    try:
-        with threadpool_limits(1):  # a sum's last digits depend on how many threads share it
-            return [work(task) for task in tasks]
-    finally:
-        silenced.reset(before)
+    # A sum's last digits depend on how many threads share it.
+    with Reporting(silent=True), threadpool_limits(1):
+        return [work(task) for task in tasks]

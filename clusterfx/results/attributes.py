@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import Notes, check_share, warn
+from clusterfx.errors import check_share
+from clusterfx.notes import Notes, warn
 from clusterfx.results.inference import correlation, t_values
 from clusterfx.results.rows import row_names
 from clusterfx.results.scales import DIFFERENCE, Scale
@@ -20,7 +21,7 @@ class StatsmodelsAttributes:
     def _shown(self, scale: Scale = DIFFERENCE, level: float | None = None) -> pd.DataFrame:
         notes = Notes()
         table = self._tables.shown_effects(scale, level or self._level, notes)
-        warn(*(text for text in notes.urgent if text not in self.notes))
+        warn(note for note in notes.urgent if note.text not in self.notes)
         return table.set_axis(row_names(table))
 
     @property

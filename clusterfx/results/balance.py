@@ -7,7 +7,7 @@ import numpy as np
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import divide
 from clusterfx.protocol import Analysis
-from clusterfx.results.frame import Table
+from clusterfx.results.display.frame import Table
 from clusterfx.results.rows import coverage_values
 
 

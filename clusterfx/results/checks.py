@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from clusterfx.errors import told
+from clusterfx.notes import Reporting
 from clusterfx.results.balance import balance_table
-from clusterfx.results.frame import Table
+from clusterfx.results.display.frame import Table
 from clusterfx.results.models import WorkingModel
 from clusterfx.results.tables import Tables
 
@@ -54,7 +54,8 @@ class Checks:
         >>> bool(table["difference"].abs().max() < 0.1 < table["raw_difference"].abs().max())
         True
         """
-        return balance_table(self._tables.analysis, told(self._tables.alphas, alpha))
+        with Reporting() as notes:
+            return balance_table(self._tables.analysis, self._tables.alphas(alpha, notes))
 
     def group_estimates(self) -> pd.DataFrame:
         """The estimates within each cluster or block.
@@ -94,7 +95,8 @@ class Checks:
         >>> bool(fit.diagnostics(0.5)["effective_clusters"].iloc[0] > 50)
         True
         """
-        return Table(told(self._tables.diagnostics, alpha))
+        with Reporting() as notes:
+            return Table(self._tables.diagnostics(alpha, notes))
 
     def policy_probabilities(self, alpha: Any = None) -> pd.DataFrame:
         """The correlated policy's chance of each number treated, for each cluster size.

@@ -5,17 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from clusterfx.errors import (
-    ClusterfxError,
-    Notes,
-    check_choice,
-    check_count,
-    check_flag,
-    refuse_unused,
-    told,
-    warn,
-)
-from clusterfx.results.frame import Table
+from clusterfx.errors import ClusterfxError, check_choice, check_count, check_flag, refuse_unused
+from clusterfx.notes import Notes, Reporting, warn
+from clusterfx.results.display.frame import Table
 from clusterfx.results.inference import check_level
 from clusterfx.results.results import Results
 from clusterfx.results.rows import choose_effects, key_names, row_keys, row_names, without_trivial
@@ -70,7 +62,7 @@ class Comparison(Table):
         >>> len(both.plot("effects", effect=["direct", "indirect"]).axes)
         2
         """
-        from clusterfx.results import plots
+        from clusterfx.results.plots import kinds as plots
 
         kind = kind or ("forest" if self._alpha is None else "effects")
         check_choice("kind", kind, ("forest", "effects", "means"))
@@ -80,7 +72,8 @@ class Comparison(Table):
             choices = plots.Choices(
                 self._alpha, self.attrs.get("reference"), effect, scale.name, scale.per
             )
-            return told(plots.estimates, self._fits, kind, choices, level, ax)
+            with Reporting() as notes:
+                return plots.estimates(self._fits, kind, choices, level, ax, notes)
         parts = [
             plots.with_subgroups(part.dropna(subset="estimate"), self._fits[name].analysis).assign(
                 fit=name
@@ -126,7 +119,7 @@ class Comparison(Table):
         >>> "| Clusters | 72 |" in cfx.compare({"adjusted": fit}).summary().as_markdown()
         True
         """
-        from clusterfx.results.journal import journal_report
+        from clusterfx.results.display.journal import journal_report
         from clusterfx.results.summary import Summary
 
         intervals = Scale.of(self).is_ratio if intervals is None else intervals
@@ -209,5 +202,5 @@ def compare(
         ),
         "notes": [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes],
     }
-    warn(*notes.urgent)
+    warn(notes.urgent)
     return result

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from clusterfx.errors import Notes, listing
+from clusterfx.errors import listing
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.protocol import Columns, Contrasts, Estimates, Paired, Uncertainty
 from clusterfx.protocol.uncertainty import row_numbers, row_squares
@@ -97,20 +98,23 @@ def fieller(means: Estimates, rows: Rows, columns: Columns, per: float, notes: N
     columns["p_value"][chosen] = p_values(t_values(y, np.sqrt(vy)), columns["df"][chosen])
     if (unbounded := a <= 0).any():
         notes.add(
+            Kind.SUPPORT,
             f"The offer has no significant effect on uptake for {_names(rows[chosen][unbounded])}. "
             "With so weak a first stage, the interval is unbounded.",
             urgent=True,
         )
     if (weak := (a > 0) & (d**2 < WEAK_F * vd)).any():
         notes.add(
+            Kind.SUPPORT,
             f"The first stage is weak (F under {WEAK_F}) for {_names(rows[chosen][weak])}. The "
             "interval holds, but the estimate and its standard error can't be trusted.",
             urgent=True,
         )
     if (lacking := rows.complier & ~chosen).any():
         notes.add(
+            Kind.SUPPORT,
             f"There is no estimate of {_names(rows[lacking])}: the offer's effect on uptake is "
-            "missing there, or exactly 0, so that there are no compliers to speak of."
+            "missing there, or exactly 0, so that there are no compliers to speak of.",
         )
     return columns
 

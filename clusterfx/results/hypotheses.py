@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing, show, suggest
-from clusterfx.inputs.syntax import MAX_LENGTH, NUMBER
+from clusterfx.inputs.formula.syntax import NUMBER
 from clusterfx.numerics.arrays import FloatArray
 
 _NUMBER_OR_WORD = re.compile(rf"(?P<number>{NUMBER})|(?P<word>[^\W\d]\w*)")
@@ -106,8 +107,10 @@ def _unknown(name: str, names: list[str]) -> ClusterfxError:
 
 def _parse(text: str, names: _Names) -> list[FloatArray]:
     """Rows of weights and a constant that add up to 0. `a = b = c` and `a = 0, b = 0` give two."""
-    if len(text) > MAX_LENGTH:
-        raise ClusterfxError(f"A hypothesis may have {MAX_LENGTH:,} characters. Give a matrix.")
+    if len(text) > limits.FORMULA_LENGTH:
+        raise ClusterfxError(
+            f"A hypothesis may have {limits.FORMULA_LENGTH:,} characters. Give a matrix."
+        )
     code, position = "", 0
     while match := _NUMBER_OR_WORD.search(text, position):
         code, position = code + text[position : match.start()], match.end()

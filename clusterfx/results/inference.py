@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
-from clusterfx.errors import ClusterfxError, Notes, check_number, check_share, listing
+from clusterfx.errors import ClusterfxError, check_number, check_share, listing
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, chunks, divide
 from clusterfx.protocol import Columns, Contrasts, Estimates
 from clusterfx.protocol.uncertainty import row_numbers
@@ -108,7 +109,7 @@ def _note_no_ratio(wrong: BoolArray, rows: Rows, scale: Scale, notes: Notes) -> 
         found = f"{needs}, and those of {listing(row_names(rows[wrong].keys()), 3)} are not"
         if (wrong | (rows.first == rows.second)).all():
             raise ClusterfxError(f'{found}. Use scale="difference".')
-        notes.add(f"{found}, so those rows are missing.", urgent=True)
+        notes.add(Kind.SUPPORT, f"{found}, so those rows are missing.", urgent=True)
 
 
 def _band_values(

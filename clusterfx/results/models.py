@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.protocol import ModelFit
+from clusterfx.results.display.render import Report
+from clusterfx.results.display.report import coefficient_sheet, facts_sheet
 from clusterfx.results.inference import critical_value, p_values, t_values
-from clusterfx.results.render import Report
-from clusterfx.results.report import coefficient_sheet, facts_sheet
 
 if TYPE_CHECKING:
     from clusterfx.results.summary import Summary

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from clusterfx.errors import Notes, check_flag, counted, told, warn
+from clusterfx.errors import check_flag, counted
+from clusterfx.notes import Notes, Reporting, warn
 from clusterfx.protocol import Analysis
 from clusterfx.results.attributes import StatsmodelsAttributes
 from clusterfx.results.checks import Checks
+from clusterfx.results.display.render import Report
+from clusterfx.results.display.report import at_a_glance, fit_report
 from clusterfx.results.inference import check_level
-from clusterfx.results.render import Report
-from clusterfx.results.report import at_a_glance, fit_report
 from clusterfx.results.rows import choose_effects, without_trivial
 from clusterfx.results.scales import DIFFERENCE, Scale
 from clusterfx.results.tables import Tables
@@ -52,9 +53,10 @@ class Results(StatsmodelsAttributes, Checks):
         self._tables.note_zero_errors(notes)
         self._tables.note_rare_events(notes)
         self._tables.note_compliers(level, notes)
-        self.notes, self._warnings = tuple(notes.texts), tuple(notes.urgent)
+        self.notes, self._warnings = tuple(notes.texts), tuple(note.text for note in notes.urgent)
+        self._notes = notes
         if not quiet:
-            warn(*notes.urgent)
+            warn(notes.urgent)
 
     @functools.cached_property
     def first_stage(self) -> "Results | None":
@@ -115,7 +117,8 @@ class Results(StatsmodelsAttributes, Checks):
         """
         check_flag("simultaneous", simultaneous)
         options = Scale(scale, per), self._at(level), simultaneous
-        return choose_effects(told(self._tables.effects, alpha, reference, *options), effect)
+        with Reporting() as notes:
+            return choose_effects(self._tables.effects(alpha, reference, *options, notes), effect)
 
     def means(
         self, alpha: Any = None, *, per: float = 1, level: float | None = None
@@ -140,7 +143,8 @@ class Results(StatsmodelsAttributes, Checks):
         >>> fit.means(0.5)["treatment"].tolist()
         [0.0, 1.0, nan]
         """
-        return told(self._tables.means, alpha, self._at(level), Scale(per=per))
+        with Reporting() as notes:
+            return self._tables.means(alpha, self._at(level), Scale(per=per), notes)
 
     def confint(
         self, *, level: float | None = None, scale: str = "difference", per: float = 1
@@ -211,7 +215,8 @@ class Results(StatsmodelsAttributes, Checks):
         """
         from clusterfx.results.testing import subgroup_tests
 
-        return told(subgroup_tests, self._tables)
+        with Reporting() as notes:
+            return subgroup_tests(self._tables, notes)
 
     def t_test(self, hypothesis: Any) -> pd.DataFrame:
         """Test linear hypotheses about the effects, one at a time.
@@ -239,7 +244,8 @@ class Results(StatsmodelsAttributes, Checks):
         """
         from clusterfx.results.testing import t_tests
 
-        return told(t_tests, self._tables, hypothesis, self._level)
+        with Reporting() as notes:
+            return t_tests(self._tables, hypothesis, self._level, notes)
 
     def wald_test(self, hypotheses: Any = None) -> pd.DataFrame:
         """Test linear hypotheses about the effects, all at once.
@@ -264,7 +270,8 @@ class Results(StatsmodelsAttributes, Checks):
         """
         from clusterfx.results.testing import joint_test
 
-        return told(joint_test, self._tables, hypotheses)
+        with Reporting() as notes:
+            return joint_test(self._tables, hypotheses, notes)
 
     def plot(
         self,
@@ -307,11 +314,12 @@ class Results(StatsmodelsAttributes, Checks):
         >>> fit.plot(effect="overall").axes[0].get_title()
         'Overall effect'
         """
-        from clusterfx.results.plots import Choices, plot
+        from clusterfx.results.plots.kinds import Choices, plot
 
         check_flag("simultaneous", simultaneous)
         choices = Choices(alpha, reference, effect, scale, per, level, simultaneous, label)
-        return told(plot, self._tables, kind, choices, self._at(level), ax)
+        with Reporting() as notes:
+            return plot(self._tables, kind, choices, self._at(level), ax, notes)
 
     def _at(self, level: float | None) -> float:
         return self._level if level is None else check_level(level)
@@ -325,7 +333,7 @@ class Results(StatsmodelsAttributes, Checks):
     def _report(
         self, scale: Scale, alpha: Any = None, reference: Any = None, level: float | None = None
     ) -> Report:
-        notes, level = Notes(list(self.notes)), self._at(level)
+        notes, level = Notes(self._notes), self._at(level)
         table = without_trivial(self._tables.effects(alpha, reference, scale, level, False, notes))
         return fit_report(self._tables.analysis, table, scale, level, notes.texts)
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from clusterfx.errors import as_list, check_choice
-from clusterfx.inputs.labels import label_text
+from clusterfx.inputs.data.labels import label_text
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.protocol import (
     EVERYONE,

@@ -5,7 +5,7 @@ from typing import Any
 
 from statsmodels.iolib import summary, table
 
-from clusterfx.results.render import Report, Sheet
+from clusterfx.results.display.render import Report, Sheet
 
 
 class _Table(table.SimpleTable):

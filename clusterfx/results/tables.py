@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from clusterfx import limits
-from clusterfx.errors import ClusterfxError, Notes, listing
+from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inputs.arms import find_arm
-from clusterfx.inputs.labels import to_labels
+from clusterfx.inputs.data.labels import to_labels
+from clusterfx.notes import Kind, Notes
 from clusterfx.protocol import EVERYONE, Analysis, Columns, Estimates
 from clusterfx.results.compliers import fieller, with_compliers
-from clusterfx.results.frame import tidy
+from clusterfx.results.display.frame import tidy
 from clusterfx.results.inference import effect_columns, mean_columns, rounding_error
 from clusterfx.results.rows import (
     EFFECTS,
@@ -58,6 +59,7 @@ class Tables:
         exact = np.sqrt(self.shown_variance) <= rounding_error(self.default, self.shown.contrasts())
         if (exact := exact & ~self.shown.complier).any():
             notes.add(
+                Kind.SUPPORT,
                 f"The standard error is 0 for {listing(row_names(self.shown[exact].keys()), 3)}: "
                 "the outcome is constant or fitted exactly there. That can't be trusted.",
                 urgent=True,
@@ -67,6 +69,7 @@ class Tables:
         events = self.default.event_counts(np.array([self.shown.first, self.shown.second])).rarer
         if (rare := (events < FEW_EVENTS).any(axis=0) & ~np.isnan(self.shown_variance)).any():
             notes.add(
+                Kind.SUPPORT,
                 f"The events are too few for reliable intervals of "
                 f"{listing(row_names(self.shown[rare].keys()), 3)}: a mean there rests on as few "
                 f"as {events[:, rare].min():.0f} (or on as few people without one).",
@@ -166,6 +169,7 @@ def _effects(
     if scale.is_ratio and rows.complier.any():
         rows = rows[~rows.complier]
         notes.add(
+            Kind.SUPPORT,
             "Complier effects are left out on this scale: they are ratios of the offer's "
             'differences, which give no ratio of means. See them with scale="difference".',
             urgent=True,

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from clusterfx.errors import ClusterfxError, Notes, listing
+from clusterfx.errors import ClusterfxError, listing
+from clusterfx.notes import Kind, Notes
 from clusterfx.protocol import WHOLE, Contrasts
-from clusterfx.results.frame import Table
+from clusterfx.results.display.frame import Table
 from clusterfx.results.hypotheses import read_hypotheses
 from clusterfx.results.inference import critical_value, p_values, rounding_error, t_values
 from clusterfx.results.rows import row_names
@@ -26,10 +27,18 @@ def t_tests(tables: Tables, given: Any, level: float, notes: Notes) -> pd.DataFr
     error = np.sqrt(means.uncertainty.variance(contrasts)) + 0 * estimate
     if (lacking := np.isnan(error) | np.isnan(df)).any():
         texts = listing(np.array(hypotheses.texts)[lacking], 3)
-        notes.add(f"There is no test of {texts}: an effect has no estimate or error.", urgent=True)
+        notes.add(
+            Kind.SUPPORT,
+            f"There is no test of {texts}: an effect has no estimate or error.",
+            urgent=True,
+        )
     if (exact := error <= rounding_error(means, contrasts)).any():
         texts = listing(np.array(hypotheses.texts)[exact], 3)
-        notes.add(f"There is no test of {texts}: the fit leaves it no error at all.", urgent=True)
+        notes.add(
+            Kind.SUPPORT,
+            f"There is no test of {texts}: the fit leaves it no error at all.",
+            urgent=True,
+        )
         error[exact] = np.nan
     margin = critical_value(level, df) * error
     return Table(
@@ -56,6 +65,7 @@ def joint_test(tables: Tables, given: Any, notes: Notes) -> pd.DataFrame:
     test = wald_test(tables.default, _of_means(tables, hypotheses.weights), hypotheses.values)
     if np.isnan(test.statistic):
         notes.add(
+            Kind.SUPPORT,
             "The test is missing: an effect has no estimate or error, or there are too few "
             "clusters, or too little variation, to test this many hypotheses at once.",
             urgent=True,
@@ -78,6 +88,7 @@ def subgroup_tests(tables: Tables, notes: Notes) -> pd.DataFrame:
             continue
         if lacking := rows.subgroup[peers & ~known].tolist():
             notes.add(
+                Kind.SUPPORT,
                 f"The test leaves out subgroups with no estimate or error: {listing(lacking)}.",
                 urgent=True,
             )
@@ -90,6 +101,7 @@ def subgroup_tests(tables: Tables, notes: Notes) -> pd.DataFrame:
             test = wald_test(means, differences, np.zeros(len(others)))
         if np.isnan(test.statistic):
             notes.add(
+                Kind.SUPPORT,
                 "A test is missing: there are too few clusters, or too little variation, to "
                 "compare this many subgroups.",
                 urgent=True,

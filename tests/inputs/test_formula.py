@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import assert_same, clustered, noted, refused, warnings_of
 
 import clusterfx as cfx
-from clusterfx.inputs.matrix import build_matrix
+from clusterfx.inputs.formula.matrix import build_matrix
 from clusterfx.inputs.study import Request
 
 DATA = clustered().assign(k=lambda d: d.index % 4, flag=lambda d: d.z > 0, p=lambda d: np.exp(d.x))

@@ -5,7 +5,7 @@ from scipy import optimize, special, stats
 from support import clustered, noted, reference, refused
 
 import clusterfx as cfx
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics import mixed
 from clusterfx.numerics.clusters import sort_by_size
 from clusterfx.numerics.propensity import fit_treatment_model

@@ -10,7 +10,7 @@ from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances.design import design_based, design_based_fixed_effects
 from clusterfx.blocks.variances.parts import Parts
 from clusterfx.blocks.variances.robust import hc1, hc2
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 
 VARIANCES: dict[tuple[str, bool], Callable[[Plan, Adjusted, Notes], Parts]] = {
     ("design", False): design_based,

@@ -6,7 +6,7 @@ from clusterfx.blocks import pooling
 from clusterfx.blocks.adjustment import Adjusted
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances.parts import Parts
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import divide
 
 

@@ -21,7 +21,7 @@ from scipy import sparse
 from clusterfx.blocks.adjustment import Adjusted
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances.columns import Columns
-from clusterfx.errors import Notes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide, offsets, renumber, totals
 
 _FULL_LEVERAGE = 1 - 1e-9
@@ -56,6 +56,7 @@ def correct_for_leverage(
             )
         if units.saturated:
             notes.add(
+                Kind.SUPPORT,
                 "Some units are fitted exactly (leverage 1), and so add nothing to the robust "
                 "variance, which may be too small. Use fewer covariates or subgroups.",
                 urgent=True,

@@ -11,7 +11,7 @@ from clusterfx.blocks.loadings import ThroughSlopes
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances.leverage import correct_for_leverage
 from clusterfx.blocks.variances.parts import Parts
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray, divide
 
 

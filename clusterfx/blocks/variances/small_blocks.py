@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from clusterfx.blocks.layout import totals_along
-from clusterfx.errors import Notes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide
 
 
@@ -104,7 +104,8 @@ def pool_small(strata: Strata, subgroups: int, notes: Notes) -> SmallBlocks:
             (between if spread else stand_in)[chosen] = formula(strata[chosen])
             if formula in _REMEDIES:
                 notes.add(
-                    f"Where small blocks are too few or too unequal to pool, {_REMEDIES[formula]}."
+                    Kind.SUPPORT,
+                    f"Where small blocks are too few or too unequal to pool, {_REMEDIES[formula]}.",
                 )
     df = np.zeros(subgroups)
     single = (strata.units - 1).sum(axis=1)

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from clusterfx.blocks.estimate import corrected_subgroups
 from clusterfx.blocks.plan import Plan
 from clusterfx.designs.blocked.options import Blocked
-from clusterfx.errors import Notes, counted, is_much, listing
-from clusterfx.inputs.matrix import Matrix
+from clusterfx.errors import counted, is_much, listing
+from clusterfx.inputs.formula.matrix import Matrix
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.basis import note_collinear
 
 
@@ -45,6 +46,7 @@ def note_plan(
     layout = plan.layout
     if lost := layout.lost_people.sum():
         notes.add(
+            Kind.SUPPORT,
             f"Left out for an empty arm: {counted(len(layout.lost_people), 'block')} with "
             f"{counted(lost, 'person', 'people')} "
             f"({blocks} {listing(labels[layout.lost_blocks])}).",
@@ -52,7 +54,8 @@ def note_plan(
         )
     if design.pooling == "fixed_effects":
         notes.add(
+            Kind.SUPPORT,
             "Fixed effects weight the blocks by precision, not by size. If effects and "
-            "assignment rates both differ by block, this is not the average effect."
+            "assignment rates both differ by block, this is not the average effect.",
         )
     note_collinear("the adjustment", covariates.names, plan.adjustment.kept, notes)

@@ -10,9 +10,10 @@ from clusterfx.blocks.trial import Method, Rows
 from clusterfx.designs.blocked.options import Blocked
 from clusterfx.designs.blocked.trial import BlockedTrial
 from clusterfx.errors import ClusterfxError, counted, is_much, listing, refuse_unused, show
-from clusterfx.inputs.labels import Labels
+from clusterfx.inputs.data.labels import Labels
+from clusterfx.inputs.data.table import cite
 from clusterfx.inputs.study import Request, Study
-from clusterfx.inputs.table import cite
+from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import (
     CACHE,
     BoolArray,
@@ -168,6 +169,7 @@ def _weights(study: Study, name: str) -> FloatArray:
         )
     if zeros := (weights == 0).sum():
         study.notes.add(
+            Kind.SUPPORT,
             f"Left out for a weight of 0: {counted(zeros, 'row')}.",
             urgent=is_much(zeros, len(weights)),
         )

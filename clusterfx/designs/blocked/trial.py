@@ -23,8 +23,9 @@ from clusterfx.blocks.trial import Method, Rows
 from clusterfx.blocks.variances.small_blocks import Strata
 from clusterfx.designs.blocked.description import describe, note_plan
 from clusterfx.designs.blocked.options import Blocked
-from clusterfx.errors import ClusterfxError, Notes
-from clusterfx.inputs.matrix import Matrix
+from clusterfx.errors import ClusterfxError
+from clusterfx.inputs.formula.matrix import Matrix
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, per_code, renumber
 from clusterfx.numerics.identification import absorbed
 from clusterfx.protocol import Compared, Estimates, Randomization, Reanalysis, Trial

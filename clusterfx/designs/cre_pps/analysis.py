@@ -12,6 +12,7 @@ from clusterfx.designs.cre_pps.population import read_population
 from clusterfx.designs.cre_pps.sample import People, read_sample
 from clusterfx.designs.cre_pps.trial import SampledTrial
 from clusterfx.inputs.study import Request, Study, prepare
+from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import FloatArray, IntArray
 from clusterfx.protocol import Analysis, Balance, Columns, Estimates
 
@@ -65,8 +66,9 @@ class CrePPSAnalysis(Analysis):
         self.facts["Variance"] = self.estimates.variance_name
         if self.by:
             self.notes.add(
+                Kind.SUPPORT,
                 "Subgroup effects are differences of weighted means of people, with the "
-                "design-based variance, whatever the estimator and variance of the overall effect."
+                "design-based variance, whatever the estimator and variance of the overall effect.",
             )
 
     def means(self, alphas: tuple[Any, ...]) -> Estimates:

@@ -5,7 +5,8 @@ import numpy as np
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import Sampled
-from clusterfx.errors import ClusterfxError, Notes
+from clusterfx.errors import ClusterfxError
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.numerics.regression import Cells, few_dominate
 
@@ -55,12 +56,14 @@ def note_weaknesses(design: CrePPS, sample: Sampled, notes: Notes) -> None:
         sizes = (sample.size[sample.treated == arm] for arm in (0, 1))
         if any(map(few_dominate, sizes)):
             notes.add(
+                Kind.SUPPORT,
                 "A handful of large clusters dominate this simple random sample's totals, and "
                 "larger ones may have been missed. Its intervals are likely too narrow.",
                 urgent=True,
             )
     if design.estimator == "dim":
         notes.add(
+            Kind.SUPPORT,
             "dim weights clusters by the people sampled, not by their population. Unless those are "
             "proportional, it is biased when effects vary with size, and can't be trusted.",
             urgent=True,
@@ -102,5 +105,8 @@ def values_and_weights(
         if not size.any():
             raise ClusterfxError("Sizes don't vary within an arm, so theta= must be given.")
         theta = size @ cells.split(total)[1] / (size @ size)
-        notes.add(f"Des Raj's theta was estimated, at {theta:.4g}, which brings a small bias.")
+        notes.add(
+            Kind.SUPPORT,
+            f"Des Raj's theta was estimated, at {theta:.4g}, which brings a small bias.",
+        )
     return (total - theta * (sample.size - typical)) / typical, usable

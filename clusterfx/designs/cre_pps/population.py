@@ -8,9 +8,11 @@ import numpy as np
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.sample import People, Sampled, check_sizes
 from clusterfx.errors import ClusterfxError, check_number, listing, show
-from clusterfx.inputs.labels import match_labels, values_by_label
+from clusterfx.inputs.data.labels import match_labels, values_by_label
+from clusterfx.inputs.data.table import cite
+from clusterfx.inputs.opening import open_table
 from clusterfx.inputs.study import Study
-from clusterfx.inputs.table import Table, cite
+from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import FloatArray, IntArray, totals
 
 
@@ -60,7 +62,7 @@ def read_population(
 
 
 def _read_frame(study: Study, design: CrePPS, sample: Sampled) -> Frame:
-    table = Table(design.frame, "the frame")
+    table = open_table(design.frame, "the frame")
     names = [name for atom in study.request.group for name in atom.columns.values()]
     strata = [] if design.strata is None else table.split(design.strata)
     rows = table.complete([*names, *strata, str(design.size)])
@@ -110,6 +112,7 @@ def _with_unit_strata(study: Study, sample: Sampled, people: People) -> FloatArr
     reached = people.by_cluster(people.part_size * (people.parts.total > 0))
     if (short := (reached < size * (1 - 1e-9)) & (reached > 0)).any():
         study.notes.add(
+            Kind.SUPPORT,
             f"Some unit strata have no outcome in {listing(sample.labels[short])}, so those "
             "clusters' means stand for their other people only.",
             urgent=True,

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.errors import ClusterfxError, listing, show
-from clusterfx.inputs.labels import Labels, combine
+from clusterfx.inputs.data.labels import Labels, combine
+from clusterfx.inputs.data.table import cite
 from clusterfx.inputs.study import Study
-from clusterfx.inputs.table import cite
+from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
@@ -111,7 +112,7 @@ def read_sample(study: Study, design: CrePPS, people: People) -> Sampled:
     _require_both_arms(strata, treated, people.answered > 0)
     if not people.answered.all():
         lost = listing(clusters.levels[people.answered == 0])
-        study.notes.add(f"Clusters with no outcome are left out: {lost}.")
+        study.notes.add(Kind.SUPPORT, f"Clusters with no outcome are left out: {lost}.")
     count = totals(clusters.codes, None, len(clusters))
     return Sampled(clusters.levels, treated, strata, count, size, inclusion)
 

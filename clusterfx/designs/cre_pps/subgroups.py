@@ -16,9 +16,9 @@ from clusterfx.blocks.notes import (
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.trial import Method, Rows
 from clusterfx.designs.cre_pps.sample import People, Sampled
-from clusterfx.errors import Notes
-from clusterfx.inputs.labels import Labels
-from clusterfx.inputs.matrix import Matrix
+from clusterfx.inputs.data.labels import Labels
+from clusterfx.inputs.formula.matrix import Matrix
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.numerics.regression import Cells
 

@@ -8,8 +8,9 @@ import pandas as pd
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import Sampled
-from clusterfx.errors import ClusterfxError, Notes, listing
-from clusterfx.inputs.labels import match_labels
+from clusterfx.errors import ClusterfxError, listing
+from clusterfx.inputs.data.labels import match_labels
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, divide
 from clusterfx.numerics.sampling import Sampford
 
@@ -107,7 +108,8 @@ def _from_table(
         )
     if (table.iloc[rows] == 0).any(axis=None) and len(table) > len(rows):
         notes.add(
+            Kind.SUPPORT,
             "The table joint= has zeros. If some clusters of a stratum can never be sampled "
-            'together, variance="syg" may be too small; "neyman" needs no such table.'
+            'together, variance="syg" may be too small; "neyman" needs no such table.',
         )
     return joint

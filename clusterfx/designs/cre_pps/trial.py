@@ -19,9 +19,9 @@ from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import People, Sampled
 from clusterfx.designs.cre_pps.subgroups import TOO_FEW, fit_sampled_subgroups
 from clusterfx.designs.cre_pps.variance import VARIANCES, SampledUncertainty
-from clusterfx.errors import Notes
-from clusterfx.inputs.labels import Labels
-from clusterfx.inputs.matrix import Matrix
+from clusterfx.inputs.data.labels import Labels
+from clusterfx.inputs.formula.matrix import Matrix
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
 from clusterfx.numerics.regression import Cells, adjust
 from clusterfx.protocol import Compared, Estimates, Events, Randomization, Reanalysis, Trial

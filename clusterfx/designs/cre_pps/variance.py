@@ -10,7 +10,7 @@ from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import Population
 from clusterfx.designs.cre_pps.sample import Sampled
 from clusterfx.designs.cre_pps.syg import stratum_variances
-from clusterfx.errors import Notes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, rows_by_code
 from clusterfx.numerics.regression import TOO_MANY_BETWEEN, between_inflation, welch
 from clusterfx.protocol import TREATED, Contrasts
@@ -41,7 +41,7 @@ class WholeVariance:
         """
         scale, shift = np.array([1, 1, between_inflation(spare, between)]), [common, common, 0]
         if np.isnan(scale[2]):
-            notes.add(TOO_MANY_BETWEEN, urgent=True)
+            notes.add(Kind.SUPPORT, TOO_MANY_BETWEEN, urgent=True)
         return replace(
             self,
             chosen=self.chosen * scale + shift,
@@ -115,12 +115,15 @@ def sen_yates_grundy(
         own = stratum_variances(design, sample, population, members[i], means, within, notes)
         total += (fit.strata.weight[i] / fit.weight[0]) ** 2 * own
     if total[2] < 0:
-        notes.add('The "syg" variance came out negative, so "neyman" is used.', urgent=True)
+        notes.add(
+            Kind.SUPPORT, 'The "syg" variance came out negative, so "neyman" is used.', urgent=True
+        )
         return plain
     if not (total[:2] >= 0).all():
         notes.add(
+            Kind.SUPPORT,
             'The "syg" variance of an arm\'s mean is negative, or needs two people in every '
-            'cluster, so that mean has the "neyman" variance.'
+            'cluster, so that mean has the "neyman" variance.',
         )
     joint = design.joint if isinstance(design.joint, str) else "given"
     chosen = np.where(total >= 0, total, plain.chosen)

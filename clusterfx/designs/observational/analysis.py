@@ -19,8 +19,9 @@ from clusterfx.designs.observational.learning.repeats import median_of
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.policies import Correlated, Policy
 from clusterfx.designs.observational.weights import exp_weights
-from clusterfx.errors import ClusterfxError, Notes, check_shares
+from clusterfx.errors import ClusterfxError, check_shares
 from clusterfx.inputs.study import Request
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, round_half_up
 from clusterfx.protocol import (
     EVERYONE,
@@ -70,6 +71,7 @@ class ObservationalAnalysis(Analysis):
             (self.reference,) = self.coverages("reference", design.reference)
         if design.policy == "correlated" and self.alphas == (self.reference,):
             self.notes.add(
+                Kind.SUPPORT,
                 "Effects under the correlated policy compare two coverages, and this fit has one. "
                 "Give more with alpha=, or look at means().",
                 urgent=True,
@@ -140,11 +142,20 @@ class ObservationalAnalysis(Analysis):
                 cautions.note_level(study, i, policy, means, self.formula.outcome, notes)
             if len(population) == 1:
                 loadings[i] = np.nan
-                notes.add("A subgroup that lies in one cluster has no standard error.", urgent=True)
+                notes.add(
+                    Kind.SUPPORT,
+                    "A subgroup that lies in one cluster has no standard error.",
+                    urgent=True,
+                )
             elif np.isnan(loadings[i] @ np.ones(count))[~np.isnan(estimate[i])].any():
-                notes.add("A mean that rests on one cluster has no standard error.", urgent=True)
+                notes.add(
+                    Kind.SUPPORT,
+                    "A mean that rests on one cluster has no standard error.",
+                    urgent=True,
+                )
         if (failed := (np.isnan(estimate) & defined).any(axis=(0, 1))).any():
             notes.add(
+                Kind.SUPPORT,
                 f"Some means are missing at alpha = {cautions.spell(grid[failed])}: "
                 "nobody with that treatment, or too few to fit a model, has any weight there.",
                 urgent=True,
@@ -173,6 +184,7 @@ class ObservationalAnalysis(Analysis):
             and not coverage.min() <= alphas[0] <= coverage.max()
         ):
             notes.add(
+                Kind.SUPPORT,
                 f"alpha={alphas[0]:g} is read as a coverage, and no cluster's is that far out. If "
                 f"you meant a significance level, write level={1 - alphas[0]:g}.",
                 urgent=True,

@@ -12,7 +12,8 @@ from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.designs.observational.policies import Policy
 from clusterfx.designs.observational.variance import Estimate
 from clusterfx.designs.observational.weights import relative_weights
-from clusterfx.errors import Notes, listing
+from clusterfx.errors import listing
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
 HANDFUL = 10
@@ -30,8 +31,9 @@ def note_weights(study: FittedStudy, policy: Policy, support: Support, notes: No
     if study.weights is None:
         if (beyond := (alphas < sample.coverage.min()) | (alphas > sample.coverage.max())).any():
             notes.add(
+                Kind.SUPPORT,
                 f"No cluster's coverage is as far out as alpha = {spell(alphas[beyond])}, so the "
-                "outcome model extrapolates there."
+                "outcome model extrapolates there.",
             )
         return
     if (thin := effective < HANDFUL).any():
@@ -40,6 +42,7 @@ def note_weights(study: FittedStudy, policy: Policy, support: Support, notes: No
             "" if study.design.policy == "correlated" else ' estimator="reg" is the fallback.'
         )
         notes.add(
+            Kind.SUPPORT,
             f"At alpha = {spell(alphas[thin])} the weights rest on a handful of clusters "
             f"(effectively as few as {effective.min():.1f} of {len(sample.clusters):,}), so "
             "neither estimates nor intervals can be trusted there."
@@ -50,6 +53,7 @@ def note_weights(study: FittedStudy, policy: Policy, support: Support, notes: No
         )
     if (off := ~thin & ((support.mean[2] < 0.5) | (support.mean[2] > 2))).any():
         notes.add(
+            Kind.SUPPORT,
             f"At alpha = {spell(alphas[off])} the mean weight is far from 1, so estimates are "
             "unreliable there: either clusters with such coverage are lacking, or the propensity "
             "model is wrong. Look at diagnostics().",
@@ -60,6 +64,7 @@ def note_weights(study: FittedStudy, policy: Policy, support: Support, notes: No
         if (far := ~thin & ~off & _errors_from_one(support, arm)).any():
             whose = ("the untreated's", "the treated's", "the")[arm]
             notes.add(
+                Kind.SUPPORT,
                 f"At alpha = {spell(alphas[far])} {whose} mean weight is many errors from 1 (as "
                 f"far as {support.mean[arm, (gap * far).argmax()]:.2f}), so estimates can't be "
                 "trusted there. The study may lack overlap: some mixes of own and neighbours' "
@@ -105,10 +110,13 @@ def note_few(
     thin = np.array([support.effective.min() < HANDFUL for support in supports])
     if thin[0] and study.weights is None:
         notes.add(
-            f"A handful of clusters ({count}) is too few for reliable intervals.", urgent=True
+            Kind.SUPPORT,
+            f"A handful of clusters ({count}) is too few for reliable intervals.",
+            urgent=True,
         )
     if (handful := thin & ~thin[0]).any():
         notes.add(
+            Kind.SUPPORT,
             f"Subgroups in effectively under {HANDFUL} clusters, which are too few for their "
             f"estimates or intervals to be trusted: {listing(labels[handful])}.",
             urgent=True,
@@ -122,6 +130,7 @@ def note_few(
         if not thin[0] and least[0] < count / 2:
             counted = _counted(study, policy, 1.5 * least[0])
         notes.add(
+            Kind.SUPPORT,
             f"There are {count:,} clusters{effective}. With as few as that (under {FEW}), "
             f"large-sample intervals tend to be too narrow, and p-values too small. {remedy}"
             + counted,
@@ -129,6 +138,7 @@ def note_few(
         )
     elif (few := least < FEW).any():
         notes.add(
+            Kind.SUPPORT,
             f"Subgroups in effectively under {FEW} clusters, whose intervals may be too narrow: "
             f"{listing(labels[few])}. {remedy}",
             urgent=True,
@@ -158,6 +168,7 @@ def note_one_cluster(
     if swayed.any():
         whom = "" if swayed[0].any() else f" in subgroups {listing(labels[swayed.any(axis=1)])}"
         notes.add(
+            Kind.SUPPORT,
             f"At alpha = {spell(alphas[swayed.any(axis=0)])} one cluster has such leverage that "
             f"its removal moves an estimate{whom} by its error or more, so the interval can't "
             "be trusted. The study may lack overlap there, or hold an outlier: look at "
@@ -191,6 +202,7 @@ def note_level(
         if study.design.policy == "correlated":
             remedy = f"I({outcome} {'-+'[int(level < 0)]} {abs(level):.6g}) as the outcome"
         notes.add(
+            Kind.SUPPORT,
             "Most of an estimate's error comes from the outcome's distance from 0: this estimator "
             f"moves if a constant is added to the outcome. Use {remedy}.",
             urgent=True,

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.designs.observational.inputs import outcome_formula
 from clusterfx.designs.observational.options import ESTIMATORS
-from clusterfx.errors import Notes, counted, listing
+from clusterfx.errors import counted, listing
 from clusterfx.inputs.study import Request
+from clusterfx.notes import Kind, Notes
 
 
 def describe(request: Request, study: FittedStudy) -> dict[str, str]:
@@ -59,26 +60,37 @@ def note_assumptions(study: FittedStudy, subgroups: NDArray[Any], notes: Notes) 
         if sample.subgroup_count:
             cause += "; in a subgroup's estimates it may depend on the subgroup too"
         notes.add(
+            Kind.SUPPORT,
             "People without an outcome still count in their cluster. Whether an outcome is "
             "missing is assumed to depend on nothing but "
-            + ("the outcome model's terms." if design.estimator == "reg" else f"{cause}.")
+            + ("the outcome model's terms." if design.estimator == "reg" else f"{cause}."),
         )
     if design.variance == "naive" and design.estimator in ("reg", "dr_wls", "dr_picov"):
         notes.add(
+            Kind.SUPPORT,
             'variance="naive" treats the outcome model as known, which leaves out most of this '
             "estimator's uncertainty. Its intervals are far too narrow.",
             urgent=True,
         )
     if design.estimator == "dml" and not design._learned_models():
-        notes.add('No model is learned, so nothing is cross-fitted, and this is estimator="dr".')
+        notes.add(
+            Kind.SUPPORT,
+            'No model is learned, so nothing is cross-fitted, and this is estimator="dr".',
+        )
     one_armed = [not population.response_rate.all() for population in study.populations[1:]]
     if any(one_armed):
         notes.add(
+            Kind.SUPPORT,
             f"In {listing(subgroups[one_armed])} no member has an outcome at one of the "
             "treatments. What is shown for that treatment is 0, missing or a model's guess.",
             urgent=True,
         )
     if sample.subgroup_count and design.estimator == "reg":
-        notes.add("reg finds only those differences between subgroups that its model allows.")
+        notes.add(
+            Kind.SUPPORT,
+            "reg finds only those differences between subgroups that its model allows.",
+        )
     if sample.subgroup_count and design.policy == "correlated":
-        notes.add("For subgroups the correlated policy gives only the overall effect.")
+        notes.add(
+            Kind.SUPPORT, "For subgroups the correlated policy gives only the overall effect."
+        )

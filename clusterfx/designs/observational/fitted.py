@@ -20,7 +20,7 @@ from clusterfx.designs.observational.policies import CorrelatedFamily, Independe
 from clusterfx.designs.observational.propensity import find_propensity, from_log_odds
 from clusterfx.designs.observational.variance import VARIANCES, Estimate
 from clusterfx.designs.observational.weights import WEIGHTINGS, count_weights
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
 from clusterfx.protocol import Events, ModelFit
 

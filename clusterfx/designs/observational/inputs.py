@@ -14,10 +14,11 @@ from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.variance import require_moderate_jackknife
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inputs.binary import read_binary
-from clusterfx.inputs.matrix import Matrix, build_matrix
+from clusterfx.inputs.data.table import cite
+from clusterfx.inputs.formula.matrix import Matrix, build_matrix
+from clusterfx.inputs.formula.terms import Terms
 from clusterfx.inputs.study import Request, Study, prepare
-from clusterfx.inputs.table import cite
-from clusterfx.inputs.terms import Terms
+from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.clusters import sort_by_size
 from clusterfx.numerics.threads import gather
@@ -56,7 +57,9 @@ def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs,
     study = prepare(request, columns=[design.participation, known], models=models, randomized=False)
     used = {name for terms in models for name in terms.columns}
     if unused := [name for name in request.covariates.columns if name not in used]:
-        study.notes.add(f"No working model uses the covariates {listing(unused)}.", urgent=True)
+        study.notes.add(
+            Kind.SUPPORT, f"No working model uses the covariates {listing(unused)}.", urgent=True
+        )
     sample, order = _sort(study)
     family = "gaussian"
     if outcome is not None and design.estimator != "dr_picov":
@@ -132,8 +135,9 @@ def _modelled(
     flags = range(len(names) - matrix.indicators, len(names))
     if lopsided := [i for i in flags if np.ptp(response[columns[i] == 1] * 1) == 0]:
         study.notes.add(
+            Kind.SUPPORT,
             f"The propensity model leaves out {listing(names[i] for i in lopsided)}, as the few "
-            "people with that gap all have one treatment. Their filled-in values stay."
+            "people with that gap all have one treatment. Their filled-in values stay.",
         )
         names, columns = np.delete(names, lopsided).tolist(), np.delete(columns, lopsided, axis=0)
     return Assignment(names, columns, response), matrix.kinds

@@ -8,7 +8,7 @@ from scipy import special
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.variance import Steps, Variance
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.propensity import accurate_integrals, fit_treatment_model
 from clusterfx.protocol import ModelFit

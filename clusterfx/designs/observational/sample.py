@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from clusterfx import limits
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import (
     BoolArray,
@@ -20,8 +21,6 @@ from clusterfx.numerics.arrays import (
     totals,
 )
 from clusterfx.numerics.clusters import Clusters
-
-MAX_QUADRATIC_SIZE = 20_000
 
 
 @dataclass(frozen=True)
@@ -74,12 +73,12 @@ class Sample:
         )
 
     def require_moderate_clusters(self, method: str) -> None:
-        if self.clusters.sizes[-1] > MAX_QUADRATIC_SIZE:
+        if self.clusters.sizes[-1] > limits.QUADRATIC_CLUSTER:
             raise ClusterfxError(
                 f"Cluster {self.labels[-1:].tolist()[0]!r} has {self.clusters.sizes[-1]:,} people, "
                 f"and {method} takes time quadratic in cluster size; its limit is "
-                f'{MAX_QUADRATIC_SIZE:,}. The independent policy has none with estimator="ipw", '
-                'or with "dr" and the default outcome model.'
+                f"{limits.QUADRATIC_CLUSTER:,}. The independent policy has none with "
+                'estimator="ipw", or with "dr" and the default outcome model.'
             )
 
 

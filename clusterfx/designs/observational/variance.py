@@ -16,12 +16,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from clusterfx import limits
 from clusterfx.designs.observational.sample import Population
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide
-
-_MOST_ENTRIES = 100_000_000
-_MOST_WORK = 30_000_000_000
 
 
 @dataclass(frozen=True)
@@ -128,10 +126,11 @@ VARIANCES = {
 
 def require_moderate_jackknife(clusters: int, columns: int) -> None:
     entries = clusters * columns**2
-    if entries > _MOST_ENTRIES or entries * columns > _MOST_WORK:
+    if entries > limits.JACKKNIFE_VALUES or entries * columns > limits.JACKKNIFE_WORK:
         raise ClusterfxError(
             f'variance="small_sample" solves a system of {columns:,} equations for each of '
             f"{clusters:,} clusters, which is too large: clusters times columns squared may be "
-            f"{_MOST_ENTRIES:,}, and times columns cubed {_MOST_WORK:,}. Use fewer columns, or "
-            'variance="sandwich", which needs no correction when clusters are many.'
+            f"{limits.JACKKNIFE_VALUES:,}, and times columns cubed {limits.JACKKNIFE_WORK:,}. "
+            'Use fewer columns, or variance="sandwich", which needs no correction when clusters '
+            "are many."
         )

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from clusterfx.designs.two_stage.options import TwoStage
-from clusterfx.errors import ClusterfxError, Notes, counted, listing, show
-from clusterfx.inputs.labels import label_text, values_by_label
+from clusterfx.errors import ClusterfxError, counted, listing, show
+from clusterfx.inputs.data.labels import label_text, values_by_label
 from clusterfx.inputs.study import Study
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, round_half_up, totals
 from clusterfx.numerics.regression import Cells
 
@@ -74,9 +75,10 @@ def find_arms(study: Study, design: TwoStage) -> Arms:
         pairs = zip(arms.names, arms.coverage)
         if far := [f"arm {n:g} has {c:.2f}" for n, c in pairs if abs(n - c) > _FAR]:
             study.notes.add(
+                Kind.SUPPORT,
                 f"The realised coverage is far from the arm's label: {'; '.join(far)}. Effects "
                 "describe the arms as they were run, so read alpha as a name. If these rows are "
-                "only part of each cluster, that may be why; coverages= renames the arms."
+                "only part of each cluster, that may be why; coverages= renames the arms.",
             )
     return arms
 
@@ -100,8 +102,9 @@ def _infer(coverage: FloatArray, sizes: FloatArray, notes: Notes) -> tuple[IntAr
             'would compare sizes. Name the column with each cluster\'s arm: allocation="...".'
         )
     notes.add(
+        Kind.SUPPORT,
         f"The arms were inferred by rounding each cluster's coverage: {listing(values)}. If "
-        "the trial had others, name their column with allocation=."
+        "the trial had others, name their column with allocation=.",
     )
     return codes, values.tolist()
 

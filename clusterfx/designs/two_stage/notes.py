@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from clusterfx.designs.two_stage.cells import Summaries
 from clusterfx.designs.two_stage.estimators import Arm, ArmMeans
 from clusterfx.designs.two_stage.options import TwoStage
-from clusterfx.errors import ClusterfxError, Notes, counted, is_much, listing
+from clusterfx.errors import ClusterfxError, counted, is_much, listing
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.regression import few_dominate
 
@@ -31,6 +32,7 @@ class FittedArm:
 
 def note_too_small(sizes: FloatArray, small: BoolArray, notes: Notes) -> None:
     notes.add(
+        Kind.SUPPORT,
         f"Clusters of {counted(sizes[small].max(), 'person', 'people')} or fewer are too small to "
         "have both treatments in every arm that should. So that like is compared with like, all "
         f"{counted(small.sum(), 'such cluster')} ({sizes[small].sum() / sizes.sum():.0%} of the "
@@ -55,6 +57,7 @@ def note_level(arms: list[FittedArm], labels: NDArray[Any], notes: Notes) -> Non
             )
     if noisy.any():
         notes.add(
+            Kind.SUPPORT,
             f"For {_whom(labels, noisy)}, most of the error is noise from the outcome's distance "
             "from 0: Horvitz-Thompson estimates move if a constant is added to the outcome. Use "
             'estimator="hajek", which removes that noise.',
@@ -73,27 +76,32 @@ def note_clusters(
     if (~silent).sum() < 2:
         raise ClusterfxError("Only one cluster has any outcome. A trial needs several.")
     if silent.any():
-        notes.add(f"Clusters with no outcome are left out: {listing(labels[silent])}.")
+        notes.add(
+            Kind.SUPPORT, f"Clusters with no outcome are left out: {listing(labels[silent])}."
+        )
     for arm in arms:
         people = cells.people[arm.has][:, arm.clusters]
         short = (people == 0).any(axis=0) & ~silent[arm.clusters]
         lacking, sizes = arm.clusters[short], arm.arm.assigned[0].sum(axis=0)
         if len(lacking) and design.estimator != "natural":
             notes.add(
+                Kind.SUPPORT,
                 f"Arm {arm.name} has {counted(len(lacking), 'cluster')} with nobody, or no "
                 f"outcome, at one treatment, left out of that mean: {listing(labels[lacking])}.",
                 urgent=is_much(sizes[short].sum(), sizes.sum()),
             )
         if (people > 0).sum(axis=1).min() < 2:
             notes.add(
+                Kind.SUPPORT,
                 f"Arm {arm.name} has no more than one cluster to go on, so its means, and the "
                 "effects that use them, have no standard error.",
                 urgent=True,
             )
         elif (people == 1).any() and design.variance == "design" and design.estimator != "natural":
             notes.add(
+                Kind.SUPPORT,
                 f"In arm {arm.name} some cluster has just one person at a treatment, so that arm "
-                "has the conservative variance."
+                "has the conservative variance.",
             )
 
 
@@ -109,13 +117,15 @@ def note_subgroups(
         lone |= (~missing & (arm.means.df[:, [*arm.has, True]] < 1)).any(axis=1) & (holding[0] > 1)
     if rare.any():
         notes.add(
+            Kind.SUPPORT,
             f"Subgroups in too few clusters (under {FEW_CLUSTERS} in some arm and treatment) for "
             f"their intervals to be trusted: {listing(labels[rare])}.",
             urgent=True,
         )
     if lone.any():
         notes.add(
-            f"In just one cluster of an arm, so with no standard error: {listing(labels[lone])}."
+            Kind.SUPPORT,
+            f"In just one cluster of an arm, so with no standard error: {listing(labels[lone])}.",
         )
     if failed.any():
         cause = "an arm has no member with an outcome at one treatment"
@@ -124,7 +134,11 @@ def note_subgroups(
                 "the natural estimator is undefined when a cluster's members all have one "
                 'treatment; estimator="ht" is not'
             )
-        notes.add(f"Estimates are missing for {_whom(labels, failed)}: {cause}.", urgent=True)
+        notes.add(
+            Kind.SUPPORT,
+            f"Estimates are missing for {_whom(labels, failed)}: {cause}.",
+            urgent=True,
+        )
 
 
 def note_thin_data(arms: list[FittedArm], cells: Summaries, covariates: int, notes: Notes) -> None:
@@ -137,6 +151,7 @@ def note_thin_data(arms: list[FittedArm], cells: Summaries, covariates: int, not
     ]
     if thin:
         notes.add(
+            Kind.SUPPORT,
             f"There are too few clusters, or too few of the larger ones, for reliable intervals "
             f"in these arms: {listing(thin)}.",
             urgent=True,
@@ -144,6 +159,7 @@ def note_thin_data(arms: list[FittedArm], cells: Summaries, covariates: int, not
     people = cells.members[0][cells.members[0] > 0]
     if covariates and (worth := len(people) ** 2 / (1 / people).sum()) < 10 * covariates:
         notes.add(
+            Kind.SUPPORT,
             f"The people are too few for {counted(covariates, 'covariate column')}: with clusters "
             f"weighted alike they count as {worth:.0f}, and intervals may be too narrow. Drop "
             "some covariates.",

@@ -21,8 +21,8 @@ from clusterfx.designs.two_stage.notes import (
 from clusterfx.designs.two_stage.nulls import DirectRedraws, across_arms, within_clusters
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.uncertainty import TwoStageUncertainty
-from clusterfx.errors import Notes
-from clusterfx.inputs.matrix import Matrix
+from clusterfx.inputs.formula.matrix import Matrix
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
 from clusterfx.numerics.regression import TOO_MANY_BETWEEN, Cells, adjust, between_inflation
 from clusterfx.protocol import (
@@ -117,7 +117,7 @@ class TwoStageTrial(Trial):
         note_level(arms, self.populations, notes)
         inflation = between_inflation(how_many(summaries.members[0] > 0) - len(arms), between)
         if np.isnan(inflation):
-            notes.add(TOO_MANY_BETWEEN, urgent=True)
+            notes.add(Kind.SUPPORT, TOO_MANY_BETWEEN, urgent=True)
         values, uncertainty = self._side_by_side(arms, everyone, between, inflation)
         return TwoStageEstimates(
             values[None],

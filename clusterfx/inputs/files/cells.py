@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from clusterfx.errors import ClusterfxError, Notes, show
-from clusterfx.inputs.columns import EXACT
+from clusterfx.errors import ClusterfxError, show
+from clusterfx.inputs.data.columns import EXACT
 from clusterfx.inputs.files.grid import MISSING, TYPED, Grid
 from clusterfx.inputs.files.settings import FileData, Settings
+from clusterfx.notes import Kind, Notes
 
 _SPACES = " \u00a0\u202f\u2009'’"
 _CURRENCIES = "$€£¥₹"
@@ -182,7 +183,8 @@ def _decimal_mark(
     if list(shown) == [","] and (has_comma or sep != ","):
         if not shown[","] and sep == ";":
             notes.add(
-                f"{found}, which is read with a decimal comma, as other columns have. {choose}"
+                Kind.DATA,
+                f"{found}, which is read with a decimal comma, as other columns have. {choose}",
             )
         if shown[","] or sep == ";":
             return ","
@@ -220,7 +222,8 @@ def _numbers(column: _Column, mark: str, notes: Notes) -> pd.Series:
     padded = {text + "0" for text in cleaned if "." in text and not text.endswith("0")}
     if alike := sorted(padded.intersection(cleaned)):
         notes.add(
+            Kind.DATA,
             f"In column {column.name!r}, {alike[0][:-1]} and {alike[0]} are read as one number. "
-            f"If they are labels, give text=[{column.name!r}]."
+            f"If they are labels, give text=[{column.name!r}].",
         )
     return pd.Series(np.append(numbers, np.nan)[column.codes])

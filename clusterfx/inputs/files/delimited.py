@@ -7,7 +7,8 @@ import re
 from collections import Counter
 
 from clusterfx import limits
-from clusterfx.errors import ClusterfxError, Notes
+from clusterfx.errors import ClusterfxError
+from clusterfx.notes import Kind, Notes
 
 Rows = list[tuple[int, list[str]]]
 """Each row's line in the file, counted from 1, and its cells."""
@@ -61,13 +62,17 @@ def _unswallowed(rows: Rows, spans: dict[int, int], text: str, sep: str, notes: 
         ]
         full = [len(parts) >= width > 1 for _, parts in own if any(parts)]
         if full and all(len(parts) == width > 1 for _, parts in own if any(parts)):
-            notes.add("Lone quotation marks were read as text, since the lines between are rows.")
+            notes.add(
+                Kind.DATA,
+                "Lone quotation marks were read as text, since the lines between are rows.",
+            )
             mended += own
             continue
         if sum(full) > 1 and not any("may have swallowed" in note for note in notes.texts):
             notes.add(
+                Kind.DATA,
                 f"Lines {line} to {spans[line]} are read as one row, as a quotation runs across "
-                "them. It may have swallowed rows: check those lines for a stray mark."
+                "them. It may have swallowed rows: check those lines for a stray mark.",
             )
         mended.append((line, cells))
     return mended

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from clusterfx.errors import ClusterfxError, Notes, counted, listing, show
+from clusterfx.errors import ClusterfxError, counted, listing, show
 from clusterfx.inputs.files.delimited import Rows
+from clusterfx.notes import Kind, Notes
 
 TYPED = "\ue000"
 """Ends the text of a workbook's fractional number, whose decimal mark is therefore known."""
@@ -49,7 +50,9 @@ def find_table(rows: Rows, header: int | None, notes: Notes) -> Grid:
     if body and names[-1] and all(_extent(cells) == len(names) + 1 for _, cells in body[:50]):
         names = _with_row_names(names, body, line)
     while len(body) > 1 and len(names) > 2 and _is_remark(body[-1][1]):
-        notes.add(f"Line {body[-1][0]} is taken for a footnote: {show(body.pop()[1][0])}.")
+        notes.add(
+            Kind.DATA, f"Line {body[-1][0]} is taken for a footnote: {show(body.pop()[1][0])}."
+        )
     if not body:
         raise ClusterfxError(f"The file is empty under its header, in line {line}.")
     cells = np.array(_squared(body, names, line, notes), dtype=object).T
@@ -105,8 +108,9 @@ def _header_row(rows: Rows, notes: Notes) -> int:
     best = max(above, key=merit)
     if best:
         notes.add(
+            Kind.DATA,
             f"Line {rows[wide[best]][0]} is taken for the header, and the lines above it are "
-            "skipped. If the names are in another line, give it with header=."
+            "skipped. If the names are in another line, give it with header=.",
         )
     return wide[best]
 
@@ -141,7 +145,8 @@ def _squared(body: Rows, names: list[str], header: int, notes: Notes) -> list[li
             cells[:] = (cells + [""] * width)[:width]
     if short:
         notes.add(
+            Kind.DATA,
             f"Fewer values than names in {counted(len(short), 'line')} ({listing(short)}): the "
-            "last columns are taken as missing there. Check that the file is whole."
+            "last columns are taken as missing there. Check that the file is whole.",
         )
     return [cells for _, cells in body]

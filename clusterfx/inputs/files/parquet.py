@@ -5,10 +5,10 @@ from typing import Any
 import pandas as pd
 
 from clusterfx import limits
-from clusterfx.errors import Notes
-from clusterfx.inputs.columns import EXACT, from_arrow
+from clusterfx.inputs.data.columns import EXACT, from_arrow
 from clusterfx.inputs.files.readers import Typed, extra, note_left_out, require_moderate
 from clusterfx.inputs.files.text import Decoder
+from clusterfx.notes import Notes
 
 
 def read_parquet(path: str, encoding: str | None, notes: Notes) -> Typed:

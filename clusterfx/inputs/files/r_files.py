@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, Notes
+from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.files.r_parsing import Node, parse
 from clusterfx.inputs.files.readers import Typed, choose, note_left_out, require_moderate
 from clusterfx.inputs.files.text import Decoder
+from clusterfx.notes import Notes
 
 
 def read_r(

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from clusterfx import limits
-from clusterfx.errors import ClusterfxError, Notes, listing, show, suggest
+from clusterfx.errors import ClusterfxError, listing, show, suggest
+from clusterfx.notes import Kind, Notes
 
 
 @dataclass(frozen=True)
@@ -55,4 +56,4 @@ def require_moderate(rows: int, columns: int) -> None:
 
 
 def note_left_out(name: str, reason: Any, notes: Notes) -> None:
-    notes.add(f"The column {name!r} is left out, as it can't be read: {reason}.")
+    notes.add(Kind.DATA, f"The column {name!r} is left out, as it can't be read: {reason}.")

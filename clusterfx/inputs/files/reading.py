@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, Notes, refuse_unused, warn
+from clusterfx.errors import ClusterfxError, refuse_unused
 from clusterfx.inputs.files import delimited, text, typed
 from clusterfx.inputs.files.cells import convert
 from clusterfx.inputs.files.grid import find_table
@@ -16,6 +16,7 @@ from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.inputs.files.source import Source, opened
 from clusterfx.inputs.files.statistical import read_statistical
 from clusterfx.inputs.files.workbooks import workbook_rows
+from clusterfx.notes import Kind, Notes, warn
 
 _KEYWORDS = {
     "text": ("header", "sep", "decimal", "text"),
@@ -101,7 +102,7 @@ def read_file(given: Any, settings: Settings) -> FileData:
             "There is not enough memory for this file. Save fewer columns."
         ) from None
     finally:  # they may explain an error
-        warn(*notes.texts)
+        warn(notes)
 
 
 def _read(source: Source, settings: Settings, notes: Notes) -> FileData:
@@ -111,7 +112,9 @@ def _read(source: Source, settings: Settings, notes: Notes) -> FileData:
         return convert(find_table(rows, settings.header, notes), settings, sep, notes)
     if source.kind == "Excel":
         if settings.encoding:
-            notes.add("A workbook records its own encoding, so encoding= changes nothing.")
+            notes.add(
+                Kind.DATA, "A workbook records its own encoding, so encoding= changes nothing."
+            )
         with source.failures():
             rows = workbook_rows(source.read(), settings.sheet)
         return convert(find_table(rows, settings.header, notes), settings, None, notes)

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from clusterfx.errors import Notes
+from clusterfx.inputs.data.precision import as_typed
 from clusterfx.inputs.files.readers import Typed, extra, note_left_out, require_moderate
 from clusterfx.inputs.files.text import Decoder
-from clusterfx.inputs.precision import as_typed
+from clusterfx.notes import Kind, Notes
 
 _READERS = {
     "Stata": "read_dta",
@@ -91,7 +91,10 @@ def _readable(
             return
         try:
             yield read(disable_datetime_conversion=True, **_only(names))[0][names]
-            notes.add(f"The column {names[0]!r} has a date out of range, so it is read as numbers.")
+            notes.add(
+                Kind.DATA,
+                f"The column {names[0]!r} has a date out of range, so it is read as numbers.",
+            )
         except (OverflowError, ValueError):
             failures[names[0]] = error
 

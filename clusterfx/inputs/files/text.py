@@ -3,7 +3,8 @@
 import codecs
 import re
 
-from clusterfx.errors import ClusterfxError, Notes, show
+from clusterfx.errors import ClusterfxError, show
+from clusterfx.notes import Kind, Notes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -63,8 +64,9 @@ class Decoder:
         if not self._guessed:
             self._guessed = True
             self.notes.add(
+                Kind.DATA,
                 f"Some of the file's text is not {encoding}, and was read as UTF-8 or cp1252, "
-                f"which gives {show(text)}. If that looks wrong, give encoding=."
+                f"which gives {show(text)}. If that looks wrong, give encoding=.",
             )
         return text
 
@@ -94,8 +96,9 @@ def _encoding(raw: bytes, notes: Notes) -> str | None:
     sample = word[0] if word else b""
     sample_text = sample.decode(guess, "replace") if guess else _lenient(sample)
     notes.add(
+        Kind.DATA,
         f"{found}, which gives {show(sample_text)} in line {raw.count(10, 0, place) + 1}. If that "
-        "looks wrong, give encoding=."
+        "looks wrong, give encoding=.",
     )
     return guess if guess != "cp1252" or not re.search(rb"[\x81\x8d\x8f\x90\x9d]", raw) else None
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clusterfx.inputs.data.labels import label_text
+from clusterfx.inputs.data.precision import like_column
+from clusterfx.inputs.data.value_labels import ATTRIBUTE
 from clusterfx.inputs.files.readers import Typed
 from clusterfx.inputs.files.settings import Settings
-from clusterfx.inputs.labels import label_text
-from clusterfx.inputs.precision import like_column
-from clusterfx.inputs.value_labels import ATTRIBUTE
 
 
 def finish(typed: Typed, settings: Settings, *, replace_codes: bool) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from clusterfx.designs.observational.policies import Policy
 from clusterfx.designs.observational.sample import Population
 from clusterfx.designs.observational.variance import Estimate, Variance
 from clusterfx.designs.observational.weights import Weights
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from clusterfx.designs.observational.policies import Policy
 from clusterfx.designs.observational.sample import Population
 from clusterfx.designs.observational.variance import Estimate, Terms
 from clusterfx.designs.observational.weights import exp_weights
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray, chunks, divide, spans, totals
 from clusterfx.numerics.counts import binomial_law
 

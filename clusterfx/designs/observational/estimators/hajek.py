@@ -6,7 +6,7 @@ from clusterfx.designs.observational.estimators.ipw import Ipw
 from clusterfx.designs.observational.policies import Policy
 from clusterfx.designs.observational.variance import Estimate, Terms
 from clusterfx.designs.observational.weights import relative_weights
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import divide
 
 

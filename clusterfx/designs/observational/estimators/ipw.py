@@ -6,7 +6,7 @@ from clusterfx.designs.observational.policies import Policy
 from clusterfx.designs.observational.sample import Population
 from clusterfx.designs.observational.variance import Estimate
 from clusterfx.designs.observational.weights import exp_weights
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 
 
 class Ipw(Estimator):

@@ -8,7 +8,7 @@ from clusterfx.designs.observational.estimators.base import Estimator, Parts
 from clusterfx.designs.observational.policies import Policy
 from clusterfx.designs.observational.sample import Population
 from clusterfx.designs.observational.variance import Estimate, Terms
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray
 
 

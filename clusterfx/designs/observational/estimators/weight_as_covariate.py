@@ -9,7 +9,7 @@ from clusterfx.designs.observational.propensity import Propensity
 from clusterfx.designs.observational.sample import Population
 from clusterfx.designs.observational.variance import Terms
 from clusterfx.designs.observational.weights import exp_weights
-from clusterfx.errors import Notes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, offsets, spans
 from clusterfx.numerics.clusters import Clusters
 from clusterfx.numerics.counts import log_bernoulli, vector_constants
@@ -43,6 +43,7 @@ class WeightAsCovariate(Refitted):
         seen = (weight**2 * population.answered[people.treatment] / population.divisor).mean()
         if model.basis.kept[-1] and expected.mean() > 2.5 * seen:
             notes.add(
+                Kind.SUPPORT,
                 "dr_picov extrapolates: the weight expected under the policy dwarfs the weights "
                 'that were seen, so the estimate may be wild. Use estimator="dr", or an alpha '
                 "nearer to the observed coverage.",

@@ -6,7 +6,7 @@ from clusterfx.designs.observational.estimators.refitted import Refit, Refitted,
 from clusterfx.designs.observational.outcome.linearised import FittedRows, Linearised
 from clusterfx.designs.observational.variance import Steps
 from clusterfx.designs.observational.weights import relative_weights
-from clusterfx.errors import Notes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.numerics.basis import Basis, orthonormalize
 from clusterfx.numerics.glm import GlmFit, fit_glm, mean_and_slope
@@ -46,6 +46,7 @@ class WeightedRegression(Refitted):
         basis = basis.within(people.basis)
         if not fit.converged or fit.escape is not None:
             notes.add(
+                Kind.SUPPORT,
                 "A weighted outcome model met separation or did not converge, as few people carry "
                 'its weight. Treat its estimate with suspicion, or use estimator="dr".',
                 urgent=True,

@@ -11,7 +11,8 @@ from clusterfx.designs.observational.learning.default import DefaultLearner
 from clusterfx.designs.observational.learning.learners import Learner, Predictor
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.sample import Sample
-from clusterfx.errors import ClusterfxError, Notes, counted, is_much
+from clusterfx.errors import ClusterfxError, counted, is_much
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, chunks
 from clusterfx.numerics.progress import progress
 from clusterfx.protocol import HeldOutLoss
@@ -112,6 +113,7 @@ def _propensity(
     clipped = int((np.abs(log_odds) > MOST_LOG_ODDS).sum())
     if clipped and not any("were clipped" in text for text in notes.texts):
         notes.add(
+            Kind.SUPPORT,
             f"The learned propensities of {counted(clipped, 'person', 'people')} were clipped, to "
             "lie between 0.02 and 0.98. If many are, overlap is poor or the learner overfits.",
             urgent=is_much(clipped, len(x)),

@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clusterfx import limits
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import ClusterfxError, show
-from clusterfx.inputs.expressions import Expression
-from clusterfx.inputs.factors import Factor, evaluate_factor, peer_means, to_factor
-from clusterfx.inputs.labels import Labels
+from clusterfx.inputs.data.labels import Labels
+from clusterfx.inputs.formula.expressions import Expression
+from clusterfx.inputs.formula.factors import Factor, evaluate_factor, peer_means, to_factor
 from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import IntArray, chunks, offsets, spans
 
 COVARIATE, EXPOSURE, MIXED = range(3)
 """An atom's role: whether it depends on covariates, on the exposure, or on both."""
-
-_MOST_MIXED_VALUES = 300_000_000
 
 
 def role_of(atom: Expression) -> int:
@@ -65,7 +64,7 @@ class Grid:
             values = self._extend(atom, seen, state, states)
             places = own * len(self.sizes) + self.starts[codes] + count
         else:
-            if 2 * self.entries * seen.width() > _MOST_MIXED_VALUES:
+            if 2 * self.entries * seen.width() > limits.MIXED_VALUES:
                 raise ClusterfxError(
                     f"{show(atom.text)} mixes covariates and exposure, and so needs "
                     f"{2 * self.entries * seen.width():,} values. Write it as a product of terms, "

@@ -7,7 +7,7 @@ import numpy as np
 from clusterfx.designs.observational.outcome.surface import Surface
 from clusterfx.designs.observational.sample import Population
 from clusterfx.designs.observational.variance import Terms, Variance
-from clusterfx.errors import Notes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, renumber, totals
 from clusterfx.numerics.basis import Basis
 from clusterfx.numerics.deletion import (
@@ -93,7 +93,7 @@ class Linearised:
         if covariate is not None:
             gradient = np.column_stack([gradient, covariate.sum(axis=1)])
         if not self.basis.kept.all() and not all(map(self.basis.identifies, gradient)):
-            notes.add(UNIDENTIFIED, urgent=True)
+            notes.add(Kind.SUPPORT, UNIDENTIFIED, urgent=True)
 
         def own() -> FloatArray:
             along = surface.average(law, surface.along_steps)

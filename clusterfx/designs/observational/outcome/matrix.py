@@ -20,9 +20,9 @@ from clusterfx.designs.observational.outcome.exposures import (
 )
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import ClusterfxError
-from clusterfx.inputs.matrix import coded_products, missing_indicators, multiply
+from clusterfx.inputs.formula.matrix import coded_products, missing_indicators, multiply
+from clusterfx.inputs.formula.terms import Product, Terms
 from clusterfx.inputs.study import Study
-from clusterfx.inputs.terms import Product, Terms
 from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets
 from clusterfx.numerics.threads import each, gather
 

@@ -10,7 +10,8 @@ from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix
 from clusterfx.designs.observational.outcome.surface import Predictor, Surface
 from clusterfx.designs.observational.sample import Population, Sample
 from clusterfx.designs.observational.variance import Variance
-from clusterfx.errors import ClusterfxError, Notes, show
+from clusterfx.errors import ClusterfxError, show
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, how_many
 from clusterfx.numerics.basis import culprits, note_collinear, orthonormalize
 from clusterfx.numerics.glm import fit_glm, log_likelihood, mean_and_slope
@@ -100,6 +101,7 @@ class OutcomeModel:
                 'family="gaussian" or estimator="ipw".'
             )
         notes.add(
+            Kind.SUPPORT,
             f"Separation in the outcome model: {cause} predicts some outcomes perfectly. Those "
             "predictions are at their limit and count as certain, so intervals may be too narrow.",
             urgent=True,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix
 from clusterfx.designs.observational.sample import Population
 from clusterfx.designs.observational.variance import Estimate, Terms
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray
 
 NEVER = -1e50

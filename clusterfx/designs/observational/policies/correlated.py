@@ -16,7 +16,7 @@ from clusterfx.designs.observational.policies.base import NEVER, Mean, Policy
 from clusterfx.designs.observational.propensity import Propensity
 from clusterfx.designs.observational.sample import Population, Sample
 from clusterfx.designs.observational.variance import Estimate, Terms, Variance
-from clusterfx.errors import Notes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, divide, spans, totals
 from clusterfx.numerics.counts import Counts, log_choose
 from clusterfx.protocol import Columns
@@ -150,6 +150,7 @@ class Correlated(Policy):
                 found.append(f"nobody {word} with chance {chance.max():.2g} at alpha={alpha:g}")
         if found:
             notes.add(
+                Kind.SUPPORT,
                 f"Under the correlated policy a cluster has {', and '.join(found)}. It then counts "
                 "as 0 in that treatment's mean, which invents spillover even for a constant "
                 "outcome. Rely on the overall effect, or use the independent policy.",

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import Notes
+from clusterfx.notes import Notes
 from clusterfx.protocol import UNTREATED, WHOLE
-from clusterfx.results.render import Interval, Number, Report, Sheet, Unprinted
-from clusterfx.results.report import number_style
+from clusterfx.results.display.render import Interval, Number, Report, Sheet, Unprinted
+from clusterfx.results.display.report import number_style
 from clusterfx.results.scales import Scale
 from clusterfx.results.tables import Tables
 

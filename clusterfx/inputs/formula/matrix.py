@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from clusterfx import limits
 from clusterfx.errors import ClusterfxError, show
-from clusterfx.inputs.factors import Factor, evaluate_factor
-from clusterfx.inputs.functions import MAX_COLUMNS, require_moderate_matrix
-from clusterfx.inputs.table import Table
-from clusterfx.inputs.terms import Product, Terms, too_wide
+from clusterfx.inputs.data.table import Table
+from clusterfx.inputs.formula.factors import Factor, evaluate_factor
+from clusterfx.inputs.formula.functions import require_moderate_matrix
+from clusterfx.inputs.formula.terms import Product, Terms, too_wide
 from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
 
 
@@ -58,11 +59,11 @@ def coded_products(terms: Terms, factors: Sequence[Factor], rows: int) -> tuple[
         return math.prod(max(factors[i].width(), 1 + factors[i].categorical) for i in atoms)
 
     widest = max(terms.products, key=span, default=())
-    if span(widest) > MAX_COLUMNS:
+    if span(widest) > limits.COLUMNS:
         raise refuse(widest, span(widest))
     products = terms.coded(tuple(factor.categorical for factor in factors))
     width = sum(math.prod(factors[i].width(reduced) for i, reduced in p) for p in products)
-    if width > MAX_COLUMNS:
+    if width > limits.COLUMNS:
         raise refuse(widest, span(widest))
     require_moderate_matrix(rows, width)
     return products

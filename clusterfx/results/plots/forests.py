@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from clusterfx.errors import ClusterfxError
-from clusterfx.results import drawing
+from clusterfx.results.plots import drawing
 
 
 def draw_forest(table: pd.DataFrame, axis: str, side: str, null: float | None, ax: Any) -> Figure:

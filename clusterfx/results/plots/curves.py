@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from clusterfx.protocol import Analysis
-from clusterfx.results import drawing
+from clusterfx.results.plots import drawing
 from clusterfx.results.rows import is_missing
 
 COVERAGE = "Coverage (share treated)"

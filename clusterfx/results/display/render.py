@@ -7,7 +7,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from clusterfx.results.escaping import csv_text, html_text, latex_text, markdown_text, one_line
+from clusterfx.results.display.escaping import (
+    csv_text,
+    html_text,
+    latex_text,
+    markdown_text,
+    one_line,
+)
 
 WIDTH = 100
 _NAME_WIDTH = 8  # the least that a column of names gets

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from clusterfx.errors import ClusterfxError
-from clusterfx.inputs.functions import is_numeric
-from clusterfx.inputs.meanings import MIRRORED, OPERATORS
+from clusterfx.inputs.formula.functions import is_numeric
+from clusterfx.inputs.formula.meanings import MIRRORED, OPERATORS
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Pow)
 

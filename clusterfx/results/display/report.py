@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from clusterfx.inputs.labels import label_text
+from clusterfx.inputs.data.labels import label_text
 from clusterfx.protocol import Analysis
-from clusterfx.results.escaping import one_line
-from clusterfx.results.frame import WIDTH
+from clusterfx.results.display.escaping import one_line
+from clusterfx.results.display.frame import WIDTH
+from clusterfx.results.display.render import Number, Report, Sheet
 from clusterfx.results.inference import t_values
-from clusterfx.results.render import Number, Report, Sheet
 from clusterfx.results.rows import EFFECTS, row_names
 from clusterfx.results.scales import Scale
 

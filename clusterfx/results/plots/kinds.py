@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from clusterfx.errors import ClusterfxError, Notes, check_choice, refuse_unused
-from clusterfx.inputs.labels import label_text
+from clusterfx.errors import ClusterfxError, check_choice, refuse_unused
+from clusterfx.inputs.data.labels import label_text
+from clusterfx.notes import Notes
 from clusterfx.protocol import Analysis
-from clusterfx.results import drawing
 from clusterfx.results.balance import balance_table
-from clusterfx.results.curves import COVERAGE, draw_curves, span
-from clusterfx.results.forests import draw_balance, draw_forest
+from clusterfx.results.plots import drawing
+from clusterfx.results.plots.curves import COVERAGE, draw_curves, span
+from clusterfx.results.plots.forests import draw_balance, draw_forest
 from clusterfx.results.rows import (
     EFFECTS,
     choose_effects,

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from clusterfx.errors import ClusterfxError, Notes, counted
-from clusterfx.inputs.table import Table
+from clusterfx.errors import ClusterfxError, counted
+from clusterfx.inputs.data.table import Table
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray
 
 MODES = ("auto", "indicator", "drop", "raise")
@@ -61,5 +62,5 @@ def rows_to_keep(
         (lacking(roles.by, rows), "in the whole sample but in no subgroup"),
     )
     told = "; ".join(f"{found} ({fate})" for found, fate in fates if found)
-    notes.add(f"Missing values: {told}.", urgent=True)
+    notes.add(Kind.DATA, f"Missing values: {told}.", urgent=True)
     return rows

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
+from clusterfx import limits
 from clusterfx.errors import ClusterfxError, show
-from clusterfx.inputs.columns import plain
-from clusterfx.inputs.expressions import Expression
-from clusterfx.inputs.functions import MAX_COLUMNS, Categorical, Coding
-from clusterfx.inputs.labels import Labels, label_text, to_labels
-from clusterfx.inputs.table import Table, check_finite, cite
+from clusterfx.inputs.data.columns import plain
+from clusterfx.inputs.data.labels import Labels, label_text, to_labels
+from clusterfx.inputs.data.table import Table, check_finite, cite
+from clusterfx.inputs.formula.expressions import Expression
+from clusterfx.inputs.formula.functions import Categorical, Coding
+from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, how_many, totals
 
 
@@ -146,7 +148,8 @@ def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
     if factor.categorical and factor.width() == 1:
         only = show(factor.values.levels[0]) if isinstance(factor.values, Labels) else "the same"
         table.notes.add(
-            f"The covariate {show(atom.text)} is {only} for everyone, so it adjusts nothing."
+            Kind.DATA,
+            f"The covariate {show(atom.text)} is {only} for everyone, so it adjusts nothing.",
         )
     if atom.code in atom.peers and isinstance(value, pd.DataFrame) and value.attrs["category"]:
         factor = replace(factor, levels=value.columns.tolist())
@@ -188,7 +191,7 @@ def _labels(atom: Expression, value: Categorical, rows: BoolArray) -> Labels:
             coded = pd.Series(pd.Categorical.from_codes(levels.get_indexer(column), levels))
         except (TypeError, ValueError, pd.errors.InvalidIndexError):
             raise ClusterfxError(f"{show(atom.text)} needs a list of distinct levels.") from None
-    labels = to_labels(atom.text, coded, MAX_COLUMNS)
+    labels = to_labels(atom.text, coded, limits.COLUMNS)
     if (labels.codes < 0).any():
         raise ClusterfxError(
             f"{show(atom.text)} puts a row in no category: {cite(column, labels.codes < 0, rows)}. "
@@ -210,7 +213,7 @@ def _refuse_accidental_categories(labels: Labels, column: pd.Series, rows: BoolA
     def are_words(levels: Any) -> BoolArray:
         return pd.to_numeric(pd.Series(levels, dtype=str), errors="coerce").isna().to_numpy()
 
-    if len(labels) > 10 and are_words(labels.levels[:MAX_COLUMNS]).mean() < 0.2:
+    if len(labels) > 10 and are_words(labels.levels[: limits.COLUMNS]).mean() < 0.2:
         words = are_words(labels.levels)
         found = f"but holds {cite(column, words[labels.codes], rows)}" if words.any() else "as text"
         raise ClusterfxError(

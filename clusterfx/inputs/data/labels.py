@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, as_typed_number, listing, show
-from clusterfx.inputs.precision import is_single, shortest
+from clusterfx.inputs.data.precision import is_single, shortest
 from clusterfx.numerics.arrays import (
     FloatArray,
     IntArray,
@@ -21,6 +21,9 @@ from clusterfx.numerics.arrays import (
     renumber,
 )
 
+LabelArray = NDArray[Any]
+"""Labels of clusters, subgroups or arms, of whatever type the data gave them."""
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -28,7 +31,7 @@ class Labels:
 
     name: str
     codes: IntArray
-    levels: NDArray[Any]
+    levels: LabelArray
     rounded: bool = False  # whether they were floats too large to tell neighbouring integers apart
 
     def __len__(self) -> int:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import formulaic
 
+from clusterfx import limits
 from clusterfx.errors import ClusterfxError, show
-from clusterfx.inputs.expressions import Expression, Scope
-from clusterfx.inputs.functions import MAX_COLUMNS
-from clusterfx.inputs.syntax import Token, spell, tokenize
+from clusterfx.inputs.formula.expressions import Expression, Scope
+from clusterfx.inputs.formula.syntax import Token, spell, tokenize
 
 _PRECEDENCE = (("+", "-"), ("*", "/", "%in%"), (":",), ("**", "^"))
 
@@ -48,7 +48,7 @@ def parse_terms(text: str, scope: Scope, treatment: Expression | None = None) ->
         raise ClusterfxError(
             f"{show(text)} must be a right-hand side alone, such as 'x1 + x2', with no ~ or |."
         )
-    if _most_terms(tokens, 0) > MAX_COLUMNS:
+    if _most_terms(tokens, 0) > limits.COLUMNS:
         raise too_wide(f"{show(text)} expands to too many terms")
     atoms: dict[str, Expression] = {}
     places: dict[str, int] = {}
@@ -74,8 +74,8 @@ def parse_terms(text: str, scope: Scope, treatment: Expression | None = None) ->
 
 def too_wide(cause: str) -> ClusterfxError:
     return ClusterfxError(
-        f"A model matrix may have at most {MAX_COLUMNS:,} columns, but {cause}. Remove or coarsen "
-        "it. An ID is no covariate: a cluster or block goes right after the bar."
+        f"A model matrix may have at most {limits.COLUMNS:,} columns, but {cause}. Remove or "
+        "coarsen it. An ID is no covariate: a cluster or block goes right after the bar."
     )
 
 
@@ -117,7 +117,7 @@ def _most_in_power(parts: list[list[Token]], depth: int) -> float:
     crossing = sum(token.kind == "atom" for token in parts[0]) > 1
     if len(parts) > 2 or not crossing or not power.isdecimal() or len(power) > 2:
         raise _arithmetic("**".join(spell(part) for part in parts))
-    count = int(min(_most_terms(parts[0], depth), MAX_COLUMNS + 1))
+    count = int(min(_most_terms(parts[0], depth), limits.COLUMNS + 1))
     if count ** int(power) > 200_000:  # formulaic lists every ordered product
         return math.inf
     return sum(math.comb(count, order) for order in range(1, int(power) + 1))

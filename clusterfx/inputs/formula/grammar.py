@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from clusterfx.errors import ClusterfxError, show
-from clusterfx.inputs.syntax import Token, first_term, spell, split, tokenize
+from clusterfx.inputs.formula.syntax import Token, first_term, spell, split, tokenize
 
 SHAPE = "'outcome ~ treatment | group + covariates'"
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clusterfx.results.escaping import html_text, one_line
+from clusterfx.results.display.escaping import html_text, one_line
 from clusterfx.results.scales import Scale
 
 WIDTH = 80

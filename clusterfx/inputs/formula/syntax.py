@@ -3,10 +3,8 @@
 import re
 from dataclasses import dataclass
 
+from clusterfx import limits
 from clusterfx.errors import ClusterfxError, show
-
-MAX_LENGTH = 10_000
-MAX_DEPTH = 50
 
 STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 BACKTICKS = r"`[^`]*`"
@@ -37,9 +35,9 @@ def tokenize(formula: object, what: str = "The formula") -> list[Token]:
             f"{what} must be a string such as 'y ~ treat | cluster + x', "
             f"not a {type(formula).__name__}."
         )
-    if len(formula) > MAX_LENGTH:
+    if len(formula) > limits.FORMULA_LENGTH:
         raise ClusterfxError(
-            f"{what} has {len(formula):,} characters; the limit is {MAX_LENGTH:,}. "
+            f"{what} has {len(formula):,} characters; the limit is {limits.FORMULA_LENGTH:,}. "
             "Compute long expressions as columns of the data."
         )
     closing = _match_brackets(formula, what)
@@ -76,9 +74,9 @@ def _match_brackets(formula: str, what: str) -> dict[int, int]:
         text, start = match.group(), match.start()
         if text in _CLOSERS:
             opened.append(start)
-            if len(opened) > MAX_DEPTH:
+            if len(opened) > limits.FORMULA_DEPTH:
                 raise ClusterfxError(
-                    f"{what} nests brackets more than {MAX_DEPTH} deep. "
+                    f"{what} nests brackets more than {limits.FORMULA_DEPTH} deep. "
                     "Compute such an expression as a column of the data."
                 )
         elif opened and text == _CLOSERS[formula[opened[-1]]]:

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, show, suggest
-from clusterfx.inputs.functions import EXPOSURES, FUNCTIONS, REFUSED, RESERVED, as_float
-from clusterfx.inputs.meanings import Meanings
-from clusterfx.inputs.rewriting import Rewriter
-from clusterfx.inputs.syntax import BACKTICKS, NAME, NUMBER, STRING
-from clusterfx.inputs.table import Table
+from clusterfx.inputs.data.table import Table
+from clusterfx.inputs.formula.functions import EXPOSURES, FUNCTIONS, REFUSED, RESERVED, as_float
+from clusterfx.inputs.formula.meanings import Meanings
+from clusterfx.inputs.formula.rewriting import Rewriter
+from clusterfx.inputs.formula.syntax import BACKTICKS, NAME, NUMBER, STRING
 
 _PIECE = re.compile(
     rf"(?P<quoted>Q\s*\(\s*(?:{STRING})\s*\))|{STRING}|(?P<ticked>{BACKTICKS})|{NUMBER}"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError
-from clusterfx.inputs.precision import as_typed
+from clusterfx.inputs.data.precision import as_typed
 
 _NUMERIC_OBJECTS = {
     "integer": np.int64,

@@ -1,32 +1,28 @@
 """One view of the user's data, whichever library holds it. Columns are converted on demand."""
 
 import contextlib
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, Notes, listing, show, suggest
-from clusterfx.inputs.columns import as_frame, decoded, from_other_library, plain
-from clusterfx.inputs.files.settings import FileData, Settings
-from clusterfx.inputs.labels import Labels, combine, to_labels
-from clusterfx.inputs.value_labels import ATTRIBUTE, stray_codes, to_codes
+from clusterfx.errors import ClusterfxError, listing, show, suggest
+from clusterfx.inputs.data.columns import as_frame, decoded, from_other_library, plain
+from clusterfx.inputs.data.labels import Labels, combine, to_labels
+from clusterfx.inputs.data.value_labels import ATTRIBUTE, stray_codes, to_codes
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 
 
 class Table:
     """Named columns with a plain row index. It never writes to the data that it wraps."""
 
-    def __init__(self, data: Any, what: str = "the data") -> None:
+    def __init__(self, data: Any, what: str, problems: Mapping[str, str]) -> None:
+        """`problems` holds, for a file's columns that couldn't be read, the reason."""
         self.what = what
-        if isinstance(data, str | os.PathLike):
-            from clusterfx.inputs.files.reading import read_file
-
-            data = read_file(data, Settings())
-        self._problems = data.problems if isinstance(data, FileData) else {}
-        self._frame = as_frame(data.frame if isinstance(data, FileData) else data, what)
+        self._problems = problems
+        self._frame = as_frame(data, what)
         self.names = [str(name) for name in self._frame.columns]
         self._known = set(self.names)
         self._columns: dict[str, pd.Series] = {}
@@ -84,7 +80,7 @@ class Table:
             values = plain(to_codes(values, labels))
             if stray_codes(name, values, labels):
                 whole = plain(to_codes(self.column(name).dropna(), labels))
-                self.notes.add(str(stray_codes(name, whole, labels)), urgent=True)
+                self.notes.add(Kind.DATA, str(stray_codes(name, whole, labels)), urgent=True)
         return values
 
     def gaps(self, names: Iterable[str]) -> BoolArray:
@@ -116,6 +112,7 @@ class Table:
         for part in parts:
             if part.rounded:
                 self.notes.add(
+                    Kind.DATA,
                     f"{part.name!r} holds identifiers too long for its floating-point type, so "
                     "different ones may have been rounded to one. Store them as integers or text; "
                     "to combine columns, write a:b.",

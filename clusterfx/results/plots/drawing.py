@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import FloatArray
-from clusterfx.results.escaping import one_line
+from clusterfx.results.display.escaping import one_line
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 """Okabe and Ito's colour-blind-safe palette. Dashes and markers vary too, for print in grey."""

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import show
-from clusterfx.inputs.precision import like_column
-from clusterfx.inputs.table import Table
-from clusterfx.inputs.value_labels import pairs, to_codes
+from clusterfx.inputs.data.precision import like_column
+from clusterfx.inputs.data.table import Table
+from clusterfx.inputs.data.value_labels import pairs, to_codes
 
 OPERATORS = {
     "Eq": operator.eq,

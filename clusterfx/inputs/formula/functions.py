@@ -13,9 +13,6 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 from clusterfx import limits
 from clusterfx.errors import listing, show
 
-MAX_COLUMNS = 2_000
-MAX_DEGREE = 100
-
 EXPOSURES = ("share", "count", "coverage")
 """Functions of the treatment in the rest of the cluster, for outcome models."""
 
@@ -99,9 +96,9 @@ def _bounded(name: str) -> Callable[..., Any]:
         given = inspect.signature(basis).bind(x, *arguments, **options).arguments
         degree, knots = given.get("degree", 3), given.get("knots")
         width = max(given.get("df") or 0, degree + (0 if knots is None else len(knots)))
-        limits.require_within(degree, MAX_DEGREE, f"The degree of {name}()", "Use a lower one.")
+        limits.require_within(degree, limits.DEGREE, f"The degree of {name}()", "Use a lower one.")
         limits.require_within(
-            width, MAX_COLUMNS, f"The number of columns of {name}()", "Use fewer."
+            width, limits.COLUMNS, f"The number of columns of {name}()", "Use fewer."
         )
         require_moderate_matrix(len(x), width)
         if name == "bs" and _state:  # an outcome model is evaluated at shares that nobody had

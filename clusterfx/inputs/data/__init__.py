@@ -1,0 +1,1 @@
+"""A table's columns, their labels and their gaps."""

@@ -1,0 +1,1 @@
+"""Results as figures. Importing matplotlib is slow, so these are imported on first use."""
