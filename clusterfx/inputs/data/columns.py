@@ -1,38 +1,53 @@
 """Columns of any library and storage as pandas columns, with every gap and digit kept."""
 
-import numbers
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
-from typing import Any
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError
-from clusterfx.inputs.data.precision import as_typed
+from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE, as_typed
 
-_NUMERIC_OBJECTS = {
+if TYPE_CHECKING:
+    import narwhals as nw
+    import pyarrow as pa
+
+# The type that `plain` gives, by NumPy's kind, and by what pandas infers of Python objects.
+_TYPE_OF_KIND = {"i": np.int64, "u": np.int64, "f": float, "b": bool}
+_TYPE_OF_OBJECTS = {
     "integer": np.int64,
     "boolean": bool,
     "floating": float,
     "mixed-integer-float": float,
     "decimal": float,
 }
-EXACT = 2**53
-"""Doubles hold every whole number below this."""
+_BEYOND_INT64 = 2**63
 
 
-def as_frame(data: Any, what: str) -> Any:
+def as_frame(data: Any, what: str) -> "pd.DataFrame | nw.DataFrame":
     """A pandas frame, or another library's in narwhals' wrapper."""
     if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            if isinstance(data, Mapping):
-                return pd.DataFrame({name: _unrounded(values) for name, values in data.items()})
-            return pd.DataFrame(data)
-        except (TypeError, ValueError) as error:
-            raise ClusterfxError(f"The columns of {what} don't make a table: {error}.") from None
+    if not isinstance(data, Mapping) and not _is_record_array(data):
+        return _wrapped(data, what)
+    try:
+        if isinstance(data, Mapping):
+            data = {name: _unrounded(values) for name, values in data.items()}
+        return pd.DataFrame(data)
+    except (TypeError, ValueError) as error:
+        raise ClusterfxError(f"The columns of {what} don't make a table: {error}.") from None
+
+
+def _is_record_array(data: object) -> bool:
+    dtype = getattr(data, "dtype", None)
+    return bool(getattr(dtype, "names", None))
+
+
+def _wrapped(data: object, what: str) -> "nw.DataFrame":
     import narwhals as nw
 
     frame = nw.from_native(data, pass_through=True)
@@ -46,7 +61,7 @@ def as_frame(data: Any, what: str) -> Any:
     return frame
 
 
-def _unrounded(values: Any) -> Any:
+def _unrounded(values: object) -> object:
     """pandas would make floats of a list of long identifiers that has a gap."""
     if isinstance(values, list | tuple) and any(map(_is_long, values)):
         return np.array(values, dtype=object)
@@ -54,12 +69,13 @@ def _unrounded(values: Any) -> Any:
 
 
 def _is_long(value: Any) -> bool:
-    exact = isinstance(value, numbers.Integral | Decimal)
-    return bool(exact and value == value and not -EXACT < value < EXACT)
+    """Whether it is an exact number that a float may round."""
+    is_exact = isinstance(value, Integral | Decimal) and value == value  # a Decimal can be NaN
+    return is_exact and not -EXACT_IN_DOUBLE < value < EXACT_IN_DOUBLE
 
 
-def from_arrow(column: Any) -> pd.Series:
-    """A pyarrow array. Dictionaries are decoded, since their entries can be null too."""
+def from_arrow(column: "pa.Array | pa.ChunkedArray") -> pd.Series:
+    """Dictionaries are decoded, since their entries can be null too."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -68,21 +84,20 @@ def from_arrow(column: Any) -> pd.Series:
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if pa.types.is_integer(column.type) and column.null_count:
-        return pd.Series(
-            pd.array(column.to_pylist(), "UInt64" if column.type == pa.uint64() else "Int64")
-        )
+        nullable = "UInt64" if column.type == pa.uint64() else "Int64"
+        return pd.Series(pd.array(column.to_pylist(), nullable))
     return column.to_pandas()
 
 
-def from_other_library(column: Any) -> pd.Series:
-    """A narwhals series."""
+def from_other_library(column: "nw.Series") -> pd.Series:
     if column.implementation.is_pyarrow():
         return from_arrow(column.to_native())
-    if not column.dtype.is_integer() or not (column.null_count() or "128" in str(column.dtype)):
-        try:
+    # A library's own conversion takes integers through floats if they have gaps, or 128 bits.
+    may_round = column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype))
+    if not may_round:
+        # Polars needs pyarrow for this, and a type that pyarrow has.
+        with contextlib.suppress(ImportError, ValueError, TypeError):
             return column.to_pandas()
-        except (ImportError, ValueError, TypeError):  # Polars needs pyarrow, and a type that it has
-            pass
     return pd.Series(_unrounded(column.to_list()))
 
 
@@ -91,11 +106,10 @@ def decoded(values: pd.Series) -> pd.Series:
     dtype = values.dtype
     if isinstance(dtype, pd.SparseDtype):
         return decoded(values.sparse.to_dense())
+    if dtype == np.float64:  # which needs no copy
+        return pd.Series(as_typed(values.to_numpy()), copy=False)
     if dtype.kind == "f":
-        numbers = (
-            values.to_numpy() if dtype == np.float64 else values.to_numpy(float, na_value=np.nan)
-        )
-        return pd.Series(as_typed(numbers), copy=False)
+        return pd.Series(as_typed(values.to_numpy(float, na_value=np.nan)), copy=False)
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind == "O":
         return from_arrow(values.array.__arrow_array__())
     if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind == "f":
@@ -105,23 +119,33 @@ def decoded(values: pd.Series) -> pd.Series:
 
 def plain(values: pd.Series) -> pd.Series:
     """Narrow, nullable and boxed numbers as int64, float64 or bool. Text stays as it is."""
-    kind = values.dtype.kind
     if values.dtype == object:
-        inferred = pd.api.types.infer_dtype(values)
-        target = _NUMERIC_OBJECTS.get(inferred)
-        if inferred in ("decimal", "mixed-integer-float") and _are_long_and_whole(values):
-            values, target = pd.Series(list(map(int, values)), dtype=object), np.int64
-    elif kind == "u" and len(values) and values.max() >= 2**63:
-        target = np.uint64
-    else:
-        target = {"i": np.int64, "u": np.int64, "f": float, "b": bool}.get(kind)
-    if target is None or values.dtype == target:
+        return _unboxed(values)
+    kind = values.dtype.kind
+    if kind == "u" and len(values) and values.max() >= _BEYOND_INT64:
+        return _converted(values, np.uint64)
+    return _converted(values, _TYPE_OF_KIND.get(kind))
+
+
+def _unboxed(values: pd.Series) -> pd.Series:
+    inferred = pd.api.types.infer_dtype(values)
+    if inferred in ("decimal", "mixed-integer-float") and _are_long_and_whole(values):
+        integers = pd.Series(list(map(int, values)), dtype=object)
+        return _converted(integers, np.int64)
+    return _converted(values, _TYPE_OF_OBJECTS.get(inferred))
+
+
+def _converted(values: pd.Series, dtype: type | None) -> pd.Series:
+    """The values in that type, if there is one and it can hold them. Otherwise as they are."""
+    if dtype is None or values.dtype == dtype:
         return values
     try:
-        return values.astype(target)
+        return values.astype(dtype)
     except (OverflowError, TypeError, ValueError):
         return values
 
 
-def _are_long_and_whole(values: pd.Series) -> bool:
-    return any(map(_is_long, values)) and all(np.isfinite(float(v)) and v == int(v) for v in values)
+def _are_long_and_whole(values: Iterable[float | Decimal]) -> bool:
+    if not any(map(_is_long, values)):
+        return False
+    return all(np.isfinite(float(value)) and value == int(value) for value in values)

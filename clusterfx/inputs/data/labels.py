@@ -1,17 +1,17 @@
 """Labels of any dtype as integer codes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, as_typed_number, listing, show
-from clusterfx.inputs.data.precision import is_single, shortest
+from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE, EXACT_IN_SINGLE, is_single, shortest
 from clusterfx.numerics.arrays import (
     FloatArray,
     IntArray,
@@ -23,6 +23,15 @@ from clusterfx.numerics.arrays import (
 
 LabelArray = NDArray[Any]
 """Labels of clusters, subgroups or arms, of whatever type the data gave them."""
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
+
+_RANGE_PER_ROW = 4  # integers that span less than this are coded by a table, without hashing
+_FEW_FLOATS = 4  # this many distinct floats are coded by comparing, without hashing
+_SAMPLE_ROWS = 1000  # where those few are looked for
+_MOST_SHORTENED = 10_000  # `shortest` goes through text, which is slow
+_FEWEST_CROWDED = 8  # large values, for their spacing to mean anything
+_ZERO_FRACTION = re.compile(r"\.0*$")
 
 
 @dataclass(frozen=True)
@@ -37,16 +46,19 @@ class Labels:
     def __len__(self) -> int:
         return len(self.levels)
 
-    def constant(self, values: NDArray[Any], what: str, advice: str, noun: str = "cluster") -> Any:
+    def constant(
+        self, values: NDArray[_Scalar], what: str, advice: str, noun: str = "cluster"
+    ) -> NDArray[_Scalar]:
         """One value for each label, refusing values that vary under a label."""
-        single = per_code(self.codes, values, len(self))
-        if (row := first_varying(self.codes, values, single)) is not None:
+        by_label = per_code(self.codes, values, len(self))
+        row = first_varying(self.codes, values, by_label)
+        if row is not None:
             label = show(self.levels[self.codes[row]])
             raise ClusterfxError(f"{what} varies within {noun} {label} of {self.name!r}. {advice}")
-        return single
+        return by_label
 
 
-def label_text(label: Any) -> str:
+def label_text(label: object) -> str:
     """A label as text, the same for 3, 3.0 and '3'."""
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
@@ -60,44 +72,44 @@ def to_labels(name: str, values: pd.Series, most: float = np.inf) -> Labels:
     """
     if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
         integers = values.to_numpy(np.int64)
-        low, high = int(integers.min()), int(integers.max())
-        if high - low < 4 * len(integers):
-            codes, used = renumber(integers - low, high - low + 1)
-            return Labels(name, codes, used + low)
+        lowest = int(integers.min())
+        span = int(integers.max()) - lowest
+        if span < _RANGE_PER_ROW * len(integers):
+            codes, used = renumber(integers - lowest, span + 1)
+            return Labels(name, codes, used + lowest)
+
+    codes, distinct = _factorize(name, values)
+    order = _sorting_order(distinct) if len(distinct) <= most else np.arange(len(distinct))
+    codes = _recoded(codes, order)
+    levels = distinct[order].to_numpy(dtype=object)
+    if pd.api.types.infer_dtype(levels) == "floating":
+        return _float_labels(name, codes, levels.astype(float))
+    return Labels(name, codes, levels)
+
+
+def _factorize(name: str, values: pd.Series) -> tuple[IntArray, pd.Index]:
+    """Each row's code, and the distinct values in no particular order."""
     if values.dtype == object and pd.api.types.infer_dtype(values).startswith("mixed"):
         values = _one_spelling(values)
     try:
-        codes, uniques = (
-            pd.factorize(values) if values.dtype != float else _factorize_floats(values)
-        )
+        if values.dtype == float:
+            return _factorize_floats(values.to_numpy())
+        return pd.factorize(values)
     except (TypeError, NotImplementedError) as error:
         raise ClusterfxError(f"{name!r} holds values that can't be labels: {error}.") from None
-    try:
-        order = uniques.argsort() if len(uniques) <= most else np.arange(len(uniques))
-    except TypeError:
-        order = np.argsort([str(label) for label in uniques], kind="stable")
-    levels = uniques[order].to_numpy(dtype=object)
-    rounded = False
-    if pd.api.types.infer_dtype(levels) == "floating":
-        floats = levels.astype(float)
-        largest, whole = np.abs(floats).max(), (floats == np.round(floats)).all()
-        rounded = whole and len(floats) > 1 and (largest >= 2**53 or _crowded_singles(floats))
-        short = shortest(floats) if len(floats) <= 10_000 else floats
-        levels = floats.astype(np.int64) if whole and largest < 2**53 else short
-    rank = np.full(len(order) + 1, -1)
-    rank[order] = np.arange(len(order))
-    codes = np.require(codes, int, "W")
-    for part in chunks(len(codes), 4):
-        codes[part] = rank.take(codes[part])
-    return Labels(name, codes, levels, rounded)
 
 
-def _crowded_singles(floats: FloatArray) -> bool:
-    """Whether these are single-precision identifiers that lie as close as that type allows."""
-    large = np.sort(floats[np.abs(floats) >= 2**24])
-    if len(large) < 8 or not is_single(floats):
-        return False
-    return bool((np.diff(large) <= np.spacing(np.abs(large[1:]).astype(np.float32))).any())
+def _factorize_floats(numbers: FloatArray) -> tuple[IntArray, pd.Index]:
+    sampled = np.unique(numbers[:_SAMPLE_ROWS])
+    if len(sampled) <= _FEW_FLOATS:  # such as a trial's arms
+        places = np.zeros(len(numbers), dtype=np.int8)  # from 1, and 0 for any other value
+        for place, value in enumerate(sampled, 1):
+            places += (numbers == value) * np.int8(place)
+        if places.all():
+            return places - 1, pd.Index(sampled)
+    # Unprompted, pandas makes room for as many labels as rows.
+    codes, distinct = pd.factorize(numbers, size_hint=256)
+    return codes, pd.Index(distinct)
 
 
 def _one_spelling(values: pd.Series) -> pd.Series:
@@ -107,61 +119,96 @@ def _one_spelling(values: pd.Series) -> pd.Series:
     except TypeError:  # refused by the caller
         return values
     numbers = {
-        label_text(v): v for v in distinct if isinstance(v, Real) and not isinstance(v, bool)
+        label_text(value): value
+        for value in distinct
+        if isinstance(value, Real) and not isinstance(value, bool)
     }
-    same = {
-        text: numbers[key]
-        for text in distinct
-        if isinstance(text, str) and (key := re.sub(r"\.0*$", "", text.strip())) in numbers
-    }
-    return pd.Series([same.get(value, value) for value in values], dtype=object) if same else values
+    replacements = {}
+    for value in distinct:
+        if isinstance(value, str):
+            text = _ZERO_FRACTION.sub("", value.strip())
+            if text in numbers:
+                replacements[value] = numbers[text]
+    if not replacements:
+        return values
+    return pd.Series([replacements.get(value, value) for value in values], dtype=object)
 
 
-def _factorize_floats(values: pd.Series) -> tuple[IntArray, pd.Index]:
-    numbers = values.to_numpy()
-    if (
-        len(few := np.unique(numbers[:1000])) <= 4
-    ):  # such as a trial's arms: compare, and don't hash
-        places = np.zeros(len(numbers), dtype=np.int8)
-        for place, value in enumerate(few, 1):
-            places += (numbers == value) * np.int8(place)
-        if places.all():
-            return places - 1, pd.Index(few)
-    # Unprompted, pandas makes room for as many labels as rows.
-    codes, uniques = pd.factorize(numbers, size_hint=256)
-    return codes, pd.Index(uniques)
+def _sorting_order(distinct: pd.Index) -> IntArray:
+    try:
+        return distinct.argsort()
+    except TypeError:  # of types that can't be compared
+        return np.argsort([str(label) for label in distinct], kind="stable")
+
+
+def _recoded(codes: IntArray, order: IntArray) -> IntArray:
+    """Each code as its place in `order`. To save memory, `codes` may be overwritten."""
+    places = np.full(len(order) + 1, -1)  # the last entry keeps -1 as it is
+    places[order] = np.arange(len(order))
+    codes = np.require(codes, int, "W")
+    for part in chunks(len(codes), 4):
+        codes[part] = places.take(codes[part])
+    return codes
+
+
+def _float_labels(name: str, codes: IntArray, levels: FloatArray) -> Labels:
+    """Whole numbers become integers, and single-precision ones lose their false digits."""
+    whole = bool((levels == np.round(levels)).all())
+    exact = bool(np.abs(levels).max() < EXACT_IN_DOUBLE)
+    rounded = whole and len(levels) > 1 and (not exact or _crowded_singles(levels))
+    if whole and exact:
+        levels = levels.astype(np.int64)
+    elif len(levels) <= _MOST_SHORTENED:
+        levels = shortest(levels)
+    return Labels(name, codes, levels, rounded)
+
+
+def _crowded_singles(floats: FloatArray) -> bool:
+    """Whether these are single-precision identifiers that lie as close as that type allows."""
+    large = np.sort(floats[np.abs(floats) >= EXACT_IN_SINGLE])
+    if len(large) < _FEWEST_CROWDED or not is_single(floats):
+        return False
+    closest_possible = np.spacing(np.abs(large[1:]).astype(np.float32))
+    return bool((np.diff(large) <= closest_possible).any())
 
 
 def combine(parts: Sequence[Labels], joint: str) -> Labels:
     """The combinations that occur, with their names joined. A row that lacks a part has none."""
     result = parts[0]
     for part in parts[1:]:
-        complete = (result.codes >= 0) & (part.codes >= 0)
-        pairs = (result.codes * len(part) + part.codes)[complete]
-        codes = np.full(len(complete), -1)
-        codes[complete], used = renumber(pairs, len(result) * len(part))
-        left, right = (
-            np.array([label_text(label) for label in side.levels], dtype=object)
-            for side in (result, part)
-        )
-        levels = left[used // len(part)] + joint + right[used % len(part)]
-        result = Labels(result.name + joint + part.name, codes, levels)
+        result = _crossed(result, part, joint)
     return result
 
 
-def match_labels(wanted: NDArray[Any], known: NDArray[Any]) -> IntArray:
+def _crossed(left: Labels, right: Labels, joint: str) -> Labels:
+    complete = (left.codes >= 0) & (right.codes >= 0)
+    pairs = (left.codes * len(right) + right.codes)[complete]
+    codes = np.full(len(complete), -1)
+    codes[complete], used_pairs = renumber(pairs, len(left) * len(right))
+    left_texts = _texts(left.levels)[used_pairs // len(right)]
+    right_texts = _texts(right.levels)[used_pairs % len(right)]
+    return Labels(left.name + joint + right.name, codes, left_texts + joint + right_texts)
+
+
+def _texts(levels: LabelArray) -> LabelArray:
+    return np.array([label_text(label) for label in levels], dtype=object)
+
+
+def match_labels(wanted: LabelArray, known: LabelArray) -> IntArray:
     """Where each wanted label is among the known ones, compared as text; -1 if it is not."""
     places = {label_text(label): place for place, label in enumerate(known.tolist())}
     return np.array([places.get(label_text(label), -1) for label in wanted.tolist()], dtype=int)
 
 
-def values_by_label(given: Any, labels: Sequence[Any] | NDArray[Any], what: str) -> list[Any]:
+def values_by_label(
+    given: Mapping[Any, object] | pd.Series, labels: Sequence[Hashable] | LabelArray, what: str
+) -> list[Any]:
     """The values of a mapping that must have exactly these labels as its keys."""
     values = {label_text(label): value for label, value in given.items()}
     texts = [label_text(label) for label in labels]
-    if odd := sorted(set(values) ^ set(texts)):
+    if unshared := sorted(set(values) ^ set(texts)):
         raise ClusterfxError(
             f"{what} must have one entry for each of {listing(labels)}, but the two differ on "
-            f"{listing(odd)}."
+            f"{listing(unshared)}."
         )
     return [values[text] for text in texts]

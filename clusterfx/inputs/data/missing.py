@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from clusterfx.errors import ClusterfxError, counted
 from clusterfx.inputs.data.table import Table
 from clusterfx.notes import Kind, Notes
-from clusterfx.numerics.arrays import BoolArray
+from clusterfx.numerics.arrays import BoolArray, how_many
 
 MODES = ("auto", "indicator", "drop", "raise")
 
@@ -25,42 +25,73 @@ class Roles:
 def rows_to_keep(
     table: Table, roles: Roles, mode: str, randomized: bool, notes: Notes
 ) -> BoolArray:
-    def lacking(names: Sequence[str], rows: BoolArray | None = None) -> str:
-        gaps = {name: table.gaps([name]) for name in names}
-        counts = {name: (gap if rows is None else gap & rows).sum() for name, gap in gaps.items()}
-        return ", ".join(f"{name!r} in {counted(n, 'row')}" for name, n in counts.items() if n)
-
-    everything = [*roles.outcome, *roles.treatment, *roles.design, *roles.covariates, *roles.by]
-    incomplete = table.gaps(everything)
+    """The rows that stay under `mode`, which is one of `MODES`."""
+    every_column = [*roles.outcome, *roles.treatment, *roles.design, *roles.covariates, *roles.by]
+    incomplete = table.gaps(every_column)
     if not incomplete.any():
         return ~incomplete
     if mode == "raise":
         raise ClusterfxError(
-            f'Values are missing, and missing="raise": {lacking(everything)}. '
+            f'Values are missing, and missing="raise": {_describe_gaps(table, every_column)}. '
             'Fill them in, or use missing="auto".'
         )
-    placed = ~table.gaps(roles.design)
-    if not randomized and mode != "drop" and (found := lacking(roles.treatment, placed)):
+    if not randomized:
+        _refuse_observational_gaps(table, roles, mode)
+
+    essential = [*roles.treatment, *roles.design]
+    if mode == "drop":
+        essential += roles.covariates
+    kept = ~table.gaps(essential)
+    if not kept.any():
         raise ClusterfxError(
-            f"The treatment is missing: {found}. Dropping a person changes the coverage that "
+            f"No row is left once missing values go: {_describe_gaps(table, essential)}."
+        )
+    _note_gaps(table, roles, essential, kept, notes)
+    return kept
+
+
+def _refuse_observational_gaps(table: Table, roles: Roles, mode: str) -> None:
+    """No way to treat these gaps is safe, so the user must choose one."""
+    if mode == "drop":
+        return
+    in_design = ~table.gaps(roles.design)
+    if gaps := _describe_gaps(table, roles.treatment, in_design):
+        raise ClusterfxError(
+            f"The treatment is missing: {gaps}. Dropping a person changes the coverage that "
             'their neighbours see. Fill it in, or accept that with missing="drop".'
         )
-    if not randomized and mode == "auto" and (found := lacking(roles.covariates, placed)):
+    if mode == "indicator":
+        return
+    if gaps := _describe_gaps(table, roles.covariates, in_design):
         raise ClusterfxError(
-            f"Covariates are missing: {found}. In an observational study no remedy is safe by "
+            f"Covariates are missing: {gaps}. In an observational study no remedy is safe by "
             'default. Choose missing="indicator" (fill in the mean and add an indicator) or '
             'missing="drop" (remove the rows, which changes their clusters\' coverage).'
         )
-    essential = [*roles.treatment, *roles.design, *(roles.covariates if mode == "drop" else ())]
-    rows = ~table.gaps(essential)
-    if not rows.any():
-        raise ClusterfxError(f"No row is left once missing values go: {lacking(essential)}.")
-    fates = (
-        (lacking(essential), f"{counted((~rows).sum(), 'row')} dropped"),
-        (lacking(roles.outcome, rows), "no outcome, so left out of the averages"),
-        (lacking(roles.covariates, rows), "filled with the mean, with an indicator added"),
-        (lacking(roles.by, rows), "in the whole sample but in no subgroup"),
-    )
-    told = "; ".join(f"{found} ({fate})" for found, fate in fates if found)
-    notes.add(Kind.DATA, f"Missing values: {told}.", urgent=True)
-    return rows
+
+
+def _note_gaps(
+    table: Table, roles: Roles, essential: Sequence[str], kept: BoolArray, notes: Notes
+) -> None:
+    """Say which columns have gaps, and what became of their rows."""
+    gaps_by_fate = {
+        f"{counted(how_many(~kept), 'row')} dropped": _describe_gaps(table, essential),
+        "no outcome, so left out of the averages": _describe_gaps(table, roles.outcome, kept),
+        "filled with the mean, with an indicator added": _describe_gaps(
+            table, roles.covariates, kept
+        ),
+        "in the whole sample but in no subgroup": _describe_gaps(table, roles.by, kept),
+    }
+    parts = [f"{gaps} ({fate})" for fate, gaps in gaps_by_fate.items() if gaps]
+    notes.add(Kind.DATA, f"Missing values: {'; '.join(parts)}.", urgent=True)
+
+
+def _describe_gaps(table: Table, names: Sequence[str], among: BoolArray | None = None) -> str:
+    """Such as "'age' in 2 rows, 'sex' in 1 row". It is empty if those rows have no gap."""
+    parts = []
+    for name in dict.fromkeys(names):
+        gaps = table.gaps([name])
+        count = how_many(gaps if among is None else gaps & among)
+        if count:
+            parts.append(f"{name!r} in {counted(count, 'row')}")
+    return ", ".join(parts)

@@ -3,11 +3,23 @@
 Such a column is known by its values, whatever type it has been widened to since.
 """
 
-from typing import Any
-
 import numpy as np
 
 from clusterfx.numerics.arrays import FloatArray
+
+EXACT_IN_DOUBLE = 2**53
+"""Double precision holds every whole number below this."""
+
+EXACT_IN_SINGLE = 2**24
+"""Single precision holds every whole number below this."""
+
+_LARGEST_SINGLE = 1e38
+_TYPED_DIGITS = 6  # single precision tells apart all decimals of this many digits
+_LARGEST_EXACT_POWER = 22  # of ten, in double precision
+
+# Most columns are not single precision, and their first values show it.
+_FIRST_LOOK = 64
+_SECOND_LOOK = 4096
 
 
 def is_single(values: FloatArray) -> bool:
@@ -15,7 +27,7 @@ def is_single(values: FloatArray) -> bool:
     with np.errstate(over="ignore"):
         return all(
             np.array_equal(part.astype(np.float32), part, equal_nan=True)
-            for part in (values[:64], values)  # most columns fail at once
+            for part in (values[:_FIRST_LOOK], values)
         )
 
 
@@ -24,27 +36,31 @@ def as_typed(values: FloatArray) -> FloatArray:
 
     Otherwise they were computed and not typed, and stay as they are.
     """
-    head = values[:4096]
-    if not is_single(head) or np.array_equal(np.rint(values), values, equal_nan=True):
+    if not is_single(values[:_SECOND_LOOK]):
+        return values
+    if np.array_equal(np.rint(values), values, equal_nan=True):
         return values
     with np.errstate(all="ignore"):
-        scale = 10.0 ** np.clip(5 - np.floor(np.log10(np.abs(values))), 0, 22)
+        decimals = _TYPED_DIGITS - 1 - np.floor(np.log10(np.abs(values)))
+        scale = 10.0 ** np.clip(decimals, 0, _LARGEST_EXACT_POWER, out=decimals)
         typed = np.rint(values * scale) / scale
-        return typed if np.array_equal(typed.astype(np.float32), values, equal_nan=True) else values
+        round_back = np.array_equal(typed.astype(np.float32), values, equal_nan=True)
+    return typed if round_back else values
 
 
 def shortest(values: FloatArray) -> FloatArray:
     """For a few labels: each with the fewest digits that single precision tells apart."""
     if not is_single(values):
         return values
-    return np.where(
-        values == np.rint(values), values, values.astype(np.float32).astype(str).astype(float)
-    )
+    shortened = values.astype(np.float32).astype(str).astype(float)
+    return np.where(values == np.rint(values), values, shortened)
 
 
-def like_column(number: Any, column: FloatArray) -> Any:
+def like_column(number: object, column: FloatArray) -> object:
     """A number to compare with a column, rounded as the column's own values were."""
-    if isinstance(number, float | np.floating) and is_single(column) and abs(float(number)) < 1e38:
+    if not isinstance(number, float | np.floating):
+        return number
+    if is_single(column) and abs(float(number)) < _LARGEST_SINGLE:
         rounded = float(np.float32(number))
         return number if rounded.is_integer() else rounded
     return number

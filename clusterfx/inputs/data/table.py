@@ -2,15 +2,19 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, listing, show, suggest
 from clusterfx.inputs.data.columns import as_frame, decoded, from_other_library, plain
-from clusterfx.inputs.data.labels import Labels, combine, to_labels
-from clusterfx.inputs.data.value_labels import ATTRIBUTE, stray_codes, to_codes
+from clusterfx.inputs.data.labels import LabelArray, Labels, combine, to_labels
+from clusterfx.inputs.data.value_labels import (
+    ATTRIBUTE,
+    ValueLabels,
+    describe_stray_codes,
+    to_codes,
+)
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 
@@ -18,18 +22,21 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 class Table:
     """Named columns with a plain row index. It never writes to the data that it wraps."""
 
-    def __init__(self, data: Any, what: str, problems: Mapping[str, str]) -> None:
+    def __init__(self, data: object, what: str, problems: Mapping[str, str]) -> None:
         """`problems` holds, for a file's columns that couldn't be read, the reason."""
-        self.what = what
-        self._problems = problems
         self._frame = as_frame(data, what)
+        self._problems = problems
+        self._value_labels = getattr(self._frame, "attrs", {}).get(ATTRIBUTE, {})
+        self.what = what
         self.names = [str(name) for name in self._frame.columns]
-        self._known = set(self.names)
+        self._name_set = set(self.names)
+
+        # Filled on demand.
         self._columns: dict[str, pd.Series] = {}
-        self._labels = getattr(self._frame, "attrs", {}).get(ATTRIBUTE, {})
+        self._gap_rows: dict[str, IntArray] = {}
+
         self.notes = Notes()
         self.unmatched: list[str] = []  # comparisons that nobody met, which may explain an error
-        self._gaps: dict[str, IntArray] = {}
         # For peers(): the rows that a study keeps, and their clusters.
         self.clusters: tuple[BoolArray, IntArray] | None = None
         if not len(self) or not self.names:
@@ -39,11 +46,12 @@ class Table:
         return len(self._frame)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._known
+        return name in self._name_set
 
     def unknown(self, name: str) -> ClusterfxError:
         """The error for a column that is not here."""
-        if name in getattr(getattr(self._frame, "index", None), "names", ()):
+        index = getattr(self._frame, "index", None)
+        if name in getattr(index, "names", ()):
             advice = " It is in the index: call reset_index() first."
         else:
             advice = suggest(name, self.names) or f" The columns are {listing(self.names, 12)}."
@@ -51,24 +59,33 @@ class Table:
 
     def column(self, name: str) -> pd.Series:
         if name not in self._columns:
-            if name not in self:
-                raise self.unknown(name)
-            if name in self._problems:
-                raise ClusterfxError(f"{self._problems[name]} Those are keywords of read_data.")
-            if self.names.count(name) > 1:
-                raise ClusterfxError(f"Two columns of {self.what} are named {name!r}. Rename one.")
-            if isinstance(self._frame, pd.DataFrame):
-                values = self._frame[self._frame.columns[self.names.index(name)]]
-            else:
-                values = from_other_library(self._frame.get_column(name))
-            values = values.reset_index(drop=True)
-            values.attrs = {}
-            self._columns[name] = decoded(values)
+            self._require_readable(name)
+            self._columns[name] = self._read(name)
         return self._columns[name]
 
-    def value_labels(self, name: str | None) -> Mapping[Any, str]:
+    def _require_readable(self, name: str) -> None:
+        if name not in self:
+            raise self.unknown(name)
+        if name in self._problems:
+            raise ClusterfxError(f"{self._problems[name]} Those are keywords of read_data.")
+        if self.names.count(name) > 1:
+            raise ClusterfxError(f"Two columns of {self.what} are named {name!r}. Rename one.")
+
+    def _read(self, name: str) -> pd.Series:
+        if isinstance(self._frame, pd.DataFrame):
+            key = self._frame.columns[self.names.index(name)]  # which need not be text
+            values = self._frame[key]
+        else:
+            values = from_other_library(self._frame.get_column(name))
+        values = values.reset_index(drop=True)
+        values.attrs = {}
+        return decoded(values)
+
+    def value_labels(self, name: str | None) -> ValueLabels:
         """What the column's codes stand for, if it came from a file that says."""
-        labels = self._labels.get(name, {}) if isinstance(self._labels, Mapping) else {}
+        if not isinstance(self._value_labels, Mapping):
+            return {}
+        labels = self._value_labels.get(name, {})
         if labels and name and self.column(name).dtype.kind in "iuf":  # JSON makes text of codes
             with contextlib.suppress(ValueError):
                 return {float(code): label for code, label in labels.items()}
@@ -76,32 +93,43 @@ class Table:
 
     def as_number(self, name: str, values: pd.Series) -> pd.Series:
         """A column's values where a number is wanted: its codes, if it is labelled."""
-        if labels := self.value_labels(name):
-            values = plain(to_codes(values, labels))
-            if stray_codes(name, values, labels):
-                whole = plain(to_codes(self.column(name).dropna(), labels))
-                self.notes.add(Kind.DATA, str(stray_codes(name, whole, labels)), urgent=True)
-        return values
+        labels = self.value_labels(name)
+        if not labels:
+            return values
+        codes = plain(to_codes(values, labels))
+        self.note_stray_codes(name, codes)
+        return codes
+
+    def note_stray_codes(self, name: str, codes: pd.Series) -> None:
+        """Warn if some of these codes, which are used as numbers, stand for no answer."""
+        labels = self.value_labels(name)
+        if labels and describe_stray_codes(name, codes, labels):
+            # The whole column is described, so that its uses on different rows give one note.
+            every_code = plain(to_codes(self.column(name).dropna(), labels))
+            text = str(describe_stray_codes(name, every_code, labels))
+            self.notes.add(Kind.DATA, text, urgent=True)
 
     def gaps(self, names: Iterable[str]) -> BoolArray:
         """The rows that lack a value in any of these columns."""
         lacking = np.zeros(len(self), dtype=bool)
         for name in names:
-            if name not in self._gaps:
-                self._gaps[name] = np.flatnonzero(self.column(name).isna().to_numpy())
-            lacking[self._gaps[name]] = True
+            if name not in self._gap_rows:
+                self._gap_rows[name] = np.flatnonzero(self.column(name).isna().to_numpy())
+            lacking[self._gap_rows[name]] = True
         return lacking
 
     def values(self, name: str, rows: BoolArray) -> pd.Series:
         """A column on rows where it has no gaps, with numbers in a full-width NumPy dtype."""
         values = self.column(name)
-        return plain(values if rows.all() else values[rows].reset_index(drop=True))
+        if not rows.all():
+            values = values[rows].reset_index(drop=True)
+        return plain(values)
 
     def split(self, names: str) -> list[str]:
         """The columns meant by 'a:b'. A column that has this very name comes first."""
         parts = [names] if names in self else [part.strip(" `") for part in names.split(":")]
         for part in parts:
-            self.column(part)
+            self.column(part)  # which refuses one that can't be read
         return parts
 
     def labels(self, names: Iterable[str], rows: BoolArray) -> Labels:
@@ -110,18 +138,23 @@ class Table:
     def groups(self, parts: list[Labels]) -> Labels:
         """The combinations of some identifiers, with a warning if rounding may have merged any."""
         for part in parts:
-            if part.rounded:
-                self.notes.add(
-                    Kind.DATA,
-                    f"{part.name!r} holds identifiers too long for its floating-point type, so "
-                    "different ones may have been rounded to one. Store them as integers or text; "
-                    "to combine columns, write a:b.",
-                    urgent=True,
-                )
+            self._note_rounded(part)
         return combine(parts, ":")
 
+    def _note_rounded(self, identifiers: Labels) -> None:
+        if identifiers.rounded:
+            self.notes.add(
+                Kind.DATA,
+                f"{identifiers.name!r} holds identifiers too long for its floating-point type, so "
+                "different ones may have been rounded to one. Store them as integers or text; "
+                "to combine columns, write a:b.",
+                urgent=True,
+            )
+
     def numbers(self, name: str, rows: BoolArray, role: str) -> FloatArray:
-        return to_numbers(self.as_number(name, self.values(name, rows)), f"{role} {name!r}", rows)
+        """A column as finite floats. `role` names it in an error, as in "The weight"."""
+        values = self.as_number(name, self.values(name, rows))
+        return to_numbers(values, f"{role} {name!r}", rows)
 
     def complete(self, names: Iterable[str]) -> BoolArray:
         """Every row, after refusing any gap in these columns."""
@@ -140,6 +173,7 @@ class Table:
         return self.labels(parts, self.complete(parts))
 
     def require_free(self, names: Iterable[str]) -> None:
+        """Refuse to add columns whose names are in use."""
         if taken := [name for name in names if name in self]:
             raise ClusterfxError(
                 f"There is already a column {taken[0]!r} in {self.what}, which would be "
@@ -158,7 +192,7 @@ def to_numbers(values: pd.Series, what: str, rows: BoolArray) -> FloatArray:
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = plain(values.astype(object))
     if values.dtype.kind not in "iufb":
-        words = pd.to_numeric(values.astype(str), errors="coerce").isna().to_numpy()
+        words = are_words(values.astype(str))
         raise ClusterfxError(
             f"{what} must be numeric or Boolean, but holds text or another type: "
             f"{cite(values, words, rows)}. Convert it to numbers, or write a condition with I(...)."
@@ -166,6 +200,11 @@ def to_numbers(values: pd.Series, what: str, rows: BoolArray) -> FloatArray:
     numbers = values.to_numpy(float)
     check_finite(numbers, what, rows)
     return numbers
+
+
+def are_words(texts: pd.Series) -> BoolArray:
+    """Which of these texts don't spell a number."""
+    return pd.to_numeric(texts, errors="coerce").isna().to_numpy()
 
 
 def check_finite(numbers: FloatArray, what: str, rows: BoolArray) -> None:
@@ -178,7 +217,7 @@ def check_finite(numbers: FloatArray, what: str, rows: BoolArray) -> None:
         )
 
 
-def cite(values: Any, wrong: BoolArray, rows: BoolArray) -> str:
+def cite(values: pd.Series | LabelArray, wrong: BoolArray, rows: BoolArray) -> str:
     """The first wrong value and its row in the user's table, counted from 1."""
     first = int(wrong.argmax())
     value = values.iloc[first] if isinstance(values, pd.Series) else values[first]

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, show
-from clusterfx.inputs.data.columns import EXACT
+from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE
 from clusterfx.inputs.files.grid import MISSING, TYPED, Grid
 from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.notes import Kind, Notes
@@ -211,13 +211,13 @@ def _numbers(column: _Column, mark: str, notes: Notes) -> pd.Series:
     percent = np.array(["%" in text for text in column.texts], dtype=bool)
     numbers = np.array(list(map(float, cleaned))) / np.where(percent, 100, 1)
     # Identifiers too long for a float stay whole even if some are written 1.0.
-    form = r"[-+]?[0-9]+(\.0*)?" if (np.abs(numbers) >= EXACT).any() else r"[-+]?[0-9]+"
+    form = r"[-+]?[0-9]+(\.0*)?" if (np.abs(numbers) >= EXACT_IN_DOUBLE).any() else r"[-+]?[0-9]+"
     if cleaned and not percent.any() and all(map(re.compile(form).fullmatch, cleaned)):
         digits = [text.partition(".")[0] for text in cleaned]
         if max(map(len, digits)) > 18:  # identifiers that no number type holds
             return column.as_text()
         whole = column.spread(list(map(int, digits)), "Int64")
-        if not whole.hasnans or whole.abs().max() >= EXACT:
+        if not whole.hasnans or whole.abs().max() >= EXACT_IN_DOUBLE:
             return whole if whole.hasnans else whole.astype(np.int64)
     padded = {text + "0" for text in cleaned if "." in text and not text.endswith("0")}
     if alike := sorted(padded.intersection(cleaned)):

@@ -5,7 +5,8 @@ from typing import Any
 import pandas as pd
 
 from clusterfx import limits
-from clusterfx.inputs.data.columns import EXACT, from_arrow
+from clusterfx.inputs.data.columns import from_arrow
+from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE
 from clusterfx.inputs.files.readers import Typed, extra, note_left_out, require_moderate
 from clusterfx.inputs.files.text import Decoder
 from clusterfx.notes import Notes
@@ -48,7 +49,7 @@ def _with_care(column: Any, decoder: Decoder) -> pd.Series | None:
         column.to_pandas()  # which fails for a date out of range
     elif pa.types.is_integer(kind) and column.null_count:
         exact = from_arrow(column)
-        return exact if exact.abs().ge(EXACT).any() else None
+        return exact if exact.abs().ge(EXACT_IN_DOUBLE).any() else None
     elif kind in (pa.string(), pa.large_string()) or (decoder.encoding and kind == pa.binary()):
         try:
             column.validate(full=True)

@@ -1,23 +1,27 @@
 """The value of one atom of a formula, as numeric columns or as categories."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from types import FunctionType
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.data.columns import plain
 from clusterfx.inputs.data.labels import Labels, label_text, to_labels
-from clusterfx.inputs.data.table import Table, check_finite, cite
+from clusterfx.inputs.data.table import Table, are_words, check_finite, cite
+from clusterfx.inputs.formula.contrasts import coding_matrix
 from clusterfx.inputs.formula.expressions import Expression
-from clusterfx.inputs.formula.functions import Categorical, Coding
-from clusterfx.notes import Kind
-from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, how_many, totals
+from clusterfx.inputs.formula.functions import Categorical
+from clusterfx.notes import Kind, Notes
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
+
+# Text is taken for numbers gone wrong if it has many levels, and few of them are words.
+_MANY_LEVELS = 10
+_FEW_WORDS = 0.2
+
+_OF_CATEGORY = "category"  # in the `attrs` of peers()' value: whether its columns are levels
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class Factor:
 
     text: str
     values: FloatArray | Labels
-    contrasts: Any = None
+    contrasts: object = None
     present: BoolArray | None = None
     levels: list[str] | None = None  # if the array holds the shares of a category's levels
 
@@ -35,73 +39,80 @@ class Factor:
         return isinstance(self.values, Labels) or self.levels is not None
 
     def width(self, reduced: bool = False) -> int:
-        return len(self.values) - reduced
+        """Its number of columns. A category that is `reduced` leaves out a reference level."""
+        return len(self.values) - 1 if reduced else len(self.values)
 
     def describe(self) -> str:
         return f"categorical, {self.width()} levels" if self.categorical else "numeric"
 
     def columns(self, reduced: bool) -> tuple[list[str], FloatArray]:
-        if isinstance(self.values, Labels):
-            suffixes, coding = self._coding(self.values, reduced)
-            names, values = [f"{self.text}[{s}]" for s in suffixes], coding.T[:, self.values.codes]
-        elif self.levels is not None:
-            names = [f"{self.text}[{level}]" for level in self.levels[reduced:]]
-            values = self.values[reduced:]
-        else:
-            values = self.values
-            names = [f"{self.text}[{i}]" for i in range(len(values))]
-            names = names if len(values) > 1 else [self.text]
+        """The columns' names, and their values, of shape (columns, rows)."""
+        names, values = self._columns_where_present(reduced)
         if self.present is None:
             return names, values
         filled = np.repeat(values.mean(axis=1, keepdims=True), len(self.present), axis=1)
         filled[:, self.present] = values
         return names, filled
 
-    def _coding(self, labels: Labels, reduced: bool) -> tuple[list[str], FloatArray]:
-        contrasts, levels = self.contrasts, labels.levels.tolist()
-        try:
-            contrasts = contrasts() if isinstance(contrasts, type | FunctionType) else contrasts
-            if contrasts is None or not reduced:
-                suffixes = [
-                    ("T." if reduced else "") + label_text(level) for level in labels.levels
-                ]
-                return suffixes[reduced:], np.eye(len(labels))[:, reduced:]
-            if isinstance(contrasts, Coding):
-                return contrasts.matrix(levels)
-            if hasattr(contrasts, "code_without_intercept"):  # patsy's own
-                contrasts = contrasts.code_without_intercept(levels)
-            if hasattr(contrasts, "column_suffixes"):
-                return [
-                    suffix.strip("[]") for suffix in contrasts.column_suffixes
-                ], contrasts.matrix
-            if not isinstance(contrasts, Contrasts):
-                contrasts = CustomContrasts(contrasts)
-            coding = contrasts.get_coding_matrix(labels.levels.tolist(), reduced_rank=True)
-            pattern = contrasts.get_factor_format(labels.levels.tolist(), reduced_rank=True)
-            suffixes = [pattern.format(name="", field=name)[1:-1] for name in coding.columns]
-            return suffixes, coding.to_numpy(float)
-        except Exception as error:
-            raise ClusterfxError(f"The coding of {show(self.text)} fails: {error}") from error
+    def _columns_where_present(self, reduced: bool) -> tuple[list[str], FloatArray]:
+        if isinstance(self.values, Labels):
+            suffixes, coding = coding_matrix(self.values, self.contrasts, reduced, self.text)
+            return self._names(suffixes), coding.T[:, self.values.codes]
+        if self.levels is not None:
+            first = 1 if reduced else 0
+            return self._names(self.levels[first:]), self.values[first:]
+        if len(self.values) > 1:
+            return self._names(range(len(self.values))), self.values
+        return [self.text], self.values
+
+    def _names(self, suffixes: Sequence[str | int]) -> list[str]:
+        return [f"{self.text}[{suffix}]" for suffix in suffixes]
 
 
-def as_column(value: Any, text: str, length: int) -> pd.Series:
-    """What an expression gave, checked to be one value for each row."""
-    value = getattr(value, "__wrapped__", value)
-    value = value.values if isinstance(value, Categorical) else value
-    if isinstance(value, pd.DataFrame | np.ndarray) and value.shape == (length, 1):
-        value = np.asarray(value)[:, 0]
-    listlike = isinstance(value, pd.Series | pd.Index | pd.Categorical | np.ndarray | list)
-    if not listlike or len(value) != length or getattr(value, "ndim", 1) != 1:
-        raise ClusterfxError(f"{show(text)} must give one value for each row, and doesn't.")
-    if isinstance(value, pd.Series):
-        restored = value if value.index.is_monotonic_increasing else value.sort_index()
-        return plain(restored.reset_index(drop=True))
-    return plain(pd.Series(value, copy=False))
+def evaluate_column(atom: Expression, table: Table, rows: BoolArray) -> pd.Series:
+    """An atom that must be one column, such as the outcome, on rows where it has no gaps."""
+    value = atom.evaluate(_variables(atom, table, rows))
+    return _as_column(value, atom.text, how_many(rows))
 
 
-def variables(atom: Expression, table: Table, rows: BoolArray) -> dict[str, Any]:
-    own = {name: table.values(column, rows) for name, column in atom.columns.items()}
-    return own | {name: peer_means(inner, table, rows) for name, inner in atom.peers.items()}
+def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
+    """Evaluate an atom where its columns have values, leaving the other rows to be filled."""
+    known = rows & ~table.gaps(atom.columns.values())
+    if not known.any():
+        raise ClusterfxError(f"The covariate {show(atom.text)} is missing in every row. Remove it.")
+    value = atom.evaluate(_variables(atom, table, known))
+    factor = to_factor(atom, value, known)
+    if atom.column is not None and not factor.categorical:
+        table.note_stray_codes(atom.column, value)
+    _note_single_level(factor, table.notes)
+
+    is_bare_peers = atom.code in atom.peers
+    if is_bare_peers and isinstance(value, pd.DataFrame) and value.attrs[_OF_CATEGORY]:
+        factor = replace(factor, levels=value.columns.tolist())
+    if (known != rows).any():
+        factor = replace(factor, present=known[rows])
+    return factor
+
+
+def _note_single_level(factor: Factor, notes: Notes) -> None:
+    if isinstance(factor.values, Labels) and len(factor.values) == 1:
+        level = show(factor.values.levels[0])
+        notes.add(
+            Kind.DATA,
+            f"The covariate {show(factor.text)} is {level} for everyone, so it adjusts nothing.",
+        )
+
+
+def _variables(
+    atom: Expression, table: Table, rows: BoolArray
+) -> dict[str, pd.Series | pd.DataFrame]:
+    """What the atom's code reads, by identifier."""
+    variables = {}
+    for identifier, column in atom.columns.items():
+        variables[identifier] = table.values(column, rows)
+    for identifier, argument in atom.peers.items():
+        variables[identifier] = peer_means(argument, table, rows)
+    return variables
 
 
 def peer_means(atom: Expression, table: Table, rows: BoolArray) -> pd.Series | pd.DataFrame:
@@ -114,93 +125,116 @@ def peer_means(atom: Expression, table: Table, rows: BoolArray) -> pd.Series | p
             f"{show(atom.text)} can't be used here: peers() makes a covariate from the others in "
             'a cluster. In a blocked trial, name the clusters with cluster="...".'
         )
-    kept, codes = table.clusters
-    factor = evaluate_factor(atom, table, kept)
-    values, known = factor.columns(False)[1], factor.present
-    known = np.ones(len(codes), dtype=bool) if known is None else known
-    overall = values.mean(axis=1, keepdims=True)
-    count = int(codes.max()) + 1
-    others = totals(codes, known, count)[codes] - known
-    own = (values - overall * (not factor.categorical)) * known  # centred, to keep digits
-    means = divide(totals(codes, own, count)[:, codes] - own, others)
-    means = np.where(others > 0, means + overall * (not factor.categorical), overall)[:, rows[kept]]
+    study_rows, clusters = table.clusters
+    factor = evaluate_factor(atom, table, study_rows)
+    means = _means_of_others(factor, clusters)[:, rows[study_rows]]
     if not factor.categorical and len(means) == 1:
         return pd.Series(means[0])
-    levels = factor.values.levels if isinstance(factor.values, Labels) else factor.levels
-    frame = pd.DataFrame(means.T, columns=None if levels is None else list(map(label_text, levels)))
-    frame.attrs["category"] = factor.categorical
+    levels = factor.levels
+    if isinstance(factor.values, Labels):
+        levels = [label_text(level) for level in factor.values.levels]
+    frame = pd.DataFrame(means.T, columns=levels)
+    frame.attrs[_OF_CATEGORY] = factor.categorical
     return frame
 
 
-def evaluate_column(atom: Expression, table: Table, rows: BoolArray) -> pd.Series:
-    return as_column(atom.evaluate(variables(atom, table, rows)), atom.text, how_many(rows))
+def _means_of_others(factor: Factor, clusters: IntArray) -> FloatArray:
+    """Of shape (columns, people). `clusters` holds each person's code."""
+    _, values = factor.columns(reduced=False)
+    known = np.ones(len(clusters), dtype=bool) if factor.present is None else factor.present
+    count = int(clusters.max()) + 1
+    overall = values.mean(axis=1, keepdims=True)
+    centre = 0.0 if factor.categorical else overall  # to keep digits; counts are exact as they are
+    centred = (values - centre) * known
+    others = totals(clusters, known, count)[clusters] - known
+    means = divide(totals(clusters, centred, count)[:, clusters] - centred, others)
+    return np.where(others > 0, means + centre, overall)
 
 
-def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
-    """Evaluate an atom where its columns have values, leaving the other rows to be filled."""
-    known = rows & ~table.gaps(atom.columns.values())
-    if not known.any():
-        raise ClusterfxError(f"The covariate {show(atom.text)} is missing in every row. Remove it.")
-    value = atom.evaluate(variables(atom, table, known))
-    factor = to_factor(atom, value, known)
-    if atom.column is not None and not factor.categorical:
-        table.as_number(atom.column, value)
-    if factor.categorical and factor.width() == 1:
-        only = show(factor.values.levels[0]) if isinstance(factor.values, Labels) else "the same"
-        table.notes.add(
-            Kind.DATA,
-            f"The covariate {show(atom.text)} is {only} for everyone, so it adjusts nothing.",
-        )
-    if atom.code in atom.peers and isinstance(value, pd.DataFrame) and value.attrs["category"]:
-        factor = replace(factor, levels=value.columns.tolist())
-    return replace(factor, present=known[rows]) if (known != rows).any() else factor
-
-
-def to_factor(atom: Expression, value: Any, rows: BoolArray) -> Factor:
-    text, length = atom.text, how_many(rows)
-    value = getattr(value, "__wrapped__", value)
+def to_factor(atom: Expression, value: object, rows: BoolArray) -> Factor:
+    """What an atom gave on these rows, checked to be finite numbers or categories."""
+    text = atom.text
+    value = _unwrapped(value)
     if isinstance(value, Categorical):
-        return Factor(text, _labels(atom, value, rows), value.contrasts)
-    if isinstance(value, Mapping):
+        return Factor(text, _categories(text, value, rows), value.contrasts)
+    if isinstance(value, Mapping):  # in which formulaic keeps its own entries under __names__
         parts = [part for name, part in value.items() if not str(name).startswith("__")]
-    elif getattr(value, "ndim", 1) == 2:
-        parts = list(np.asarray(value).T)
-    else:
-        column = as_column(value, text, length)
-        if column.dtype.kind not in "iuf":
-            labels = _labels(atom, Categorical(column), rows)
-            _refuse_accidental_categories(labels, column, rows)
-            return Factor(text, labels)
-        parts = [column]
-    columns = [as_column(part, text, length) for part in parts]
+        return _numeric_factor(text, parts, rows)
+    if getattr(value, "ndim", 1) == 2:
+        return _numeric_factor(text, list(np.asarray(value).T), rows)
+    column = _as_column(value, text, how_many(rows))
+    if column.dtype.kind in "iuf":
+        return _numeric_factor(text, [column], rows)
+    labels = _categories(text, Categorical(column), rows)
+    _refuse_accidental_categories(labels, column, rows)
+    return Factor(text, labels)
+
+
+def _unwrapped(value: object) -> object:
+    """formulaic's transforms return their values inside a proxy."""
+    return getattr(value, "__wrapped__", value)
+
+
+def _as_column(value: object, text: str, length: int) -> pd.Series:
+    """What an expression gave, checked to be one value for each row."""
+    value = _unwrapped(value)
+    if isinstance(value, Categorical):
+        value = value.values
+    if isinstance(value, pd.DataFrame | np.ndarray) and value.shape == (length, 1):
+        value = np.asarray(value)[:, 0]
+    if not _has_shape_of_column(value, length):
+        raise ClusterfxError(f"{show(text)} must give one value for each row, and doesn't.")
+    if isinstance(value, pd.Series):
+        return plain(_in_row_order(value))
+    return plain(pd.Series(value, copy=False))
+
+
+def _in_row_order(column: pd.Series) -> pd.Series:
+    """Undo any sorting that a formula's function did."""
+    if not column.index.is_monotonic_increasing:
+        column = column.sort_index()
+    return column.reset_index(drop=True)
+
+
+def _has_shape_of_column(value: object, length: int) -> bool:
+    if not isinstance(value, pd.Series | pd.Index | pd.Categorical | np.ndarray | list):
+        return False
+    return len(value) == length and getattr(value, "ndim", 1) == 1
+
+
+def _numeric_factor(text: str, parts: Sequence[object], rows: BoolArray) -> Factor:
+    length = how_many(rows)
+    columns = [_as_column(part, text, length) for part in parts]
     if not columns or any(column.dtype.kind not in "iufb" for column in columns):
         raise ClusterfxError(f"{show(text)} must give numeric columns, and doesn't.")
     arrays = [column.to_numpy(float) for column in columns]
-    numbers = np.array(arrays) if len(arrays) > 1 else arrays[0][None]
-    for row in numbers:
-        check_finite(row, f"The covariate {show(text)}", rows)
-    return Factor(text, numbers)
+    for array in arrays:
+        check_finite(array, f"The covariate {show(text)}", rows)
+    if len(arrays) == 1:
+        return Factor(text, arrays[0][None])  # without a copy
+    return Factor(text, np.array(arrays))
 
 
-def _labels(atom: Expression, value: Categorical, rows: BoolArray) -> Labels:
-    column = as_column(value, atom.text, how_many(rows))
+def _categories(text: str, value: Categorical, rows: BoolArray) -> Labels:
+    column = _as_column(value, text, how_many(rows))
     coded = column
     if value.levels is not None:
         try:
             levels = pd.Index(list(value.levels))
             coded = pd.Series(pd.Categorical.from_codes(levels.get_indexer(column), levels))
         except (TypeError, ValueError, pd.errors.InvalidIndexError):
-            raise ClusterfxError(f"{show(atom.text)} needs a list of distinct levels.") from None
-    labels = to_labels(atom.text, coded, limits.COLUMNS)
+            raise ClusterfxError(f"{show(text)} needs a list of distinct levels.") from None
+    labels = to_labels(text, coded, limits.COLUMNS)
     if (labels.codes < 0).any():
         raise ClusterfxError(
-            f"{show(atom.text)} puts a row in no category: {cite(column, labels.codes < 0, rows)}. "
+            f"{show(text)} puts a row in no category: {cite(column, labels.codes < 0, rows)}. "
             "Make its levels or bins cover every value."
         )
     return labels
 
 
 def _refuse_accidental_categories(labels: Labels, column: pd.Series, rows: BoolArray) -> None:
+    """Dates, complex numbers and numbers held as text are categories only if C() says so."""
     text = labels.name
     if column.dtype.kind in "mMc":
         raise ClusterfxError(
@@ -209,14 +243,14 @@ def _refuse_accidental_categories(labels: Labels, column: pd.Series, rows: BoolA
         )
     if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return
-
-    def are_words(levels: Any) -> BoolArray:
-        return pd.to_numeric(pd.Series(levels, dtype=str), errors="coerce").isna().to_numpy()
-
-    if len(labels) > 10 and are_words(labels.levels[: limits.COLUMNS]).mean() < 0.2:
-        words = are_words(labels.levels)
-        found = f"but holds {cite(column, words[labels.codes], rows)}" if words.any() else "as text"
-        raise ClusterfxError(
-            f"The covariate {show(text)} looks numeric, {found}. Convert it to numbers, or write "
-            f"C({text}) if its {len(labels):,} values really are categories."
-        )
+    if len(labels) <= _MANY_LEVELS:
+        return
+    first_levels = pd.Series(labels.levels[: limits.COLUMNS], dtype=str)
+    if are_words(first_levels).mean() >= _FEW_WORDS:
+        return
+    words = are_words(pd.Series(labels.levels, dtype=str))
+    how = f"but holds {cite(column, words[labels.codes], rows)}" if words.any() else "as text"
+    raise ClusterfxError(
+        f"The covariate {show(text)} looks numeric, {how}. Convert it to numbers, or write "
+        f"C({text}) if its {len(labels):,} values really are categories."
+    )

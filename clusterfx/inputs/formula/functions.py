@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from clusterfx import limits
-from clusterfx.errors import listing, show
+from clusterfx.inputs.data.value_labels import ValueLabels
+from clusterfx.inputs.formula.contrasts import Coding
 
 EXPOSURES = ("share", "count", "coverage")
 """Functions of the treatment in the rest of the cluster, for outcome models."""
@@ -27,80 +28,67 @@ REFUSED = {
     "ns": "ns() is not supported. Write cr(x, df=4) for a natural cubic spline.",
 }
 
+_DEFAULT_DEGREE = 3  # of a spline
+_NOT_TAKEN_FROM_FORMULAIC = ("lag", "hashed", "Q")
+
 
 @dataclass(frozen=True)
 class Categorical:
     """Values marked as categories, with the coding that the user asked for."""
 
-    values: Any
-    contrasts: Any = None
-    levels: Any = None
+    values: object
+    contrasts: object = None
+    levels: Iterable[Hashable] | None = None
 
 
 def _categorical(
-    data: Any, contrasts: Any = None, levels: Any = None, _labels: Any = None
+    data: pd.Series | Categorical,
+    contrasts: object = None,
+    levels: Iterable[Hashable] | None = None,
+    _labels: ValueLabels | None = None,
 ) -> Categorical:
-    """Of a labelled column, the levels and the reference may be given by label or by code."""
-    data = data.values if isinstance(data, Categorical) else data
+    """C(). Of a labelled column, the levels and the reference may be given by label or by code."""
+    values = data.values if isinstance(data, Categorical) else data
     if _labels:
-        named = isinstance(data.dtype, pd.CategoricalDtype)
-        own = _labels if named else {label: code for code, label in _labels.items()}
-        levels = None if levels is None else [own.get(level, level) for level in levels]
+        as_stored = _translation(values, _labels)
+        if levels is not None:
+            levels = [as_stored.get(level, level) for level in levels]
         if isinstance(contrasts, Coding):
-            contrasts = replace(contrasts, level=own.get(contrasts.level, contrasts.level))
-    return Categorical(data, contrasts, levels)
+            contrasts = replace(contrasts, level=as_stored.get(contrasts.level, contrasts.level))
+    return Categorical(values, contrasts, levels)
 
 
-def _factor(data: Any, levels: Any = None, _labels: Any = None) -> Categorical:
+def _translation(values: pd.Series, labels: ValueLabels) -> Mapping[Hashable, Hashable]:
+    """From codes to labels if the column holds labels, and otherwise from labels to codes."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return labels
+    return {label: code for code, label in labels.items()}
+
+
+def _factor(
+    data: pd.Series, levels: Iterable[Hashable] | None = None, _labels: ValueLabels | None = None
+) -> Categorical:
     return _categorical(data, levels=levels, _labels=_labels)
 
 
-_categorical.takes_labels = _factor.takes_labels = True  # type: ignore[attr-defined]
+def _treatment(reference: Hashable | None = None) -> Coding | None:
+    return None if reference is None else Coding(sums=False, level=reference)
 
 
-@dataclass(frozen=True)
-class Coding:
-    """patsy's Treatment(reference) or Sum(omit). A `level` that is no level is a place."""
-
-    sums: bool
-    level: Any
-
-    def matrix(self, levels: list[Any]) -> tuple[list[str], Any]:
-        place = levels.index(self.level) if self.level in levels else self.level
-        if (
-            isinstance(place, bool)
-            or not isinstance(place, int)
-            or not -len(levels) <= place < len(levels)
-        ):
-            raise ValueError(f"{show(self.level)} is not one of {listing(levels)}")
-        others = np.delete(np.arange(len(levels)), place)
-        coding = np.eye(len(levels))[:, others]
-        coding[place] = -1.0 * self.sums
-        return [f"{'S' if self.sums else 'T'}.{levels[i]}" for i in others], coding
+def _sum(omit: Hashable | None = None) -> object:
+    return TRANSFORMS["Sum"]() if omit is None else Coding(sums=True, level=omit)
 
 
-def _treatment(reference: Any = None) -> Coding | None:
-    return None if reference is None else Coding(False, reference)
-
-
-def _sum(omit: Any = None) -> Any:
-    return TRANSFORMS["Sum"]() if omit is None else Coding(True, omit)
-
-
-def _bounded(name: str) -> Callable[..., Any]:
+def _bounded(name: str) -> Callable[..., object]:
     """One of formulaic's bases, which is refused before it is built if it would be too large."""
     basis = TRANSFORMS[name]
 
     @stateful_transform
-    def bounded(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+    def bounded(
+        x: pd.Series, *arguments: object, _state: object = None, **options: object
+    ) -> object:
         given = inspect.signature(basis).bind(x, *arguments, **options).arguments
-        degree, knots = given.get("degree", 3), given.get("knots")
-        width = max(given.get("df") or 0, degree + (0 if knots is None else len(knots)))
-        limits.require_within(degree, limits.DEGREE, f"The degree of {name}()", "Use a lower one.")
-        limits.require_within(
-            width, limits.COLUMNS, f"The number of columns of {name}()", "Use fewer."
-        )
-        require_moderate_matrix(len(x), width)
+        _require_moderate_basis(name, given, len(x))
         if name == "bs" and _state:  # an outcome model is evaluated at shares that nobody had
             options.setdefault("extrapolation", "extend")
         return basis(as_float(x), *arguments, _state=_state, **options)
@@ -108,20 +96,30 @@ def _bounded(name: str) -> Callable[..., Any]:
     return bounded
 
 
+def _require_moderate_basis(name: str, arguments: Mapping[str, Any], rows: int) -> None:
+    degree = arguments.get("degree", _DEFAULT_DEGREE)
+    knots = arguments.get("knots")
+    knot_count = 0 if knots is None else len(knots)
+    width = max(arguments.get("df") or 0, degree + knot_count)
+    limits.require_within(degree, limits.DEGREE, f"The degree of {name}()", "Use a lower one.")
+    limits.require_within(width, limits.COLUMNS, f"The number of columns of {name}()", "Use fewer.")
+    require_moderate_matrix(rows, width)
+
+
 def require_moderate_matrix(rows: int, columns: int) -> None:
     advice = "Use fewer terms, or coarser categories."
     limits.require_within(rows * columns, limits.VALUES, "A model's rows times columns", advice)
 
 
-def as_float(value: Any) -> Any:
+def as_float(value: object) -> object:
     """Integer and Boolean columns as floats: sums of flags count, and powers can't overflow."""
     if isinstance(value, pd.Series | np.ndarray) and value.dtype.kind in "iub":
         return value.astype(float)
     return value
 
 
-FUNCTIONS: dict[str, Any] = {
-    **{name: value for name, value in TRANSFORMS.items() if name not in ("lag", "hashed", "Q")},
+FUNCTIONS: dict[str, object] = {
+    **{name: value for name, value in TRANSFORMS.items() if name not in _NOT_TAKEN_FROM_FORMULAIC},
     "C": _categorical,
     **{name: _bounded(name) for name in ("bs", "cr", "cs", "cc", "poly")},
     "Treatment": _treatment,
@@ -140,16 +138,21 @@ FUNCTIONS: dict[str, Any] = {
     "FALSE": False,
 }
 
-_NUMERIC = [FUNCTIONS[name] for name in ("exp10", "as.numeric")] + [
-    abs,
-    round,
-    pd.cut,
-    pd.qcut,
-    np.clip,
-]
+_OF_NUMBERS = (FUNCTIONS["exp10"], as_float, abs, round, pd.cut, pd.qcut, np.clip)
 
 
-def is_numeric(function: Any) -> bool:
+def is_stateful(function: object) -> bool:
+    """Whether it learns from the data, as scale() learns a mean."""
+    return getattr(function, "__is_stateful_transform__", False) is True
+
+
+def takes_numbers(function: object) -> bool:
     """Whether its first argument must be numbers, so that a labelled column gives its codes."""
-    learns = getattr(function, "__is_stateful_transform__", False)
-    return learns is True or isinstance(function, np.ufunc) or any(function is f for f in _NUMERIC)
+    if is_stateful(function) or isinstance(function, np.ufunc):
+        return True
+    return any(function is known for known in _OF_NUMBERS)
+
+
+def takes_labels(function: object) -> bool:
+    """Whether it is given its column's value labels, as `_labels`."""
+    return function is _categorical or function is _factor

@@ -1,12 +1,14 @@
 """The formula `outcome ~ treatment | group + covariates`, taken apart."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.formula.syntax import Token, first_term, spell, split, tokenize
 
 SHAPE = "'outcome ~ treatment | group + covariates'"
+_INTERACTIONS = ("*", ":", "/")
+_ANY_INTERACTION = re.compile(r"[*:/]")
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,13 @@ def parse_formula(text: str) -> Formula:
     parts = split(right, "|")
     if len(parts) > 2 or not all(parts):
         raise ClusterfxError(f"A formula has at most one bar, with terms on both sides: {SHAPE}.")
-    treatment, before = first_term(parts[0])
-    group, after = first_term(parts[1]) if len(parts) == 2 else ([], [])
-    if len(parts) == 2 and not group:
-        raise ClusterfxError(f"The group must come right after the bar: {SHAPE}.")
+    treatment, covariates = first_term(parts[0])
+    group: list[Token] = []
+    if len(parts) == 2:
+        group, after_group = first_term(parts[1])
+        if not group:
+            raise ClusterfxError(f"The group must come right after the bar: {SHAPE}.")
+        covariates = covariates + after_group
     if not _is_atom(left):
         raise ClusterfxError(
             f"The outcome must be one column or expression, not {show(spell(left))}. "
@@ -42,7 +47,7 @@ def parse_formula(text: str) -> Formula:
         )
     if not _is_atom(treatment):
         raise _treatment_error(left, treatment, group)
-    return Formula(left[0].text, treatment[0].text, group_atoms(group), spell(before + after))
+    return Formula(left[0].text, treatment[0].text, group_atoms(group), spell(covariates))
 
 
 def group_atoms(tokens: list[Token]) -> tuple[str, ...]:
@@ -64,18 +69,26 @@ def split_random_terms(tokens: list[Token]) -> tuple[list[Token], list[list[Toke
     random = []
     for token in tokens:
         fixed.append(token)
-        if token.text == ")" and token.depth == 0:
-            start = max(i for i, t in enumerate(fixed) if t.text == "(" and t.depth == 0)
-            if any(t.text == "|" for t in fixed[start:]):
-                random.append([Token(t.kind, t.text, t.depth - 1) for t in fixed[start + 1 : -1]])
-                del fixed[start - (start > 0 and fixed[start - 1].text == "+") :]
+        if token.text != ")" or token.depth > 0:
+            continue
+        start = _last_outer_bracket(fixed)
+        inside = fixed[start + 1 : -1]
+        if any(inner.text == "|" for inner in inside):
+            random.append([replace(inner, depth=inner.depth - 1) for inner in inside])
+            del fixed[start:]
+            if fixed and fixed[-1].text == "+":
+                fixed.pop()
     return fixed, random
+
+
+def _last_outer_bracket(tokens: list[Token]) -> int:
+    return max(i for i, token in enumerate(tokens) if token.text == "(" and token.depth == 0)
 
 
 def interaction_error(outcome: str, treatment: str, group: str, term: str) -> ClusterfxError:
     call = f'cfx.fit("{_compose(outcome, treatment, group, "")}", data, design=...'
-    others = re.split(r"[*:/]", term)
-    trait = next((name for name in others if name != treatment and name.isidentifier()), "x")
+    names = [name for name in _ANY_INTERACTION.split(term) if name.isidentifier()]
+    trait = next((name for name in names if name != treatment), "x")
     return ClusterfxError(
         f"The treatment {treatment!r} must stand alone, not in an interaction or a covariate such "
         f'as {term!r}. For effects by subgroup, write {call}, by="{trait}"). For slopes that '
@@ -88,12 +101,18 @@ def _is_atom(tokens: list[Token]) -> bool:
 
 
 def _compose(outcome: str, treatment: str, group: str, covariates: str) -> str:
-    rest = f" {covariates}" if covariates.startswith("-") else f" + {covariates}"
-    return f"{outcome} ~ {treatment}{f' | {group}' if group else ''}{rest if covariates else ''}"
+    text = f"{outcome} ~ {treatment}"
+    if group:
+        text += f" | {group}"
+    if covariates.startswith("-"):
+        text += f" {covariates}"
+    elif covariates:
+        text += f" + {covariates}"
+    return text
 
 
 def _treatment_error(left: list[Token], term: list[Token], group: list[Token]) -> ClusterfxError:
-    if term and term[0].kind == "atom" and any(t.text in ("*", ":", "/") for t in term):
+    if term and term[0].kind == "atom" and any(token.text in _INTERACTIONS for token in term):
         return interaction_error(spell(left), term[0].text, spell(group), spell(term))
     return ClusterfxError(
         f"The first term after ~ must be the treatment, not {show(spell(term))}: {SHAPE}. "
@@ -102,6 +121,7 @@ def _treatment_error(left: list[Token], term: list[Token], group: list[Token]) -
 
 
 def _refuse_other_dialects(left: list[Token], right: list[Token]) -> None:
+    """Refuse inferference's `y | treat ~ x | group`, and lme4's `y ~ treat + (1 | group)`."""
     responses = [spell(part) for part in split(left, "|")]
     fixed, random = split_random_terms(right)
     parts = split(fixed, "|")
@@ -109,7 +129,9 @@ def _refuse_other_dialects(left: list[Token], right: list[Token]) -> None:
     if len(responses) > 1:
         group = spell(parts[-1]) if len(parts) > 1 else grouping
         formula = _compose(responses[0], responses[1], group, spell(parts[0]))
-        extra = f', participation="{responses[2]}", randomization=...' if responses[2:] else ""
+        extra = ""
+        if len(responses) > 2:
+            extra = f', participation="{responses[2]}", randomization=...'
         raise ClusterfxError(
             f'This is a formula for R\'s inferference. Write cfx.fit("{formula}", data, '
             f'design="observational"{extra}), or use clusterfx.inferference.interference.'

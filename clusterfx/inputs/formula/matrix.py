@@ -28,45 +28,74 @@ class Matrix:
 
 def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool = True) -> Matrix:
     """With `intercept=False`, categories are coded as if there were one, which is left out."""
-    terms = terms if intercept else terms.with_intercept()
+    if not intercept:
+        terms = terms.with_intercept()
     factors = [evaluate_factor(atom, table, rows) for atom in terms.atoms]
+    length = how_many(rows)
+
     names: list[str] = []
-    blocks, filled = [], dict[int, BoolArray]()
-    for product in coded_products(terms, factors, how_many(rows)):
-        if product or intercept:
-            parts = [factors[atom].columns(reduced) for atom, reduced in product]
-            labels, values = multiply(parts, how_many(rows))
-            present = [own for atom, _ in product if (own := factors[atom].present) is not None]
-            if present and (known := np.logical_and.reduce(present)).any():
-                filled |= dict.fromkeys(range(len(names), len(names) + len(labels)), ~known)
-            names += labels
-            blocks.append(values)
+    blocks = []
+    filled: dict[int, BoolArray] = {}
+    for product in coded_products(terms, factors, length):
+        if not product and not intercept:
+            continue
+        parts = [factors[atom].columns(reduced) for atom, reduced in product]
+        block_names, block = multiply(parts, length)
+        filled_rows = _filled_rows([factors[atom] for atom, _ in product])
+        if filled_rows is not None:
+            for column in range(len(names), len(names) + len(block_names)):
+                filled[column] = filled_rows
+        names += block_names
+        blocks.append(block)
     if intercept and not names:
         raise ClusterfxError("A working model has no terms. Give it at least an intercept.")
-    labels, indicators = missing_indicators(terms, table, rows)
-    kinds = {factor.text: factor.describe() for factor in factors}
-    return Matrix(names + labels, np.concatenate([*blocks, indicators]), kinds, len(labels), filled)
+
+    indicator_names, indicators = missing_indicators(terms, table, rows)
+    return Matrix(
+        names=names + indicator_names,
+        values=np.concatenate([*blocks, indicators]),
+        kinds={factor.text: factor.describe() for factor in factors},
+        indicators=len(indicator_names),
+        filled=filled,
+    )
+
+
+def _filled_rows(factors: Sequence[Factor]) -> BoolArray | None:
+    """The rows where any of these factors was filled in, or None if that is no row or all."""
+    masks = [factor.present for factor in factors if factor.present is not None]
+    if not masks:
+        return None
+    complete = np.logical_and.reduce(masks)
+    return ~complete if complete.any() else None
 
 
 def coded_products(terms: Terms, factors: Sequence[Factor], rows: int) -> tuple[Product, ...]:
     """The products to build, once it is known that they fit the limit on columns."""
-
-    def refuse(atoms: Sequence[int], width: int) -> ClusterfxError:
-        name = ":".join(factors[atom].text for atom in atoms)
-        return too_wide(f"{show(name)} alone has {width:,}")
-
-    def span(atoms: Sequence[int]) -> int:
-        return math.prod(max(factors[i].width(), 1 + factors[i].categorical) for i in atoms)
-
-    widest = max(terms.products, key=span, default=())
-    if span(widest) > limits.COLUMNS:
-        raise refuse(widest, span(widest))
+    term_factors = [[factors[atom] for atom in product] for product in terms.products]
+    widest = max(term_factors, key=_full_width, default=[])
+    if _full_width(widest) > limits.COLUMNS:
+        raise _term_too_wide(widest)
     products = terms.coded(tuple(factor.categorical for factor in factors))
-    width = sum(math.prod(factors[i].width(reduced) for i, reduced in p) for p in products)
+    width = 0
+    for product in products:
+        width += math.prod(factors[atom].width(reduced) for atom, reduced in product)
     if width > limits.COLUMNS:
-        raise refuse(widest, span(widest))
+        raise _term_too_wide(widest)
     require_moderate_matrix(rows, width)
     return products
+
+
+def _full_width(term: Sequence[Factor]) -> int:
+    """A term's columns if no level is left out.
+
+    A category counts as two at least, as even one with a single level doubles the work of coding.
+    """
+    return math.prod(max(factor.width(), 2 if factor.categorical else 1) for factor in term)
+
+
+def _term_too_wide(term: Sequence[Factor]) -> ClusterfxError:
+    name = ":".join(factor.text for factor in term)
+    return too_wide(f"{show(name)} alone has {_full_width(term):,}")
 
 
 def multiply(
@@ -87,10 +116,16 @@ def multiply(
 
 def missing_indicators(terms: Terms, table: Table, rows: BoolArray) -> tuple[list[str], FloatArray]:
     """A 0/1 column for each pattern of gaps among the covariates."""
-    found: dict[bytes, tuple[str, BoolArray]] = {}
-    for name in terms.columns:
-        lacking = table.gaps([name])
-        if lacking.any() and lacking[rows].any():
-            found.setdefault(lacking[rows].tobytes(), (f"{name}[missing]", lacking[rows]))
-    columns = np.array([column for _, column in found.values()], dtype=float)
-    return [name for name, _ in found.values()], columns.reshape(len(found), how_many(rows))
+    names = []
+    patterns: dict[bytes, BoolArray] = {}
+    for column in terms.columns:
+        gaps = table.gaps([column])
+        if not gaps.any():  # most have none, and selecting the rows is slow
+            continue
+        gaps = gaps[rows]
+        key = gaps.tobytes()
+        if gaps.any() and key not in patterns:
+            patterns[key] = gaps
+            names.append(f"{column}[missing]")
+    indicators = np.array(list(patterns.values()), dtype=float)
+    return names, indicators.reshape(len(names), how_many(rows))

@@ -1,7 +1,7 @@
 """Inside a formula: a labelled column answers to its labels and to its codes alike."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,14 @@ import pandas as pd
 from clusterfx.errors import show
 from clusterfx.inputs.data.precision import like_column
 from clusterfx.inputs.data.table import Table
-from clusterfx.inputs.data.value_labels import pairs, to_codes
+from clusterfx.inputs.data.value_labels import (
+    MOST_CODES_SHOWN,
+    ValueLabels,
+    describe_codes,
+    to_codes,
+)
 
+# By the names of their nodes in a syntax tree.
 OPERATORS = {
     "Eq": operator.eq,
     "NotEq": operator.ne,
@@ -26,54 +32,69 @@ MIRRORED = {"Lt": "Gt", "LtE": "GtE", "Gt": "Lt", "GtE": "LtE"}
 
 @dataclass(frozen=True)
 class Meanings:
-    """What one atom's code calls. `column` is the name of the one that gave the values, or None."""
+    """What an atom's code calls once `Rewriter` has changed it. `text` is the atom as typed.
+
+    In each method, `column` names the column that the values are, or is None if they were computed.
+    """
 
     table: Table
     text: str
 
-    def number(self, values: Any, column: str) -> Any:
+    def number(self, values: pd.Series, column: str) -> pd.Series:
         return self.table.as_number(column, values)
 
-    def compare(self, kind: str, values: Any, other: Any, column: str | None) -> Any:
+    def compare(self, kind: str, values: Any, other: Any, column: str | None) -> object:
+        """`values` against `other`, by the operator that `kind` names in `OPERATORS`."""
         if not isinstance(values, pd.Series):
             return OPERATORS[kind](values, other)
-        labels = self.table.value_labels(column)
         if kind in ("Eq", "NotEq") and np.ndim(other) == 0:
             equal = self.isin(values, [other], column)
             return equal if kind == "Eq" else ~equal
+        labels = self.table.value_labels(column)
         if labels and column:
             values = self.number(values, column)
-            other = self._codes([other], labels)[0] if isinstance(other, str) else other
+            if isinstance(other, str):
+                other = _codes_of([other], labels)[0]
         if values.dtype == float:
             other = like_column(other, values.to_numpy())
-        return self._checked(OPERATORS[kind](values, other), values, labels)
+        matches = OPERATORS[kind](values, other)
+        self._record_if_unmatched(matches, values, labels)
+        return matches
 
-    def isin(self, values: Any, wanted: Any, column: str | None) -> Any:
+    def isin(self, values: pd.Series, wanted: Any, column: str | None) -> pd.Series:
         if not isinstance(values, pd.Series) or not pd.api.types.is_list_like(wanted):
             return values.isin(wanted)
-        labels, wanted = self.table.value_labels(column), list(wanted)
+        labels = self.table.value_labels(column)
         codes = to_codes(values, labels)
-        wanted += self._codes(wanted, labels) if labels else []
+        wanted = list(wanted)
+        if labels:
+            wanted += _codes_of(wanted, labels)
         if codes.dtype == float:
             wanted += [like_column(number, codes.to_numpy()) for number in wanted]
-        found = values == wanted[0] if len(wanted) == 1 else codes.isin(wanted)
-        return self._checked(found, codes, labels)
+        matches = values == wanted[0] if len(wanted) == 1 else codes.isin(wanted)
+        self._record_if_unmatched(matches, codes, labels)
+        return matches
 
-    @staticmethod
-    def _codes(wanted: list[Any], labels: Mapping[Any, str]) -> list[Any]:
-        """The codes that have these labels; or the values themselves, if none has."""
-        texts = {label.strip() for label in wanted if isinstance(label, str)}
-        return [code for code, label in labels.items() if label.strip() in texts] or wanted
-
-    def _checked(self, found: pd.Series, values: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
-        if len(found) and not found.any():
-            distinct = sorted(
-                values.dropna().unique().tolist(), key=lambda v: (isinstance(v, str), v)
-            )
-            there = pairs(labels, distinct)
-            if len(distinct) > 8 and values.dtype.kind in "iuf":
-                there = f"from {distinct[0]:g} to {distinct[-1]:g}"
+    def _record_if_unmatched(
+        self, matches: pd.Series, values: pd.Series, labels: ValueLabels
+    ) -> None:
+        if len(matches) and not matches.any():
             self.table.unmatched.append(
-                f"In {show(self.text)} a comparison is true for nobody: the values are {there}."
+                f"In {show(self.text)} a comparison is true for nobody: the values are "
+                f"{_describe_values(values, labels)}."
             )
-        return found
+
+
+def _codes_of(wanted: Sequence[object], labels: ValueLabels) -> Sequence[object]:
+    """The codes that have these labels; or the values themselves, if none has."""
+    texts = {label.strip() for label in wanted if isinstance(label, str)}
+    codes = [code for code, label in labels.items() if label.strip() in texts]
+    return codes or wanted
+
+
+def _describe_values(values: pd.Series, labels: ValueLabels) -> str:
+    distinct = values.dropna().unique().tolist()
+    distinct.sort(key=lambda value: (isinstance(value, str), value))  # numbers before text
+    if len(distinct) > MOST_CODES_SHOWN and values.dtype.kind in "iuf":
+        return f"from {distinct[0]:g} to {distinct[-1]:g}"
+    return describe_codes(distinct, labels)

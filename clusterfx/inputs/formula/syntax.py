@@ -16,8 +16,9 @@ _TOKEN = re.compile(
     rf"\s*(?:(?P<atom>{BACKTICKS}|{NAME}|(?=\{{))|(?P<number>{NUMBER})"
     rf"|(?P<operator>\*\*|%in%|[-+*:/^|~()])|(?P<other>{STRING}|\S))"
 )
-_TRAILER = re.compile(r"\s*[(\[]|\.[^\W\d][\w.]*")
+_TRAILER = re.compile(r"\s*[(\[]|\.[^\W\d][\w.]*")  # a call, an index or an attribute
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_SPACED_OPERATORS = ("+", "-", "|", "~", "%in%")
 
 
 @dataclass(frozen=True)
@@ -41,21 +42,32 @@ def tokenize(formula: object, what: str = "The formula") -> list[Token]:
             "Compute long expressions as columns of the data."
         )
     closing = _match_brackets(formula, what)
-    tokens, position, depth = [], 0, 0
+    tokens = []
+    position = 0
+    depth = 0
     while match := _TOKEN.match(formula, position):
         kind = str(match.lastgroup)
         start, position = match.span(kind)
         if kind == "atom":
-            position = closing[start] if start == position else position
-            while trailer := _TRAILER.match(formula, position):
-                position = closing.get(trailer.end() - 1, trailer.end())
+            position = _end_of_atom(formula, start, position, closing)
         text = formula[start:position]
         if kind == "other":
             raise ClusterfxError(f"{what} has {show(text)} where a term should be. {_advice(text)}")
-        depth -= text == ")"
+        if text == ")":
+            depth -= 1
         tokens.append(Token(kind, text, depth))
-        depth += text == "("
+        if text == "(":
+            depth += 1
     return tokens
+
+
+def _end_of_atom(formula: str, start: int, end_of_name: int, closing: dict[int, int]) -> int:
+    """An atom is a name or a {...}, with the calls, indices and attributes that follow it."""
+    end = closing[start] if formula[start] == "{" else end_of_name
+    while trailer := _TRAILER.match(formula, end):
+        last_character = trailer.end() - 1
+        end = closing.get(last_character, trailer.end())
+    return end
 
 
 def _advice(text: str) -> str:
@@ -69,9 +81,11 @@ def _advice(text: str) -> str:
 
 def _match_brackets(formula: str, what: str) -> dict[int, int]:
     """For each opening bracket, the position just after its partner."""
-    closing, opened = {}, []
+    closing = {}
+    opened = []  # the positions of the brackets that are still open
     for match in _QUOTE_OR_BRACKET.finditer(formula):
-        text, start = match.group(), match.start()
+        text = match.group()
+        start = match.start()
         if text in _CLOSERS:
             opened.append(start)
             if len(opened) > limits.FORMULA_DEPTH:
@@ -81,7 +95,7 @@ def _match_brackets(formula: str, what: str) -> dict[int, int]:
                 )
         elif opened and text == _CLOSERS[formula[opened[-1]]]:
             closing[opened.pop()] = match.end()
-        elif len(text) == 1:
+        elif len(text) == 1:  # and so not a whole quotation
             raise ClusterfxError(f"{what} has an unmatched {text} at character {start + 1}.")
     if opened:
         raise ClusterfxError(
@@ -90,11 +104,11 @@ def _match_brackets(formula: str, what: str) -> dict[int, int]:
     return closing
 
 
-def split(tokens: list[Token], operator: str) -> list[list[Token]]:
-    """The runs of tokens between the occurrences of an operator outside all brackets."""
+def split(tokens: list[Token], *operators: str, depth: int = 0) -> list[list[Token]]:
+    """The runs of tokens between these operators, where they stand inside `depth` brackets."""
     runs: list[list[Token]] = [[]]
     for token in tokens:
-        if token.text == operator and token.depth == 0:
+        if token.text in operators and token.depth == depth:
             runs.append([])
         else:
             runs[-1].append(token)
@@ -111,9 +125,15 @@ def first_term(tokens: list[Token]) -> tuple[list[Token], list[Token]]:
 
 def spell(tokens: list[Token]) -> str:
     """The tokens as text again, without a leading +."""
-    spaced = (f" {t.text} " if t.text in ("+", "-", "|", "~", "%in%") else t.text for t in tokens)
-    pieces = []
-    for previous, token, text in zip([None, *tokens], tokens, spaced):
-        touching = previous is not None and "operator" not in (previous.kind, token.kind)
-        pieces.append(" " + text if touching else text)
-    return "".join(pieces).strip().removeprefix("+").strip()
+    text = ""
+    after_operand = False
+    for token in tokens:
+        is_operand = token.kind != "operator"
+        if token.text in _SPACED_OPERATORS:
+            text += f" {token.text} "
+        elif is_operand and after_operand:
+            text += f" {token.text}"
+        else:
+            text += token.text
+        after_operand = is_operand
+    return text.strip().removeprefix("+").strip()
