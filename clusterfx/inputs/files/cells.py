@@ -3,8 +3,8 @@
 import itertools
 import re
 import unicodedata
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,84 +12,123 @@ from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE
-from clusterfx.inputs.files.grid import MISSING, TYPED, Grid
+from clusterfx.inputs.files.grid import Grid
+from clusterfx.inputs.files.numerals import (
+    DECIMAL_MARKS,
+    NUMBER_PATTERNS,
+    SURELY_DECIMAL_COMMA,
+    parse_number,
+    plain_numbers,
+    python_spelling,
+)
+from clusterfx.inputs.files.rows import FLOAT_TAG, MISSING_WORDS, untagged
 from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.notes import Kind, Notes
+from clusterfx.numerics.arrays import BoolArray, IntArray
 
-_SPACES = " \u00a0\u202f\u2009'’"
-_CURRENCIES = "$€£¥₹"
+_LEADING_ZERO = re.compile("0[0-9]+")
+_INTEGER = re.compile(r"[-+]?[0-9]+")
+_INTEGER_WITH_POINT = re.compile(r"[-+]?[0-9]+(\.0*)?")
+_LABEL_WITH_DIGIT = re.compile(r"[\w+-]*[0-9][\w+-]*")  # such as 12A
+_ANY_MARK = re.compile("[.,]")
 
-
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    marks, point = f"[{re.escape(thousands + _SPACES)}]", re.escape(decimal)
-    grouped = (
-        rf"(?:[1-9][0-9]{{0,2}}(?:{marks}[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+{marks}[0-9]{{3}})"
-    )
-    plain = rf"(?:[0-9]+(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?"
-    number = rf"(?:{plain}|{grouped}(?:{point}[0-9]*)?)"
-    amount = rf"(?:[{_CURRENCIES}] ?)?{number}(?: ?[%{_CURRENCIES}])?"
-    # Accountants write negative amounts as (5) or 5-.
-    return re.compile(
-        rf"[{_CURRENCIES}]?[-+−]?(?:{amount}|[Ii]nf(?:inity)?)|\({amount}\)|{amount}-"
-    )
-
-
-_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-# Unlike 1,3, these can't be lists of codes.
-_SURELY_A_COMMA = re.compile(r"^[-−]|^0,|[. ].*,|,[0-9]{4}|,0|[%€]")
-_CLEAN = {
-    mark: str.maketrans(
-        {**dict.fromkeys(other + _SPACES + _CURRENCIES + "%)"), mark: ".", "−": "-", "(": "-"}
-    )
-    for mark, other in (".,", ",.")
-}
+_MOSTLY = 0.7  # the share of numbers from which a column's words are taken for mistakes
+_INT64_DIGITS = 18
+_CHOOSE_MARK = 'Say which is the decimal mark: decimal="." or decimal=",".'
 
 
 @dataclass(frozen=True)
-class _Column:
-    """Distinct texts, each row's place among them (-1 if missing), and which are numbers."""
+class _TextColumn:
+    """A column's distinct texts, and each row's place among them, or -1 if it is missing."""
 
     name: str
     texts: list[str]
-    codes: NDArray[Any]
-    numeric: dict[str, NDArray[np.bool_]]  # by decimal mark
+    codes: IntArray
+    lines: list[int]  # each row's, in the file
+    is_number: dict[str, BoolArray]  # of each text, by decimal mark; empty if it must stay text
 
     def marks(self) -> list[str]:
         """The decimal marks under which every value is a number."""
-        return [mark for mark, fits in self.numeric.items() if fits.all()]
+        return [mark for mark, is_number in self.is_number.items() if is_number.all()]
 
-    def spread(self, values: Any, dtype: Any) -> pd.Series:
+    def cite(self, place: int) -> str:
+        """One of the texts, and where it first occurs."""
+        row = int((self.codes == place).argmax())
+        text = show(untagged(self.texts[place]))
+        return f"{text} in row {row + 1} (line {self.lines[row]} of the file)"
+
+    def by_row(self, values: Sequence[int], dtype: str) -> pd.Series:
+        """From a value for each text to one for each row, in a nullable type."""
         return pd.Series(pd.array(values, dtype=dtype).take(self.codes, allow_fill=True))
 
     def as_text(self) -> pd.Series:
-        texts = [text.removesuffix(TYPED) for text in self.texts]
+        texts = [untagged(text) for text in self.texts]
         return pd.Series(np.array([*texts, np.nan], dtype=object)[self.codes].tolist())
 
-    def without(self, gone: list[bool]) -> "_Column":
-        kept = ~np.array(gone, dtype=bool)
-        codes = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[self.codes]
-        texts = list(itertools.compress(self.texts, kept))
-        return _Column(self.name, texts, codes, {m: fits[kept] for m, fits in self.numeric.items()})
+    def without(self, is_missing: list[bool]) -> "_TextColumn":
+        """The column, with some of its texts made missing."""
+        kept = ~np.array(is_missing, dtype=bool)
+        new_places = np.where(kept, np.cumsum(kept) - 1, -1)
+        return replace(
+            self,
+            texts=list(itertools.compress(self.texts, kept)),
+            codes=np.append(new_places, -1)[self.codes],
+            is_number={mark: is_number[kept] for mark, is_number in self.is_number.items()},
+        )
+
+
+@dataclass(frozen=True)
+class _MarkClues:
+    """What the whole file says about its decimal mark."""
+
+    sep: str | None
+    needed: set[str]  # the marks that some column can't be read without
+    comma_is_certain: bool  # otherwise the commas that are needed may only part lists, as in 1,3
 
 
 def convert(grid: Grid, settings: Settings, sep: str | None, notes: Notes) -> FileData:
     """`sep` is None for a workbook."""
     settings.require_columns(grid.columns)
-    columns = [_column(name, cells, settings) for name, cells in grid.columns.items()]
-    shown: dict[
-        str, bool
-    ] = {}  # each decimal mark that some column needs, and whether beyond doubt
+    columns = [
+        _text_column(name, cells, grid.lines, settings) for name, cells in grid.columns.items()
+    ]
+    clues = _mark_clues(columns, sep)
+    values = {}
+    problems = {}
     for column in columns:
-        if len(marks := column.marks()) == 1:
-            sure = marks[0] == "." or any(map(_SURELY_A_COMMA.search, column.texts))
-            shown[marks[0]] = shown.get(marks[0], False) or sure
-    values, problems = {}, {}
-    for column in columns:
+        missing_numbers = set(plain_numbers(settings.missing_in(column.name)))
         try:
-            values[column.name] = _values(column, shown, sep, grid.lines, settings, notes)
+            if column.marks():
+                values[column.name] = _read_numbers(column, missing_numbers, clues, notes)
+            else:
+                values[column.name] = _read_words(column, missing_numbers)
         except ClusterfxError as error:
-            values[column.name], problems[column.name] = column.as_text(), str(error)
+            values[column.name] = column.as_text()
+            problems[column.name] = str(error)
     return FileData(pd.DataFrame(values), problems)
+
+
+def _text_column(
+    name: str, cells: NDArray[np.object_], lines: list[int], settings: Settings
+) -> _TextColumn:
+    stays_text = settings.keeps_as_text(name)
+    missing = {"", *settings.missing_in(name)}
+    if not stays_text:
+        missing |= MISSING_WORDS
+
+    # Only the distinct cells are tidied. Some become equal by that, so they are coded again.
+    raw_codes, raw_texts = pd.factorize(cells)
+    tidied = [None if untagged(text) in missing else text for text in map(_tidy, raw_texts)]
+    codes, distinct = pd.factorize(np.array(tidied, dtype=object))
+    texts = distinct.tolist()
+
+    is_number = {}
+    if not stays_text and not _has_leading_zeros(texts):
+        is_float = np.array([text.endswith(FLOAT_TAG) for text in texts], dtype=bool)
+        for mark in [settings.decimal] if settings.decimal else DECIMAL_MARKS:
+            matches = map(NUMBER_PATTERNS[mark].fullmatch, texts)
+            is_number[mark] = is_float | np.array(list(map(bool, matches)), dtype=bool)
+    return _TextColumn(name, texts, codes[raw_codes], lines, is_number)
 
 
 def _tidy(cell: str) -> str:
@@ -99,131 +138,139 @@ def _tidy(cell: str) -> str:
     return cell.strip()
 
 
-def _column(name: str, cells: NDArray[Any], settings: Settings) -> _Column:
-    is_text = name in (settings.text or ())
-    missing = {*({""} if is_text else MISSING), *settings.missing_in(name)}
-    codes, raw = pd.factorize(cells)
-    trimmed = [
-        None if (text := _tidy(cell)).removesuffix(TYPED) in missing else text for cell in raw
-    ]
-    merged, distinct = pd.factorize(np.array(trimmed, dtype=object))
-    texts, numeric = distinct.tolist(), {}
-    if not is_text and not any(re.fullmatch("0[0-9]+", text) for text in texts if text[0] == "0"):
-        typed = np.array([text.endswith(TYPED) for text in texts], dtype=bool)
-        for mark in settings.decimal or ".,":
-            numeric[mark] = typed | np.array(
-                list(map(bool, map(_NUMBER[mark].fullmatch, texts))), dtype=bool
-            )
-    return _Column(name, texts, merged[codes], numeric)
+def _has_leading_zeros(texts: list[str]) -> bool:
+    return any(_LEADING_ZERO.fullmatch(text) for text in texts if text[0] == "0")
 
 
-def _values(
-    column: _Column,
-    shown: dict[str, bool],
-    sep: str | None,
-    lines: list[int],
-    settings: Settings,
-    notes: Notes,
+def _mark_clues(columns: list[_TextColumn], sep: str | None) -> _MarkClues:
+    needed = set()
+    comma_is_certain = False
+    for column in columns:
+        marks = column.marks()
+        if len(marks) == 1:
+            needed.add(marks[0])
+        if marks == [","] and any(map(SURELY_DECIMAL_COMMA.search, column.texts)):
+            comma_is_certain = True
+    return _MarkClues(sep, needed, comma_is_certain)
+
+
+def _decimal_mark(column: _TextColumn, clues: _MarkClues, notes: Notes) -> str:
+    """A column such as 1.234 can be read either way. Other columns settle it, if they agree."""
+    marks = column.marks()
+    place = _first_with_mark(column.texts) if len(marks) > 1 else None
+    if place is None:
+        return marks[0]
+    example = f"Column {column.name!r} holds {column.cite(place)}"
+    has_comma = "," in column.texts[place]
+    if _point_is_decimal(clues, has_comma):
+        return "."
+    if clues.needed == {","} and (has_comma or clues.sep != ","):
+        if clues.comma_is_certain:
+            return ","
+        if clues.sep == ";":
+            _note_decimal_comma(example, notes)
+            return ","
+    raise ClusterfxError(
+        f"{example}, whose mark could be decimal or one of thousands. {_CHOOSE_MARK}"
+    )
+
+
+def _first_with_mark(texts: list[str]) -> int | None:
+    for place, text in enumerate(texts):
+        if _ANY_MARK.search(text) and not text.endswith(FLOAT_TAG):
+            return place
+    return None
+
+
+def _point_is_decimal(clues: _MarkClues, has_comma: bool) -> bool:
+    """`has_comma` says whether the value in doubt is like 1,234 or like 1.234."""
+    if clues.sep == "," and not has_comma and not clues.comma_is_certain:
+        return True
+    if clues.needed:
+        return clues.needed == {"."}
+    if clues.sep == ";":  # which is usual where decimal commas are
+        return False
+    return clues.sep == "," or not has_comma
+
+
+def _note_decimal_comma(example: str, notes: Notes) -> None:
+    notes.add(
+        Kind.DATA,
+        f"{example}, which is read with a decimal comma, as other columns have. {_CHOOSE_MARK}",
+    )
+
+
+def _read_numbers(
+    column: _TextColumn, missing_numbers: set[float], clues: _MarkClues, notes: Notes
 ) -> pd.Series:
-    def cite(text: int) -> str:
-        row = int((column.codes == text).argmax())
-        spelt = show(column.texts[text].removesuffix(TYPED))
-        return f"{spelt} in row {row + 1} (line {lines[row]} of the file)"
+    """For a column in which every value is a number."""
+    mark = _decimal_mark(column, clues, notes)
+    if missing_numbers:
+        is_missing = [parse_number(text, mark) in missing_numbers for text in column.texts]
+        column = column.without(is_missing)
+    spellings = [python_spelling(text, mark) for text in column.texts]
+    is_percent = np.array(["%" in text for text in column.texts], dtype=bool)
+    numbers = np.array(list(map(float, spellings))) / np.where(is_percent, 100, 1)
 
-    absent = set(Settings.numbers(settings.missing_in(column.name)))
-    if marks := column.marks():
-        unsure = (
-            [i for i, t in enumerate(column.texts) if re.search("[.,]", t) and t[-1] != TYPED]
-            if marks[1:]
-            else []
+    # Identifiers too long for a float stay whole even if some are written 1.0.
+    integer = _INTEGER_WITH_POINT if (np.abs(numbers) >= EXACT_IN_DOUBLE).any() else _INTEGER
+    if spellings and not is_percent.any() and all(map(integer.fullmatch, spellings)):
+        whole = _read_integers(column, spellings)
+        if whole is not None:
+            return whole
+    _note_merged_labels(column.name, spellings, notes)
+    return pd.Series(np.append(numbers, np.nan)[column.codes])
+
+
+def _read_integers(column: _TextColumn, spellings: list[str]) -> pd.Series | None:
+    """None if the column has gaps and floats hold it exactly, so that those will do."""
+    digits = [spelling.partition(".")[0] for spelling in spellings]
+    if max(map(len, digits)) > _INT64_DIGITS:  # identifiers that no number type holds
+        return column.as_text()
+    integers = column.by_row(list(map(int, digits)), "Int64")
+    if not integers.hasnans:
+        return integers.astype(np.int64)
+    return integers if integers.abs().max() >= EXACT_IN_DOUBLE else None
+
+
+def _note_merged_labels(name: str, spellings: list[str], notes: Notes) -> None:
+    """1.1 and 1.10 in one column suggest labels, such as a question's number."""
+    padded = {text + "0" for text in spellings if "." in text and not text.endswith("0")}
+    if alike := padded.intersection(spellings):
+        longer = min(alike)
+        notes.add(
+            Kind.DATA,
+            f"In column {name!r}, {longer[:-1]} and {longer} are read as one number. "
+            f"If they are labels, give text=[{name!r}].",
         )
-        mark = marks[0]
-        if unsure:
-            found = f"Column {column.name!r} holds {cite(unsure[0])}"
-            mark = _decimal_mark(found, "," in column.texts[unsure[0]], shown, sep, notes)
-        if absent:
-            column = column.without([_number(text, mark) in absent for text in column.texts])
-        return _numbers(column, mark, notes)
-    if absent:
-        column = column.without(
-            [not absent.isdisjoint(Settings.numbers([t.removesuffix(TYPED)])) for t in column.texts]
-        )
-    if not column.numeric:
+
+
+def _read_words(column: _TextColumn, missing_numbers: set[float]) -> pd.Series:
+    """Booleans or labels, for a column in which some value is not a number."""
+    if missing_numbers:
+        numbers = (plain_numbers([untagged(text)]) for text in column.texts)
+        column = column.without([not missing_numbers.isdisjoint(number) for number in numbers])
+    if not column.is_number:
         return column.as_text()
     if all(text.lower() in ("true", "false") for text in column.texts):
-        flags = column.spread([text.lower() == "true" for text in column.texts], "boolean")
+        flags = column.by_row([text.lower() == "true" for text in column.texts], "boolean")
         return flags if flags.hasnans else flags.astype(bool)
-    counts = np.bincount(column.codes + 1, minlength=len(column.texts) + 1)[1:]
-    fits = max(column.numeric.values(), key=lambda fits: counts[fits].sum())
-    # Labels such as 12A can stand among whole numbers.
-    labels = all(re.fullmatch(r"[\w+-]*[0-9][\w+-]*", text) for text in column.texts)
-    mixed = np.any(list(column.numeric.values()), axis=0).all()
-    if mixed or (counts[fits].sum() >= 0.7 * counts.sum() and not labels):
-        stray = int(fits.argmin())
-        raise ClusterfxError(
-            f"Column {column.name!r} is numeric but for {cite(stray)}. Correct it; or if it means "
-            f"missing, give na_values=[{show(column.texts[stray])}]; or if these are labels, "
-            f"text=[{column.name!r}]."
-        )
+    _refuse_stray_word(column)
     return column.as_text()
 
 
-def _decimal_mark(
-    found: str, has_comma: bool, shown: dict[str, bool], sep: str | None, notes: Notes
-) -> str:
-    """For a column such as 1.234, which could be read either way.
-
-    Other columns settle it if they agree. But their commas may only part lists, such as 1,3.
-    """
-    choose = 'Say which is the decimal mark: decimal="." or decimal=",".'
-    if sep == "," and not has_comma and not shown.get(","):
-        return "."
-    if list(shown) == ["."] or (not shown and sep != ";" and (sep == "," or not has_comma)):
-        return "."
-    if list(shown) == [","] and (has_comma or sep != ","):
-        if not shown[","] and sep == ";":
-            notes.add(
-                Kind.DATA,
-                f"{found}, which is read with a decimal comma, as other columns have. {choose}",
-            )
-        if shown[","] or sep == ";":
-            return ","
-    raise ClusterfxError(f"{found}, whose mark could be decimal or one of thousands. {choose}")
-
-
-def _plain(text: str, mark: str) -> str:
-    if text[-1] == TYPED:
-        return text[:-1]
-    text = text.translate(_CLEAN[mark])
-    return "-" + text[:-1] if text[-1] == "-" else text
-
-
-def _number(text: str, mark: str) -> float:
-    """A whole number keeps all its digits."""
-    plain = _plain(text, mark)
-    if "%" not in text and (whole := re.fullmatch(r"([-+]?[0-9]{1,99})(\.0*)?", plain)):
-        return int(whole[1])
-    return float(plain) / (100 if "%" in text else 1)
-
-
-def _numbers(column: _Column, mark: str, notes: Notes) -> pd.Series:
-    cleaned = [_plain(text, mark) for text in column.texts]
-    percent = np.array(["%" in text for text in column.texts], dtype=bool)
-    numbers = np.array(list(map(float, cleaned))) / np.where(percent, 100, 1)
-    # Identifiers too long for a float stay whole even if some are written 1.0.
-    form = r"[-+]?[0-9]+(\.0*)?" if (np.abs(numbers) >= EXACT_IN_DOUBLE).any() else r"[-+]?[0-9]+"
-    if cleaned and not percent.any() and all(map(re.compile(form).fullmatch, cleaned)):
-        digits = [text.partition(".")[0] for text in cleaned]
-        if max(map(len, digits)) > 18:  # identifiers that no number type holds
-            return column.as_text()
-        whole = column.spread(list(map(int, digits)), "Int64")
-        if not whole.hasnans or whole.abs().max() >= EXACT_IN_DOUBLE:
-            return whole if whole.hasnans else whole.astype(np.int64)
-    padded = {text + "0" for text in cleaned if "." in text and not text.endswith("0")}
-    if alike := sorted(padded.intersection(cleaned)):
-        notes.add(
-            Kind.DATA,
-            f"In column {column.name!r}, {alike[0][:-1]} and {alike[0]} are read as one number. "
-            f"If they are labels, give text=[{column.name!r}].",
+def _refuse_stray_word(column: _TextColumn) -> None:
+    """Refuse a column that is mostly numbers, or all numbers but with both decimal marks."""
+    counts = np.bincount(column.codes + 1, minlength=len(column.texts) + 1)[1:]
+    by_mark = list(column.is_number.values())
+    is_number = max(by_mark, key=lambda flags: counts[flags].sum())
+    mostly_numbers = counts[is_number].sum() >= _MOSTLY * counts.sum()
+    could_be_labels = all(map(_LABEL_WITH_DIGIT.fullmatch, column.texts))
+    mixes_marks = np.any(by_mark, axis=0).all()
+    if mixes_marks or (mostly_numbers and not could_be_labels):
+        stray = int(is_number.argmin())
+        raise ClusterfxError(
+            f"Column {column.name!r} is numeric but for {column.cite(stray)}. Correct it; or if it "
+            f"means missing, give na_values=[{show(column.texts[stray])}]; or if these are labels, "
+            f"text=[{column.name!r}]."
         )
-    return pd.Series(np.append(numbers, np.nan)[column.codes])

@@ -5,77 +5,117 @@ import io
 import itertools
 import re
 from collections import Counter
+from typing import TYPE_CHECKING
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError
+from clusterfx.inputs.files.rows import NumberedRows
 from clusterfx.notes import Kind, Notes
 
-Rows = list[tuple[int, list[str]]]
-"""Each row's line in the file, counted from 1, and its cells."""
+if TYPE_CHECKING:
+    import _csv
 
 _SEPARATORS = "\t;|,"  # ties go to the one that is least likely to be part of a value
+_WEB_PAGE = re.compile(r"\s*(<!doctype|<html|<table|<\?xml|<meta|<head|mime-version)", re.I)
+_DECLARED_SEPARATOR = re.compile(r'"?sep=([^\r\n"])"?(?=[\r\n])')
+_LINE_BREAK = re.compile("\r\n|\r|\n")
+_ADVICE = "Read it with pandas or Polars, and pass the table."
+
+# How much of the file each guess looks at.
+_CHARACTERS_FOR_WEB_PAGE = 500
+_CHARACTERS_FOR_SEPARATOR = 100_000
+_ROWS_FOR_SEPARATOR = 200
+_LINES_FOR_SPACES = 50
+_ROWS_FOR_WIDTH = 1000
 
 
-def split_rows(text: str, sep: str | None, notes: Notes) -> tuple[Rows, str]:
+def split_rows(text: str, sep: str | None, notes: Notes) -> tuple[NumberedRows, str]:
     """The rows, and the separator: as given, as Excel's first line declares it, or as it seems."""
-    if re.match(r"\s*(<!doctype|<html|<table|<\?xml|<meta|<head|mime-version)", text[:500], re.I):
+    if _WEB_PAGE.match(text[:_CHARACTERS_FOR_WEB_PAGE]):
         raise ClusterfxError(
             "The file is a web page (HTML or XML), whatever its name says. Open it in a "
             "spreadsheet and save it as CSV, or read it with pandas.read_html."
         )
-    lines = max(text.count("\n"), text.count("\r"))
-    advice = "Read it with pandas or Polars, and pass the table."
-    limits.require_within(lines, limits.FILE_LINES, "The file's number of lines", advice)
-    if declared := re.match(r'"?sep=([^\r\n"])"?(?=[\r\n])', text):
-        sep, text = sep or declared[1], text[declared.end() :]
-    sep = sep or _separator(text)
-    limits.require_within(text.count(sep), limits.VALUES, "The file's number of cells", advice)
-    reader, rows, line, spans = _reader(text, sep, strict=True), [], 0, {}
+    line_count = max(text.count("\n"), text.count("\r"))
+    limits.require_within(line_count, limits.FILE_LINES, "The file's number of lines", _ADVICE)
+    if declared := _DECLARED_SEPARATOR.match(text):
+        sep = sep or declared[1]
+        text = text[declared.end() :]
+    sep = sep or _guess_separator(text)
+    limits.require_within(text.count(sep), limits.VALUES, "The file's number of cells", _ADVICE)
+    rows, last_lines = _parse(text, sep)
+    if last_lines:
+        rows = _undo_false_quotations(rows, last_lines, text, sep, notes)
+    return rows, sep
+
+
+def _parse(text: str, sep: str) -> tuple[NumberedRows, dict[int, int]]:
+    """The rows; and for each that takes several lines, its last line by its first."""
+    reader = _reader(text, sep, strict=True)
+    rows = []
+    last_lines = {}
+    line = 1
     try:
         for cells in reader:
-            rows.append((line + 1, cells))
-            if reader.line_num > line + 1:
-                spans[line + 1] = reader.line_num
-            line = reader.line_num
+            rows.append((line, cells))
+            if reader.line_num > line:
+                last_lines[line] = reader.line_num
+            line = reader.line_num + 1
     except csv.Error as error:
         raise ClusterfxError(
-            f"Line {line + 1} of the file can't be split at {sep!r} ({error}). Look there for a "
+            f"Line {line} of the file can't be split at {sep!r} ({error}). Look there for a "
             "quotation mark that isn't closed, or give the separator with sep=."
         ) from None
-    return (_unswallowed(rows, spans, text, sep, notes) if spans else rows), sep
+    return rows, last_lines
 
 
-def _unswallowed(rows: Rows, spans: dict[int, int], text: str, sep: str, notes: Notes) -> Rows:
-    """Split again where quotation marks, such as ditto marks, have joined lines that are rows.
-
-    `spans` maps the first line of each row that has several to its last.
-    """
-    widths = Counter(len(cells) for line, cells in rows[:1000] if line not in spans and cells)
-    width, lines, mended = (
-        max(widths, key=widths.__getitem__, default=0),
-        re.split("\r\n|\r|\n", text),
-        [],
-    )
-    for line, cells in rows:
-        own = [
-            (n, _split_line(lines[n - 1], sep)) for n in range(line, spans.get(line, line - 1) + 1)
-        ]
-        full = [len(parts) >= width > 1 for _, parts in own if any(parts)]
-        if full and all(len(parts) == width > 1 for _, parts in own if any(parts)):
-            notes.add(
-                Kind.DATA,
-                "Lone quotation marks were read as text, since the lines between are rows.",
-            )
-            mended += own
+def _undo_false_quotations(
+    rows: NumberedRows, last_lines: dict[int, int], text: str, sep: str, notes: Notes
+) -> NumberedRows:
+    """Split again where quotation marks, such as ditto marks, have joined lines that are rows."""
+    width = _usual_width(rows, last_lines)
+    if width < 2:  # any line would pass for a row
+        return rows
+    lines = _LINE_BREAK.split(text)
+    mended = []
+    for first, cells in rows:
+        if first not in last_lines:
+            mended.append((first, cells))
             continue
-        if sum(full) > 1 and not any("may have swallowed" in note for note in notes.texts):
-            notes.add(
-                Kind.DATA,
-                f"Lines {line} to {spans[line]} are read as one row, as a quotation runs across "
-                "them. It may have swallowed rows: check those lines for a stray mark.",
-            )
-        mended.append((line, cells))
+        last = last_lines[first]
+        apart = [(line, _split_line(lines[line - 1], sep)) for line in range(first, last + 1)]
+        widths = [len(parts) for _, parts in apart if any(parts)]
+        if set(widths) == {width}:
+            _note_lone_quotation_marks(notes)
+            mended += apart
+        else:
+            if sum(count >= width for count in widths) > 1:
+                _note_swallowed_rows(first, last, notes)
+            mended.append((first, cells))
     return mended
+
+
+def _usual_width(rows: NumberedRows, last_lines: dict[int, int]) -> int:
+    """The commonest number of cells in the rows that take one line."""
+    sample = rows[:_ROWS_FOR_WIDTH]
+    widths = Counter(len(cells) for line, cells in sample if cells and line not in last_lines)
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def _note_lone_quotation_marks(notes: Notes) -> None:
+    notes.add(
+        Kind.DATA, "Lone quotation marks were read as text, since the lines between are rows."
+    )
+
+
+def _note_swallowed_rows(first: int, last: int, notes: Notes) -> None:
+    """Only the first such place is noted."""
+    if not any("may have swallowed" in text for text in notes.texts):
+        notes.add(
+            Kind.DATA,
+            f"Lines {first} to {last} are read as one row, as a quotation runs across "
+            "them. It may have swallowed rows: check those lines for a stray mark.",
+        )
 
 
 def _split_line(line: str, sep: str) -> list[str]:
@@ -85,20 +125,29 @@ def _split_line(line: str, sep: str) -> list[str]:
         return line.split(sep)
 
 
-def _reader(text: str, sep: str, strict: bool) -> "csv._reader":  # type: ignore[name-defined]
-    # Spaces after a closing quotation mark are padding, not a fault.
-    padding = rf'"[ \xa0]+(?=[{re.escape(sep)}\r\n]|$)'
-    text = re.sub(padding, '"', text) if sep != " " else text
+def _reader(text: str, sep: str, strict: bool) -> "_csv.Reader":
+    if sep != " ":
+        # Spaces after a closing quotation mark are padding, not a fault.
+        padded_quote = rf'"[ \xa0]+(?=[{re.escape(sep)}\r\n]|$)'
+        text = re.sub(padded_quote, '"', text)
     return csv.reader(
         io.StringIO(text, newline=""), delimiter=sep, skipinitialspace=True, strict=strict
     )
 
 
-def _separator(text: str) -> str:
-    def agreeing(sep: str) -> int:
-        rows = itertools.islice(filter(None, _reader(text[:100_000], sep, strict=False)), 200)
-        return max(Counter(len(cells) for cells in rows if len(cells) > 1).values(), default=0)
+def _guess_separator(text: str) -> str:
+    """The one that gives the most rows of equal width."""
+    sample = text[:_CHARACTERS_FOR_SEPARATOR]
+    best = max(_SEPARATORS, key=lambda sep: _rows_of_equal_width(sample, sep))
+    if _rows_of_equal_width(sample, best):
+        return best
+    lines = [line.strip() for line in sample.splitlines()[:_LINES_FOR_SPACES]]
+    return " " if all(" " in line for line in lines if line) else ","
 
-    best = max(_SEPARATORS, key=agreeing)
-    spaced = all(" " in line.strip() for line in text[:100_000].splitlines()[:50] if line.strip())
-    return best if agreeing(best) else " " if spaced else ","
+
+def _rows_of_equal_width(sample: str, sep: str) -> int:
+    """Rows of one cell don't count."""
+    rows = (cells for cells in _reader(sample, sep, strict=False) if cells)
+    widths = [len(cells) for cells in itertools.islice(rows, _ROWS_FOR_SEPARATOR)]
+    counts = Counter(width for width in widths if width > 1)
+    return max(counts.values(), default=0)

@@ -1,63 +1,96 @@
 """Parquet files."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from clusterfx import limits
 from clusterfx.inputs.data.columns import from_arrow
 from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE
-from clusterfx.inputs.files.readers import Typed, extra, note_left_out, require_moderate
+from clusterfx.inputs.files.readers import Typed, import_extra, note_left_out, require_moderate
 from clusterfx.inputs.files.text import Decoder
 from clusterfx.notes import Notes
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_BYTES_PER_VALUE = 8
+
 
 def read_parquet(path: str, encoding: str | None, notes: Notes) -> Typed:
-    parquet = extra("pyarrow.parquet", "Parquet")
-    with open(path, "rb") as file:
-        about = parquet.read_metadata(file)
-        require_moderate(about.num_rows, about.num_columns)
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        limits.require_within(
-            size, 8 * limits.VALUES, "The file's expanded size", "Save fewer columns."
-        )
-        table = parquet.read_table(file, use_threads=False)
-    decoder, apart = Decoder(encoding, notes), dict[str, pd.Series]()
-    order = table.column_names
-    for name, column in zip(order, table.columns):
+    """pyarrow converts the table, but for the columns that it would fail on or round."""
+    table = _read_table(path)
+    names = table.column_names
+    decoder = Decoder(encoding, notes)
+    converted = {}
+    for name, column in zip(names, table.columns):
         try:
-            if (own := _with_care(column, decoder)) is None:
+            values = _converted_with_care(column, decoder)
+            if values is None:
                 continue
-            apart[name] = own
+            converted[name] = values
         except (ValueError, OverflowError) as error:
             note_left_out(name, error, notes)
         table = table.drop_columns([name])
+
     frame = table.to_pandas()
-    frame = frame.reset_index(drop=not any(frame.index.names) or frame.index.name in frame)
-    for name, values in apart.items():
-        frame.insert(min(order.index(name), frame.shape[1]), name, values)
+    index_is_data = any(frame.index.names) and frame.index.name not in frame
+    frame = frame.reset_index(drop=not index_is_data)
+    for name, values in converted.items():
+        frame.insert(min(names.index(name), frame.shape[1]), name, values)
     frame.attrs = {}
     return Typed(frame)
 
 
-def _with_care(column: Any, decoder: Decoder) -> pd.Series | None:
-    """The column, if pyarrow's own conversion would fail or lose digits."""
+def _read_table(path: str) -> "pa.Table":
+    parquet = import_extra("pyarrow.parquet", "Parquet")
+    with open(path, "rb") as file:
+        metadata = parquet.read_metadata(file)
+        require_moderate(metadata.num_rows, metadata.num_columns)
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        size = sum(group.total_byte_size for group in groups)
+        limit = _BYTES_PER_VALUE * limits.VALUES
+        limits.require_within(size, limit, "The file's expanded size", "Save fewer columns.")
+        return parquet.read_table(file, use_threads=False)
+
+
+def _converted_with_care(column: "pa.ChunkedArray", decoder: Decoder) -> pd.Series | None:
+    """The column, or None if pyarrow's own conversion will do. It raises if neither can."""
     import pyarrow as pa
 
-    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    if pa.types.is_temporal(kind):
+    is_dictionary = pa.types.is_dictionary(column.type)
+    value_type = column.type.value_type if is_dictionary else column.type
+    if pa.types.is_temporal(value_type):
         column.to_pandas()  # which fails for a date out of range
-    elif pa.types.is_integer(kind) and column.null_count:
-        exact = from_arrow(column)
-        return exact if exact.abs().ge(EXACT_IN_DOUBLE).any() else None
-    elif kind in (pa.string(), pa.large_string()) or (decoder.encoding and kind == pa.binary()):
-        try:
-            column.validate(full=True)
-            if decoder.encoding is None:
-                return None
-        except pa.ArrowInvalid:
-            pass
-        chunks = (c.dictionary_decode() if kind != column.type else c for c in column.chunks)
-        raws = (raw for chunk in chunks for raw in chunk.cast(pa.large_binary()).to_pylist())
-        return pd.Series([None if raw is None else decoder(raw) for raw in raws])
-    return None
+        return None
+    if pa.types.is_integer(value_type) and column.null_count:
+        integers = from_arrow(column)
+        return integers if integers.abs().ge(EXACT_IN_DOUBLE).any() else None
+
+    is_text = value_type in (pa.string(), pa.large_string())
+    if decoder.encoding is None:
+        needs_decoding = is_text and not _is_valid(column)
+    else:
+        needs_decoding = is_text or value_type == pa.binary()
+    return _decoded(column, decoder) if needs_decoding else None
+
+
+def _is_valid(column: "pa.ChunkedArray") -> bool:
+    import pyarrow as pa
+
+    try:
+        column.validate(full=True)  # which checks that text is UTF-8
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _decoded(column: "pa.ChunkedArray", decoder: Decoder) -> pd.Series:
+    import pyarrow as pa
+
+    texts = []
+    for chunk in column.chunks:
+        values = chunk.dictionary_decode() if pa.types.is_dictionary(chunk.type) else chunk
+        for raw in values.cast(pa.large_binary()).to_pylist():
+            texts.append(None if raw is None else decoder(raw))
+    return pd.Series(texts)

@@ -1,21 +1,23 @@
 """R's files. rdata parses them, and only the data frame that is wanted is converted."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError
+from clusterfx.inputs.data.value_labels import ValueLabels
 from clusterfx.inputs.files.r_parsing import Node, parse
 from clusterfx.inputs.files.readers import Typed, choose, note_left_out, require_moderate
 from clusterfx.inputs.files.text import Decoder
 from clusterfx.notes import Notes
+from clusterfx.numerics.arrays import FloatArray
 
 
 def read_r(
     raw: bytes, stem: str, sheet: str | int | None, encoding: str | None, notes: Notes
 ) -> Typed:
+    """`stem` is the name of a data frame that was saved alone, and so has none of its own."""
     top = parse(raw, Decoder(encoding, notes))
     objects = {stem: top} if top.inherits("data.frame") else top.items()
     frames = {name: node for name, node in objects.items() if node.inherits("data.frame")}
@@ -23,68 +25,106 @@ def read_r(
         raise ClusterfxError(
             "The R file holds no data frame. Save one, as with saveRDS(data, path)."
         )
-    frame, labels = choose(frames, sheet, "data frames"), dict[str, dict[Any, str]]()
-    columns = list(_columns(frame, "", labels, notes))
-    if len({len(values) for _, values in columns}) != 1:
+    frame = choose(frames, sheet, "data frames")
+
+    labels: dict[str, ValueLabels] = {}
+    names = []
+    columns = []
+    for name, column in _columns(frame, "", labels, notes):
+        names.append(name)
+        columns.append(column)
+    if len({len(column) for column in columns}) != 1:
         raise ClusterfxError("The R data frame has no columns, or columns of different lengths.")
-    require_moderate(len(columns[0][1]), len(columns))
-    table = pd.concat([values for _, values in columns], axis=1)
-    return Typed(table.set_axis([name for name, _ in columns], axis=1), labels)
+    require_moderate(len(columns[0]), len(columns))
+    return Typed(pd.concat(columns, axis=1).set_axis(names, axis=1), labels)
 
 
 def _columns(
-    frame: Node, prefix: str, labels: dict[str, dict[Any, str]], notes: Notes
+    frame: Node, prefix: str, labels: dict[str, ValueLabels], notes: Notes
 ) -> Iterator[tuple[str, pd.Series]]:
-    """A matrix, or a frame within the frame, gives `name.column`, as R's own as.data.frame does."""
-    for own, node in frame.pairs():
-        name = prefix + own
+    """Each column's name and values. Its value labels, if it has any, are added to `labels`.
+
+    A matrix, or a frame within the frame, gives `name.column`, as R's own as.data.frame does.
+    """
+    for inner_name, node in frame.pairs():
+        name = prefix + inner_name
         if node.inherits("data.frame"):
             yield from _columns(node, f"{name}.", labels, notes)
         elif not node.is_atomic:
-            note_left_out(
-                name, "it is a list, or of another type that isn't numbers or text", notes
-            )
-        elif (shape := node.attribute("dim")) and len(values := _vector(node)) > shape.values()[
-            0
-        ] > 0:
-            rows, names = int(shape.values()[0]), node.attribute("dimnames")
-            given = [child for _, child in names.pairs()][-1].values() if names else []
-            count = len(values) // rows
-            for j, suffix in enumerate(given if len(given) == count else range(1, count + 1)):
-                yield f"{name}.{suffix}", values[j * rows : (j + 1) * rows].reset_index(drop=True)
+            reason = "it is a list, or of another type that isn't numbers or text"
+            note_left_out(name, reason, notes)
+        elif rows := _rows_of_matrix(node):
+            yield from _matrix_columns(node, name, rows)
         else:
-            if coded := node.attribute("labels") or node.attribute("value.labels"):
-                texts = coded.attribute("names")
-                labels[name] = dict(zip(_vector(coded).tolist(), texts.values() if texts else ()))
+            # As haven names them, or as foreign does.
+            if codes := node.attribute("labels") or node.attribute("value.labels"):
+                labels[name] = _value_labels(codes)
             yield name, _vector(node)
 
 
+def _rows_of_matrix(node: Node) -> int | None:
+    """Its number of rows, if it is a matrix of several columns."""
+    shape = node.attribute("dim")
+    if shape is None:
+        return None
+    length = len(node.values())
+    rows = shape.values()[0]
+    return int(rows) if 0 < rows < length else None
+
+
+def _matrix_columns(node: Node, name: str, rows: int) -> Iterator[tuple[str, pd.Series]]:
+    values = _vector(node)  # column after column
+    count = len(values) // rows
+    suffixes = []
+    if dimnames := node.attribute("dimnames"):
+        _, column_names = list(dimnames.pairs())[-1]
+        suffixes = column_names.values()
+    if len(suffixes) != count:
+        suffixes = list(range(1, count + 1))
+    for place, suffix in enumerate(suffixes):
+        start = place * rows
+        yield f"{name}.{suffix}", values[start : start + rows].reset_index(drop=True)
+
+
+def _value_labels(codes: Node) -> ValueLabels:
+    """R keeps them as a vector of codes, whose names are the labels."""
+    names = codes.attribute("names")
+    return dict(zip(_vector(codes).tolist(), names.values() if names else ()))
+
+
 def _vector(node: Node) -> pd.Series:
-    values = node.values()
-    if node.kind == "STR":
-        column = pd.Series(values, dtype="string")
-    elif node.kind == "REAL":
-        column = (
-            _integer64(values)
-            if node.inherits("integer64")
-            else pd.Series(np.ma.filled(values, np.nan))
-        )
-    else:
-        kind: Any = pd.arrays.BooleanArray if node.kind == "LGL" else pd.arrays.IntegerArray
-        column = pd.Series(kind(np.ma.getdata(values), np.ma.getmaskarray(values)))
-    if node.inherits("factor") and (levels := node.attribute("levels")):
-        places, names = pd.factorize(np.array(levels.values(), dtype=object))  # NA can be a level
-        codes = np.append(-1, places)[column.fillna(0).to_numpy(int)]
-        return pd.Series(pd.Categorical.from_codes(codes, names, ordered=node.inherits("ordered")))
+    column = _stored_values(node)
+    levels = node.attribute("levels") if node.inherits("factor") else None
+    if levels is not None:
+        return _factor(column, levels, ordered=node.inherits("ordered"))
     # SPSS's declared missing values, as haven keeps them.
-    if declared := node.attribute("na_values"):
-        column = column.mask(column.isin(_vector(declared)))
-    if span := node.attribute("na_range"):
-        column = column.mask(column.between(*span.values()).fillna(False))
+    if missing_values := node.attribute("na_values"):
+        column = column.mask(column.isin(_vector(missing_values)))
+    if missing_range := node.attribute("na_range"):
+        column = column.mask(column.between(*missing_range.values()).fillna(False))
     return column
 
 
-def _integer64(values: Any) -> pd.Series:
-    """bit64 keeps its integers in the bytes of doubles."""
-    whole = np.ascontiguousarray(values, dtype=float).view(np.int64)
-    return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
+def _stored_values(node: Node) -> pd.Series:
+    values = node.values()
+    if node.kind == "STR":
+        return pd.Series(values, dtype="string")
+    if node.kind == "REAL" and node.inherits("integer64"):
+        return _integer64(values)
+    if node.kind == "REAL":
+        return pd.Series(np.ma.filled(values, np.nan))
+    nullable = pd.arrays.BooleanArray if node.kind == "LGL" else pd.arrays.IntegerArray
+    return pd.Series(nullable(np.ma.getdata(values), np.ma.getmaskarray(values)))
+
+
+def _factor(r_codes: pd.Series, levels: Node, ordered: bool) -> pd.Series:
+    """R's codes count from 1. NA can be a level as well as a code, and either is missing."""
+    level_codes, categories = pd.factorize(np.array(levels.values(), dtype=object))
+    codes = np.append(-1, level_codes)[r_codes.fillna(0).to_numpy(int)]
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=ordered))
+
+
+def _integer64(doubles: FloatArray) -> pd.Series:
+    """bit64 keeps its integers in the bytes of doubles, and the lowest stands for NA."""
+    integers = np.ascontiguousarray(doubles, dtype=float).view(np.int64)
+    return pd.Series(pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min))

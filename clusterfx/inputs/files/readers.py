@@ -3,13 +3,17 @@
 import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import pandas as pd
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing, show, suggest
+from clusterfx.inputs.data.value_labels import ValueLabels
 from clusterfx.notes import Kind, Notes
+
+_Choice = TypeVar("_Choice")
 
 
 @dataclass(frozen=True)
@@ -17,10 +21,11 @@ class Typed:
     """Columns that have their types already, and the labels of their codes."""
 
     frame: pd.DataFrame
-    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    labels: Mapping[str, ValueLabels] = field(default_factory=dict)
 
 
-def extra(module: str, kind: str) -> Any:
+def import_extra(module: str, kind: str) -> ModuleType:
+    """The optional library that reads this kind of file."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -31,7 +36,8 @@ def extra(module: str, kind: str) -> Any:
         ) from None
 
 
-def choose(tables: Mapping[str, Any], sheet: str | int | None, noun: str) -> Any:
+def choose(tables: Mapping[str, _Choice], sheet: str | int | None, noun: str) -> _Choice:
+    """The table that `sheet` names or numbers. It may be None if there is only one."""
     names = list(tables)
     if not names:
         raise ClusterfxError(f"The file is empty: it has no {noun} with data.")
@@ -39,15 +45,17 @@ def choose(tables: Mapping[str, Any], sheet: str | int | None, noun: str) -> Any
         raise ClusterfxError(
             f"The file has several {noun}: {listing(names, 12)}. Choose with sheet=."
         )
-    if isinstance(sheet, str) and sheet.isdecimal() and sheet not in names:
+    if sheet is None:
+        return tables[names[0]]
+    if isinstance(sheet, str) and sheet in tables:
+        return tables[sheet]
+    if isinstance(sheet, str) and sheet.isdecimal():
         sheet = int(sheet)  # as from the command line
-    if sheet is None or (isinstance(sheet, int) and 0 <= sheet < len(names)):
-        return tables[names[sheet or 0]]
-    if not isinstance(sheet, str) or sheet not in names:
-        raise ClusterfxError(
-            f"sheet={show(sheet)} is not among {listing(names, 12)}.{suggest(sheet, names)}"
-        )
-    return tables[sheet]
+    if isinstance(sheet, int) and 0 <= sheet < len(names):
+        return tables[names[sheet]]
+    raise ClusterfxError(
+        f"sheet={show(sheet)} is not among {listing(names, 12)}.{suggest(sheet, names)}"
+    )
 
 
 def require_moderate(rows: int, columns: int) -> None:
@@ -55,5 +63,5 @@ def require_moderate(rows: int, columns: int) -> None:
     limits.require_within(rows * columns, limits.VALUES, "The file's rows times columns", advice)
 
 
-def note_left_out(name: str, reason: Any, notes: Notes) -> None:
+def note_left_out(name: str, reason: str | Exception, notes: Notes) -> None:
     notes.add(Kind.DATA, f"The column {name!r} is left out, as it can't be read: {reason}.")

@@ -2,29 +2,36 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, refuse_unused
-from clusterfx.inputs.files import delimited, text, typed
 from clusterfx.inputs.files.cells import convert
+from clusterfx.inputs.files.delimited import split_rows
 from clusterfx.inputs.files.grid import find_table
 from clusterfx.inputs.files.parquet import read_parquet
 from clusterfx.inputs.files.r_files import read_r
+from clusterfx.inputs.files.readers import Typed
 from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.inputs.files.source import Source, opened
 from clusterfx.inputs.files.statistical import read_statistical
+from clusterfx.inputs.files.text import decode_file
+from clusterfx.inputs.files.typed import finish
 from clusterfx.inputs.files.workbooks import workbook_rows
 from clusterfx.notes import Kind, Notes, warn
 
+# The keywords that apply to every format, and those that apply to each.
+_COMMON_KEYWORDS = ("encoding", "na_values")
 _KEYWORDS = {
     "text": ("header", "sep", "decimal", "text"),
     "Excel": ("sheet", "header", "decimal", "text"),
     "R": ("sheet",),
     "Parquet": (),
+    "Stata": ("labels",),
+    "SPSS": ("labels",),
+    "SAS": ("labels",),
+    "SAS transport": ("labels",),
 }
-"""Beyond `encoding` and `na_values`, which every format takes."""
 
 
 def read_data(
@@ -35,7 +42,7 @@ def read_data(
     sep: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    na_values: str | float | Sequence[Any] | Mapping[str, Any] | None = None,
+    na_values: str | float | Sequence[object] | Mapping[str, object] | None = None,
     text: str | Sequence[str] | None = None,
     labels: bool = True,
 ) -> pd.DataFrame:
@@ -81,21 +88,29 @@ def read_data(
     0  007  1234.5
     1    7     NaN
     """
-    keywords = {name: value for name, value in locals().items() if name != "path"}
-    found = read_file(path, Settings(**keywords))
-    if found.problems:
-        raise ClusterfxError(next(iter(found.problems.values())))
-    return found.frame
+    settings = Settings(
+        sheet=sheet,
+        header=header,
+        sep=sep,
+        decimal=decimal,
+        encoding=encoding,
+        na_values=na_values,
+        text=text,
+        labels=labels,
+    )
+    data = read_file(path, settings)
+    if data.problems:
+        first_problem = next(iter(data.problems.values()))
+        raise ClusterfxError(first_problem)
+    return data.frame
 
 
-def read_file(given: Any, settings: Settings) -> FileData:
+def read_file(given: object, settings: Settings) -> FileData:
+    """As `read_data`, except that a column which can't be read is no error yet."""
     notes = Notes()
     try:
         with opened(given) as source:
-            takes = ("encoding", "na_values", *_KEYWORDS.get(source.kind, ("labels",)))
-            refuse_unused(
-                f"to {source.kind} files", **{k: k not in takes for k in settings.given()}
-            )
+            _refuse_other_keywords(source.kind, settings)
             return _read(source, settings, notes)
     except MemoryError:
         raise ClusterfxError(
@@ -105,28 +120,46 @@ def read_file(given: Any, settings: Settings) -> FileData:
         warn(notes)
 
 
+def _refuse_other_keywords(kind: str, settings: Settings) -> None:
+    accepted = _COMMON_KEYWORDS + _KEYWORDS[kind]
+    others = {keyword: True for keyword in settings.given() if keyword not in accepted}
+    refuse_unused(f"to {kind} files", **others)
+
+
 def _read(source: Source, settings: Settings, notes: Notes) -> FileData:
     if source.kind == "text":
-        decoded = text.decode_file(source.read(), settings.encoding, notes)
-        rows, sep = delimited.split_rows(decoded, settings.sep, notes)
-        return convert(find_table(rows, settings.header, notes), settings, sep, notes)
+        return _read_text(source, settings, notes)
     if source.kind == "Excel":
-        if settings.encoding:
-            notes.add(
-                Kind.DATA, "A workbook records its own encoding, so encoding= changes nothing."
-            )
-        with source.failures():
-            rows = workbook_rows(source.read(), settings.sheet)
-        return convert(find_table(rows, settings.header, notes), settings, None, notes)
+        return _read_workbook(source, settings, notes)
+    replace_codes = settings.labels and source.kind != "R"
     with source.failures():
-        if source.kind == "R":
-            table = read_r(source.read(), source.name, settings.sheet, settings.encoding, notes)
-        elif source.kind == "Parquet":
-            table = read_parquet(source.path, settings.encoding, notes)
-        else:
-            table = read_statistical(
-                source.path, source.head, source.kind, settings.encoding, notes
-            )
-        return FileData(
-            typed.finish(table, settings, replace_codes=settings.labels and source.kind != "R")
-        )
+        typed = _read_typed(source, settings, notes)
+        return FileData(finish(typed, settings, replace_codes=replace_codes))
+
+
+def _read_text(source: Source, settings: Settings, notes: Notes) -> FileData:
+    text = decode_file(source.read(), settings.encoding, notes)
+    rows, sep = split_rows(text, settings.sep, notes)
+    grid = find_table(rows, settings.header, notes)
+    return convert(grid, settings, sep, notes)
+
+
+def _read_workbook(source: Source, settings: Settings, notes: Notes) -> FileData:
+    _note_needless_encoding(settings, notes)
+    with source.failures():
+        rows = workbook_rows(source.read(), settings.sheet)
+    grid = find_table(rows, settings.header, notes)
+    return convert(grid, settings, None, notes)
+
+
+def _note_needless_encoding(settings: Settings, notes: Notes) -> None:
+    if settings.encoding:
+        notes.add(Kind.DATA, "A workbook records its own encoding, so encoding= changes nothing.")
+
+
+def _read_typed(source: Source, settings: Settings, notes: Notes) -> Typed:
+    if source.kind == "R":
+        return read_r(source.read(), source.name, settings.sheet, settings.encoding, notes)
+    if source.kind == "Parquet":
+        return read_parquet(source.path, settings.encoding, notes)
+    return read_statistical(source.path, source.head, source.kind, settings.encoding, notes)

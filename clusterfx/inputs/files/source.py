@@ -3,28 +3,33 @@
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
 import os
 import re
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, suggest
 
 _SUFFIXES = {
-    **dict.fromkeys([".rds", ".rda", ".rdata"], "R"),
-    **dict.fromkeys([".sav", ".zsav"], "SPSS"),
-    **dict.fromkeys([".parquet", ".pq"], "Parquet"),
+    ".rds": "R",
+    ".rda": "R",
+    ".rdata": "R",
+    ".sav": "SPSS",
+    ".zsav": "SPSS",
+    ".parquet": "Parquet",
+    ".pq": "Parquet",
     ".xlsx": "Excel",
     ".dta": "Stata",
     ".sas7bdat": "SAS",
     ".xpt": "SAS transport",
 }
+# Patterns for a file's first bytes.
 _SIGNATURES = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "Excel",
     rb"PAR1\x15": "Parquet",
@@ -34,7 +39,13 @@ _SIGNATURES = {
     rb"HEADER RECORD\*{7}LIB": "SAS transport",
     rb"(RDX[23]\n)?X\n\x00\x00\x00[\x02\x03]|RDA[23]\r?\nA": "R",
 }
-_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, Callable[[str], io.BufferedIOBase]] = {
+    rb"\x1f\x8b": gzip.GzipFile,
+    rb"BZh[1-9]1AY": bz2.BZ2File,
+    rb"\xfd7zXZ": lzma.LZMAFile,
+}
+_HEAD_BYTES = 64
+_BLOCK_BYTES = 1 << 24
 _ADVICE = "Save the columns that you need in a smaller file, or as Parquet."
 
 
@@ -49,9 +60,8 @@ class Source:
     signed: bool
 
     def read(self) -> bytes:
-        limits.require_within(
-            os.path.getsize(self.path), limits.FILE_BYTES, "The file's size", _ADVICE
-        )
+        size = os.path.getsize(self.path)
+        limits.require_within(size, limits.FILE_BYTES, "The file's size", _ADVICE)
         return Path(self.path).read_bytes()
 
     @contextlib.contextmanager
@@ -62,27 +72,23 @@ class Source:
         except (ClusterfxError, MemoryError, KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:
-            advice = "It may be cut short, or hold something that its reader doesn't know."
-            if not self.signed:
+            cause = str(error).rstrip(".") or type(error).__name__
+            if self.signed:
+                advice = "It may be cut short, or hold something that its reader doesn't know."
+            else:
                 advice = "Only its name says that it is one; if it is text, name it .csv."
             raise ClusterfxError(
-                f"{self.name!r} can't be read as a file of {self.kind}: "
-                f"{str(error).rstrip('.') or type(error).__name__}. {advice}"
+                f"{self.name!r} can't be read as a file of {self.kind}: {cause}. {advice}"
             ) from error
 
 
 @contextlib.contextmanager
-def opened(given: Any) -> Iterator[Source]:
+def opened(given: object) -> Iterator[Source]:
     path = _existing(given)
     with contextlib.ExitStack() as stack:
         try:
-            plain = str(path)
-            if not path.is_file():  # a pipe can be read only once
-                plain = _copied(open(path, "rb"), stack)  # noqa: SIM115
-            for mark, module in _COMPRESSIONS.items():
-                if re.match(mark, _head(plain)):
-                    plain = _copied(module.open(plain), stack)
-            head = _head(plain)
+            plain_path = _as_plain_file(path, stack)
+            head = _head(plain_path)
         except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
             raise ClusterfxError(
                 f"{path.name!r} can't be read as a compressed file: {error}. It is damaged or cut "
@@ -94,23 +100,47 @@ def opened(given: Any) -> Iterator[Source]:
             ) from error
         if not head:
             raise ClusterfxError(f"The file {path.name!r} is empty.")
-        kinds = [kind for mark, kind in _SIGNATURES.items() if re.match(mark, head)]
-        kind = kinds[0] if kinds else _SUFFIXES.get(path.suffix.lower(), "text")
-        if head.lstrip().startswith(b"<") and kind == "Excel":  # a web page under that name
-            kind = "text"
-        yield Source(path.name, plain, head, kind, bool(kinds))
+        signed_kind = _kind_by_signature(head)
+        kind = signed_kind or _kind_by_suffix(path, head)
+        yield Source(path.name, plain_path, head, kind, signed=signed_kind is not None)
+
+
+def _as_plain_file(path: Path, stack: contextlib.ExitStack) -> str:
+    """The path of an ordinary, uncompressed file: this one, or a copy that `stack` will delete."""
+    plain_path = str(path)
+    if not path.is_file():  # a pipe can be read only once
+        plain_path = _copied(path.open("rb"), stack)
+    for signature, open_compressed in _COMPRESSIONS.items():
+        if re.match(signature, _head(plain_path)):
+            plain_path = _copied(open_compressed(plain_path), stack)
+    return plain_path
+
+
+def _kind_by_signature(head: bytes) -> str | None:
+    for signature, kind in _SIGNATURES.items():
+        if re.match(signature, head):
+            return kind
+    return None
+
+
+def _kind_by_suffix(path: Path, head: bytes) -> str:
+    kind = _SUFFIXES.get(path.suffix.lower(), "text")
+    if kind == "Excel" and head.lstrip().startswith(b"<"):  # a web page under that name
+        return "text"
+    return kind
 
 
 def _head(path: str) -> bytes:
     with open(path, "rb") as file:
-        return file.read(64)
+        return file.read(_HEAD_BYTES)
 
 
-def _copied(stream: Any, stack: contextlib.ExitStack) -> str:
+def _copied(stream: io.BufferedIOBase, stack: contextlib.ExitStack) -> str:
     """A temporary file with the stream's bytes, which are counted as they come."""
-    handle, path = tempfile.mkstemp(dir=stack.enter_context(tempfile.TemporaryDirectory()))
+    folder = stack.enter_context(tempfile.TemporaryDirectory())
+    handle, path = tempfile.mkstemp(dir=folder)
     with stream, open(handle, "wb") as copy:
-        while block := stream.read(1 << 24):
+        while block := stream.read(_BLOCK_BYTES):
             if copy.tell() + len(block) > limits.FILE_BYTES:
                 raise ClusterfxError(
                     f"The file expands to more than the limit of {limits.FILE_BYTES:,} bytes. "
@@ -120,14 +150,14 @@ def _copied(stream: Any, stack: contextlib.ExitStack) -> str:
     return path
 
 
-def _existing(given: Any) -> Path:
+def _existing(given: object) -> Path:
     if not isinstance(given, str | os.PathLike):
         raise ClusterfxError(f"path must be a file's path, not a {type(given).__name__}.")
     path = Path(os.path.expanduser(given))
     if os.path.isdir(path):
         raise ClusterfxError(f"{str(given)!r} is a folder, not a data file.")
     if not os.path.exists(path):
-        listed = os.path.isdir(path.parent) and os.access(path.parent, os.R_OK)
-        hint = suggest(path.name, os.listdir(path.parent)) if listed else ""
+        can_list = os.path.isdir(path.parent) and os.access(path.parent, os.R_OK)
+        hint = suggest(path.name, os.listdir(path.parent)) if can_list else ""
         raise ClusterfxError(f"There is no file {str(given)[:200]!r}.{hint}")
     return path

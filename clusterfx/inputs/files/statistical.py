@@ -1,14 +1,15 @@
 """The files of Stata, SPSS and SAS."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from clusterfx.inputs.data.precision import as_typed
-from clusterfx.inputs.files.readers import Typed, extra, note_left_out, require_moderate
+from clusterfx.inputs.data.value_labels import ValueLabels
+from clusterfx.inputs.files.readers import Typed, import_extra, note_left_out, require_moderate
 from clusterfx.inputs.files.text import Decoder
 from clusterfx.notes import Kind, Notes
 
@@ -19,93 +20,109 @@ _READERS = {
     "SAS transport": "read_xport",
 }
 _BYTES = "latin1"  # which maps each byte to a character, and so can be undone
+_STATA_14_OR_LATER = re.compile(rb"<release>1(1[89]|2)")  # earlier ones record no encoding
+_BAD_VALUE = (OverflowError, ValueError)  # the errors that one column's values can cause
+
+_Value = TypeVar("_Value")
 
 Reader = Callable[..., tuple[pd.DataFrame, Any]]
+"""One of pyreadstat's functions, with the path given. It returns the table and its metadata."""
 
 
 def read_statistical(
     path: str, head: bytes, kind: str, encoding: str | None, notes: Notes
 ) -> Typed:
     """As the file declares its text, or failing that from its bytes, column by column."""
-    read: Reader = partial(getattr(extra("pyreadstat", kind), _READERS[kind]), path)
-    about = read(metadataonly=True, encoding=_BYTES)[1]
-    require_moderate(about.number_rows or 0, about.number_columns)
-    # Before version 14, Stata didn't record an encoding.
-    declared = kind != "Stata" or bool(re.search(rb"<release>1(1[89]|2)", head))
-    if declared and encoding is None:
+    pyreadstat = import_extra("pyreadstat", kind)
+    read: Reader = partial(getattr(pyreadstat, _READERS[kind]), path)
+    _, metadata = read(metadataonly=True, encoding=_BYTES)
+    require_moderate(metadata.number_rows or 0, metadata.number_columns)
+
+    declares_encoding = kind != "Stata" or _STATA_14_OR_LATER.search(head)
+    if declares_encoding and encoding is None:
         try:
-            frame, about = read()
-            return _typed(frame, about.variable_value_labels)
+            frame, metadata = read()
+            return _typed(frame, metadata.variable_value_labels)
         except MemoryError:
             raise
         except Exception:  # tried again below, more carefully
             pass
-    read, decoder = partial(read, encoding=_BYTES), Decoder(encoding, notes)
-    own = None if kind == "Stata" else _declared(partial(read, encoding=None))
 
-    def repaired(value: Any) -> Any:
-        if not isinstance(value, str) or value.isascii() or max(value) > "\xff":
-            return value
-        return decoder(value.encode(_BYTES), own)
-
-    failures: dict[str, Exception] = {}
-    parts = list(_readable(read, about.column_names, failures, notes))
-    if not parts:
-        raise next(iter(failures.values()))
-    for name, error in failures.items():
-        note_left_out(repaired(name), error, notes)
-    frame = pd.concat(parts, axis=1)
-    for name, values in frame.items():
-        if pd.api.types.infer_dtype(values) == "string":
-            frame[name] = values.map({text: repaired(text) for text in values.dropna().unique()})
-    labels = {
-        repaired(name): {repaired(code): repaired(label) for code, label in pairs.items()}
-        for name, pairs in about.variable_value_labels.items()
-    }
-    return _typed(frame.rename(columns=repaired), labels)
+    declared = None if kind == "Stata" else _declared_encoding(read)
+    repair = partial(_repaired, decoder=Decoder(encoding, notes), declared=declared)
+    frame = _read_bytes(read, metadata.column_names, repair, notes)
+    labels = {}
+    for name, raw_labels in metadata.variable_value_labels.items():
+        repaired_name = repair(name)
+        labels[repaired_name] = {repair(code): repair(text) for code, text in raw_labels.items()}
+    return _typed(frame.rename(columns=repair), labels)
 
 
-def _declared(read: Reader) -> str | None:
+def _declared_encoding(read: Reader) -> str | None:
     try:
-        return read(metadataonly=True)[1].file_encoding
+        _, metadata = read(metadataonly=True, encoding=None)
+        return metadata.file_encoding
     except Exception:  # a stray byte among the names or labels
         return None
 
 
-def _readable(
+def _repaired(value: _Value, decoder: Decoder, declared: str | None) -> _Value | str:
+    """Text that was read byte for character, properly decoded. Anything else as it is."""
+    if not isinstance(value, str) or value.isascii() or max(value) > "\xff":
+        return value
+    return decoder(value.encode(_BYTES), declared)
+
+
+def _read_bytes(
+    read: Reader, names: list[str], repair: Callable[[str], str], notes: Notes
+) -> pd.DataFrame:
+    """The columns that can be read, with their text repaired but not yet their names."""
+    failures: dict[str, Exception] = {}
+    parts = list(_readable_parts(partial(read, encoding=_BYTES), names, failures, notes))
+    if not parts:
+        raise next(iter(failures.values()))
+    for name, error in failures.items():
+        note_left_out(repair(name), error, notes)
+    frame = pd.concat(parts, axis=1)
+    for name, values in frame.items():
+        if pd.api.types.infer_dtype(values) == "string":
+            frame[name] = values.map({text: repair(text) for text in values.dropna().unique()})
+    return frame
+
+
+def _readable_parts(
     read: Reader, names: list[str], failures: dict[str, Exception], notes: Notes
 ) -> Iterator[pd.DataFrame]:
-    """Halve the columns until the ones that fail are alone."""
+    """Halve the columns until the ones that fail are alone. Those are added to `failures`."""
     try:
-        yield read(**_only(names))[0][names]
-    except MemoryError:
-        raise
-    except Exception as error:
-        if not isinstance(
-            error, OverflowError | ValueError
-        ):  # not the fault of one column's values
-            raise
+        yield _read_columns(read, names)
+    except _BAD_VALUE as error:
         if len(names) > 1:
-            for half in (names[: len(names) // 2], names[len(names) // 2 :]):
-                yield from _readable(read, half, failures, notes)
+            middle = len(names) // 2
+            yield from _readable_parts(read, names[:middle], failures, notes)
+            yield from _readable_parts(read, names[middle:], failures, notes)
             return
         try:
-            yield read(disable_datetime_conversion=True, **_only(names))[0][names]
-            notes.add(
-                Kind.DATA,
-                f"The column {names[0]!r} has a date out of range, so it is read as numbers.",
-            )
-        except (OverflowError, ValueError):
+            yield _read_columns(partial(read, disable_datetime_conversion=True), names)
+            _note_dates_as_numbers(names[0], notes)
+        except _BAD_VALUE:
             failures[names[0]] = error
 
 
-def _only(names: list[str]) -> dict[str, Any]:
-    """The reader can't pick columns by names that aren't ASCII."""
-    return {"usecols": names} if all(map(str.isascii, names)) else {}
+def _read_columns(read: Reader, names: list[str]) -> pd.DataFrame:
+    if all(name.isascii() for name in names):
+        frame, _ = read(usecols=names)
+    else:  # the reader can't pick columns by such names
+        frame, _ = read()
+    return frame[names]
 
 
-def _typed(frame: pd.DataFrame, labels: dict[str, dict[Any, str]]) -> Typed:
+def _note_dates_as_numbers(name: str, notes: Notes) -> None:
+    notes.add(Kind.DATA, f"The column {name!r} has a date out of range, so it is read as numbers.")
+
+
+def _typed(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> Typed:
     for name, values in frame.items():
         if values.dtype == float:
             frame[name] = as_typed(values.to_numpy())
-    return Typed(frame, {name: pairs for name, pairs in labels.items() if name in frame})
+    return Typed(frame, {name: labels[name] for name in labels if name in frame})
