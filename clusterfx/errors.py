@@ -8,6 +8,11 @@ from typing import Any
 
 import numpy as np
 
+_LONGEST_SHOWN = 80  # characters of a value in a message
+_LONGEST_MATCHED = 200  # characters of a name, since matching takes quadratic time
+_MUCH = 0.1  # of the people
+_SHARE_DECIMALS = 12
+
 
 class ClusterfxError(ValueError):
     """Input that can't be analysed. The message names the cause and what to do.
@@ -97,15 +102,17 @@ class DataWarning(ClusterfxWarning):
     """
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value as the user would type it, cut short if it is long."""
     if getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
         value = value.item()
     text = repr(value)
-    return text if len(text) <= 80 else text[:77] + "..."
+    if len(text) <= _LONGEST_SHOWN:
+        return text
+    return text[: _LONGEST_SHOWN - len("...")] + "..."
 
 
-def listing(values: Iterable[Any], limit: int = 6) -> str:
+def listing(values: Iterable[object], limit: int = 6) -> str:
     """The first few values, and how many more there are."""
     values = list(values)
     more = f" and {len(values) - limit:,} more" if len(values) > limit else ""
@@ -114,75 +121,83 @@ def listing(values: Iterable[Any], limit: int = 6) -> str:
 
 def counted(number: float, noun: str, plural: str | None = None) -> str:
     """'1 row', '2 rows'."""
-    return f"{int(number):,} {noun if number == 1 else plural or noun + 's'}"
+    if number != 1:
+        noun = plural or noun + "s"
+    return f"{int(number):,} {noun}"
 
 
 def is_much(left_out: float, everyone: float) -> bool:
     """Whether so many people are left out that it could change a conclusion."""
-    return bool(left_out > 0.1 * everyone)
+    return bool(left_out > _MUCH * everyone)
 
 
-def suggest(name: Any, known: Iterable[Any]) -> str:
+def suggest(name: object, known: Iterable[object]) -> str:
     """' Did you mean ...?' for the nearest of the known names, or nothing."""
     folded = {str(option).casefold(): option for option in known}
-    close = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.5)
+    typed = str(name).casefold()[:_LONGEST_MATCHED]
+    close = difflib.get_close_matches(typed, folded, n=1, cutoff=0.5)
     return f" Did you mean {show(folded[close[0]])}?" if close else ""
 
 
-def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ClusterfxError(
             f"{name}={show(value)} is not one of {listing(choices, 12)}.{suggest(value, choices)}"
         )
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     if type(value).__name__ != "bool":  # NumPy's Boolean has this name too
         raise ClusterfxError(f"{name} must be True or False, not {show(value)}.")
 
 
-def check_text(name: str, value: Any, meaning: str = "the name of a column") -> None:
+def check_text(name: str, value: object, meaning: str = "the name of a column") -> None:
     """Refuse an optional argument that is given but is not a string."""
     if value is not None and not isinstance(value, str):
         raise ClusterfxError(f"{name} must be {meaning}, not a {type(value).__name__}.")
 
 
-def check_number(name: str, value: Any) -> float:
+def check_number(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ClusterfxError(f"{name} must be a finite number, not {show(value)}.")
     return float(value)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
-    if check_number(name, value) != int(value) or value < least:
+    is_whole = check_number(name, value) == int(value)
+    if not is_whole or value < least:
         raise ClusterfxError(f"{name} must be a whole number from {least} up, not {show(value)}.")
     return int(value)
 
 
-def check_share(name: str, value: Any, *, zero: bool = True, one: bool = True) -> float:
+def check_share(name: str, value: object, *, zero: bool = True, one: bool = True) -> float:
     """A number between 0 and 1; `zero` and `one` say whether the ends are allowed."""
     share = check_number(name, value)
-    if not 0 <= share <= 1 or (share == 0 and not zero) or (share == 1 and not one):
-        interval = f"{'[' if zero else '('}0, 1{']' if one else ')'}"
-        hint = f" For {share:g}%, write {share / 100:g}." if 1 < share <= 100 else ""
-        raise ClusterfxError(f"{name}={share:g} is outside {interval}.{hint}")
-    return share
+    above_0 = share >= 0 if zero else share > 0
+    below_1 = share <= 1 if one else share < 1
+    if above_0 and below_1:
+        return share
+    opening = "[" if zero else "("
+    closing = "]" if one else ")"
+    hint = f" For {share:g}%, write {share / 100:g}." if 1 < share <= 100 else ""
+    raise ClusterfxError(f"{name}={share:g} is outside {opening}0, 1{closing}.{hint}")
 
 
-def check_shares(name: str, values: Any) -> tuple[float, ...]:
+def check_shares(name: str, values: object) -> tuple[float, ...]:
     """One share or several, rounded so that 0.1 + 0.2 is 0.3."""
-    return tuple(round(check_share(name, _tidy(value)), 12) for value in as_list(name, values))
+    shares = []
+    for value in as_list(name, values):
+        typed = as_typed_number(value)
+        if isinstance(typed, float):  # so that 1 + 1e-15 passes for 1
+            typed = round(typed, _SHARE_DECIMALS)
+        shares.append(round(check_share(name, typed), _SHARE_DECIMALS))
+    return tuple(shares)
 
 
-def _tidy(value: Any) -> Any:
-    value = as_typed_number(value)
-    return round(value, 12) if isinstance(value, float) else value
-
-
-def as_typed_number(value: Any) -> Any:
+def as_typed_number(value: object) -> object:
     """0.7 for the single-precision 0.7, even once it has been widened. Anything else as it is."""
     if isinstance(value, np.floating | float) and 1e-30 < abs(float(value)) < 1e6:
-        typed = float(f"{value:.6g}")
+        typed = float(f"{value:.6g}")  # single precision keeps any six digits
         if float(np.float32(typed)) == float(value):
             return typed
     return float(str(value)) if isinstance(value, np.float32) else value
