@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,13 +13,24 @@ FloatArray = NDArray[Any]  # of doubles, which NumPy's stubs lose track of in ar
 IntArray = NDArray[Any]  # of any integer width
 BoolArray = NDArray[np.bool_] | Any  # the stubs take any() along an axis for a scalar
 
+_Element = TypeVar("_Element", bound=np.generic)
+
 CACHE = 1 << 17
 """How many numbers a working array may hold and still stay in the processor's cache."""
 
+_LARGEST_EXPONENT = 700.0  # exp overflows just above it
+_LARGEST_FACTOR_EXPONENT = 340.0
+_FACTORS_PER_LOG = 32
 
-def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> FloatArray:
+
+def divide(
+    top: FloatArray | BoolArray | float,
+    bottom: FloatArray | BoolArray | float,
+    otherwise: float = 0.0,
+) -> FloatArray:
     """`top / bottom` where the bottom is positive, and `otherwise` elsewhere."""
-    positive, out = np.asarray(bottom) > 0, np.empty(np.broadcast(top, bottom).shape)
+    positive = np.asarray(bottom) > 0
+    out = np.empty(np.broadcast(top, bottom).shape)
     if positive.all():  # a mask makes it several times slower
         return np.divide(top, bottom, out=out)
     out.fill(otherwise)
@@ -38,20 +49,28 @@ def chunks(length: int, width: int = 1, budget: int = CACHE) -> Iterator[slice]:
 
 
 def expit(values: FloatArray) -> FloatArray:
-    """The logistic function, several times faster than SciPy's on long arrays."""
+    """1 / (1 + exp(-x)). Working in one array makes it several times faster than SciPy's."""
     out = np.negative(values)
-    np.minimum(out, 700.0, out=out)
+    np.minimum(out, _LARGEST_EXPONENT, out=out)
     np.exp(out, out=out)
     out += 1.0
     return np.divide(1.0, out, out=out)
 
 
+def bounded_exp(values: FloatArray) -> FloatArray:
+    """exp, capped so that a product of two is finite."""
+    return np.exp(np.minimum(values, _LARGEST_FACTOR_EXPONENT))
+
+
 def sum_of_logs(values: FloatArray) -> FloatArray:
     """Along the last axis, for values of at least 1. A product is far cheaper than a log."""
+    starts = np.arange(0, values.shape[-1], _FACTORS_PER_LOG)
     with np.errstate(over="ignore"):
-        products = np.multiply.reduceat(values, np.arange(0, values.shape[-1], 32), axis=-1)
+        products = np.multiply.reduceat(values, starts, axis=-1)
     logs = np.log(products if np.isfinite(products.max()) else values)
-    return logs[..., 0] if logs.shape[-1] == 1 else logs @ np.ones(logs.shape[-1])
+    if logs.shape[-1] == 1:
+        return logs[..., 0]
+    return logs @ np.ones(logs.shape[-1])  # faster than a sum along a short axis
 
 
 class Scratch(threading.local):
@@ -61,6 +80,7 @@ class Scratch(threading.local):
         self._memory = np.empty(0)
 
     def arrays(self, count: int, shape: tuple[int, ...]) -> FloatArray:
+        """Unset values, (count, *shape), which the next call overwrites."""
         size = count * math.prod(shape)
         if size > len(self._memory):
             self._memory = np.empty(size + size // 4)
@@ -69,7 +89,7 @@ class Scratch(threading.local):
 
 def renumber(codes: IntArray, bound: int) -> tuple[IntArray, IntArray]:
     """Close the gaps in codes that lie in [0, bound): the new codes, and each one's old value."""
-    if bound > 4 * len(codes) + 1024:
+    if bound > 4 * len(codes) + 1024:  # a table of every code would cost more than a sort
         used, dense = np.unique(codes, return_inverse=True)
         return dense, used
     present = np.zeros(bound, dtype=bool)
@@ -86,13 +106,16 @@ def stable_order(codes: IntArray, bound: int) -> IntArray:
     if codes.min() < 0 or codes.max() >= bound:  # SciPy would write outside its arrays
         raise IndexError(f"Codes must lie in [0, {bound}).")
     # To transpose a sparse matrix is to sort by counting, three times as fast as NumPy's sorts.
-    entries = np.ones(len(codes), dtype=bool), codes, np.arange(len(codes) + 1)
-    return sparse.csc_array(entries, (bound, len(codes))).tocsr().indices.astype(int, copy=False)
+    entries = np.ones(len(codes), dtype=bool)
+    column_starts = np.arange(len(codes) + 1)
+    by_column = sparse.csc_array((entries, codes, column_starts), (bound, len(codes)))
+    return by_column.tocsr().indices.astype(int, copy=False)
 
 
 def shuffle_within(groups: IntArray, rng: np.random.Generator) -> IntArray:
     """A random permutation that keeps each item in its group."""
-    count, shuffled = int(groups.max()) + 1, rng.permutation(len(groups))
+    count = int(groups.max()) + 1
+    shuffled = rng.permutation(len(groups))
     permutation = np.empty(len(groups), dtype=int)
     permutation[stable_order(groups, count)] = shuffled[stable_order(groups[shuffled], count)]
     return permutation
@@ -103,8 +126,11 @@ def narrow(codes: IntArray, bound: int) -> IntArray:
     return codes.astype(np.min_scalar_type(-bound))
 
 
-def totals(codes: IntArray, values: Any, count: int) -> FloatArray:
-    """The sum of `values` for each code, or the number of rows if `values` is None."""
+def totals(codes: IntArray, values: FloatArray | BoolArray | None, count: int) -> FloatArray:
+    """The sum of `values` for each code, or the number of rows if `values` is None.
+
+    Values (rows,) give (count,), and values (columns, rows) give (columns, count).
+    """
     if values is not None and values.ndim == 2:
         return np.array([totals(codes, row, count) for row in values]).reshape(len(values), count)
     return np.bincount(codes, values, count).astype(float, copy=False)
@@ -113,24 +139,27 @@ def totals(codes: IntArray, values: Any, count: int) -> FloatArray:
 def sums_of_products(
     codes: IntArray, left: FloatArray, right: FloatArray, count: int
 ) -> FloatArray:
-    """`totals` of the products, which are never all held at once."""
+    """`totals` of the products, which are never all in memory at once."""
     sums = np.zeros(count)
     for part in chunks(len(codes), 4):
         np.add.at(sums, codes[part], left[part] * right[part])
     return sums
 
 
-def per_code(codes: IntArray, values: NDArray[Any], count: int) -> NDArray[Any]:
+def per_code(codes: IntArray, values: NDArray[_Element], count: int) -> NDArray[_Element]:
     """For each code, the value of one of its rows; zero for a code that has none."""
     out = np.zeros(count, dtype=values.dtype)
     out[codes] = values
     return out
 
 
-def first_varying(codes: IntArray, values: NDArray[Any], by_code: NDArray[Any]) -> int | None:
+def first_varying(
+    codes: IntArray, values: NDArray[np.generic], by_code: NDArray[np.generic]
+) -> int | None:
     """The first row whose value is not its code's, if there is one."""
     for part in chunks(len(codes), 4):
-        if (differs := by_code.take(codes[part]) != values[part]).any():
+        differs = by_code.take(codes[part]) != values[part]
+        if differs.any():
             return int(part.start + differs.argmax())
     return None
 
@@ -148,7 +177,8 @@ def offsets(lengths: IntArray) -> IntArray:
 def rows_by_code(codes: IntArray, count: int) -> list[IntArray]:
     """The rows that have each code, in order. Rows with code -1 are in none."""
     order = stable_order(codes + 1, count + 1)
-    return np.split(order, np.cumsum(np.bincount(codes + 1, minlength=count + 1))[:-1])[1:]
+    ends = np.cumsum(np.bincount(codes + 1, minlength=count + 1))
+    return np.split(order, ends[:-1])[1:]
 
 
 def round_half_up(values: FloatArray) -> FloatArray:

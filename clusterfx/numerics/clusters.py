@@ -4,13 +4,23 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets, spans, stable_order
+from clusterfx.numerics.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    chunks,
+    offsets,
+    spans,
+    stable_order,
+)
 from clusterfx.numerics.threads import batch_rows, each
+
+# Padding may grow a batch by this factor and so many rows, which costs less than another batch.
+_PADDING_FACTOR = 1.1
+_PADDING_ROWS = 1500
 
 
 @dataclass(frozen=True)
@@ -36,21 +46,22 @@ class Clusters:
     def codes(self) -> IntArray:
         return np.repeat(np.arange(len(self), dtype=np.int32), self.sizes)
 
-    def sum(self, values: NDArray[Any]) -> FloatArray:
+    def sum(self, values: FloatArray | BoolArray) -> FloatArray:
         """Totals by cluster along the last axis."""
         return np.add.reduceat(values, self.starts[:-1], axis=-1, dtype=float)
 
     def sum_of(self, values: Callable[[slice], FloatArray]) -> FloatArray:
-        """`sum` of values that are worked out for some rows at a time, and never all held."""
+        """`sum` of values that are worked out for some rows at a time, and never all stored."""
 
-        def work(batch: Batch) -> FloatArray:
-            cuts = self.starts[batch.clusters] - batch.rows.start
-            return np.add.reduceat(values(batch.rows), cuts, axis=-1)
+        def batch_sums(batch: Batch) -> FloatArray:
+            starts = self.starts[batch.clusters] - batch.rows.start
+            return np.add.reduceat(values(batch.rows), starts, axis=-1)
 
         rows = int(self.starts[-1])
-        edges = np.searchsorted(self.starts, [*range(0, rows, batch_rows(rows)), rows])
-        batches = itertools.starmap(self._batch, itertools.pairwise(np.unique(edges)))
-        return np.concatenate(each(work, batches, rows), axis=-1)
+        row_edges = [*range(0, rows, batch_rows(rows)), rows]
+        edges = np.unique(np.searchsorted(self.starts, row_edges))
+        batches = [self._batch(first, last) for first, last in itertools.pairwise(edges)]
+        return np.concatenate(each(batch_sums, batches, rows), axis=-1)
 
     def rows(self, clusters: IntArray) -> IntArray:
         return spans(self.starts[clusters], self.sizes[clusters])
@@ -67,21 +78,27 @@ class Clusters:
         first = 0
         while first < len(self):
             sizes = self.sizes[first : first + budget // self.sizes[first] + 1]
-            padded, actual = sizes * np.arange(1, len(sizes) + 1), np.cumsum(sizes)
-            fits = (padded <= budget) & (padded <= 1.1 * actual + 1500)
+            padded = sizes * np.arange(1, len(sizes) + 1)  # the rows, if the batch ended at each
+            allowed = _PADDING_FACTOR * np.cumsum(sizes) + _PADDING_ROWS
+            fits = (padded <= budget) & (padded <= allowed)
             count = len(sizes) if fits.all() else max(int(fits.argmin()), 1)
             yield self._batch(first, first + count)
             first += count
 
-    def pad(self, batch: Batch, values: NDArray[Any], fill: float = 0.0) -> FloatArray:
+    def pad(self, batch: Batch, values: FloatArray | BoolArray, fill: float = 0.0) -> FloatArray:
         """A batch's part of `values` (..., rows), as (clusters, size, ...)."""
         sizes = self.sizes[batch.clusters]
-        own = values[..., batch.rows].T
+        rows = values[..., batch.rows].T
+        shape = (len(sizes), batch.size, *rows.shape[1:])
         if sizes[0] == batch.size:
-            return np.ascontiguousarray(own, float).reshape(len(sizes), batch.size, *own.shape[1:])
-        padded = np.full((len(sizes), batch.size, *own.shape[1:]), fill)
-        padded[np.arange(batch.size) < sizes[:, None]] = own
+            return np.ascontiguousarray(rows, float).reshape(shape)
+        padded = np.full(shape, fill)
+        padded[self.is_person(batch)] = rows
         return padded
+
+    def is_person(self, batch: Batch) -> BoolArray:
+        """Which places of a padded batch are not padding: (clusters, size)."""
+        return np.arange(batch.size) < self.sizes[batch.clusters, None]
 
     def _batch(self, first: int, last: int) -> Batch:
         rows = slice(self.starts[first], self.starts[last])
@@ -92,5 +109,6 @@ def sort_by_size(codes: IntArray, count: int) -> tuple[Clusters, IntArray, IntAr
     """The layout, the order of the rows that gives it, and the old code of each cluster."""
     sizes = np.bincount(codes, minlength=count)
     ranked = stable_order(sizes, int(sizes.max()) + 1)
-    order = stable_order(codes, count)[spans(offsets(sizes)[ranked], sizes[ranked])]
+    by_code = stable_order(codes, count)
+    order = by_code[spans(offsets(sizes)[ranked], sizes[ranked])]
     return Clusters(sizes[ranked]), order, ranked

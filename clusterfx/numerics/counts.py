@@ -1,38 +1,41 @@
 """How many are treated in a cluster, under a logistic model with a random intercept.
 
-These integrals are needed for every count at once, so they use the trapezoid rule on an evenly
-spaced lattice of intercepts. Its error falls exponentially for integrands as smooth as these.
+Given the intercept b, s are treated with chance
+
+    P(s | b) = e_s(exp(η)) exp(s b) / Π_j (1 + exp(η_j + b)),
+
+for e_s the elementary symmetric polynomial. An entry is a cluster and a count, and a state is a
+size and a count.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from clusterfx.errors import ClusterfxError
-from clusterfx.numerics.arrays import (
-    CACHE,
-    FloatArray,
-    IntArray,
-    chunks,
-    expit,
-    offsets,
-    spans,
-    sum_of_logs,
-)
+from clusterfx.numerics import lattice
+from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets, spans
 from clusterfx.numerics.clusters import Batch, Clusters
+from clusterfx.numerics.shifts import shifts_for_coverages
 from clusterfx.numerics.symmetric import symmetric_sums
 
-_REACH = 9.0  # standard deviations
+_LAW_BATCH_ROWS = 4_000
+_CONSTANTS_BATCH_ROWS = 2_000
+_LOG_OF_ZERO = -1e100
+
+# Far from overflow, and from the subnormal numbers that slow the processor.
+_LARGEST_POWER = 300
+_LEAST_LOG_TERM = -500
+_LEAST_LOG_CHANCE = -600
 
 
 @dataclass(frozen=True)
 class CountLaw:
-    """`probability` has shape (shifts, entries), an entry being a cluster and a count.
+    """`probability` has shape (shifts, entries).
 
-    `gradient` (shifts, states, parameters) is summed over clusters of one size, a state being a
-    size and a count. Its parameters are the coefficients, sigma and the shift.
+    `gradient` (shifts, states, parameters) is summed over clusters of one size. Its parameters are
+    the coefficients, sigma and the shift.
 
     If the clusters have steps, `along_steps` is each entry's derivative in the direction of its
     cluster's step, and `in_shift` that in the shift. Otherwise both are empty.
@@ -42,6 +45,60 @@ class CountLaw:
     gradient: FloatArray
     along_steps: FloatArray
     in_shift: FloatArray
+
+    @classmethod
+    def zeros(
+        cls, shifts: int, entries: int, states: int, coefficients: int, *, with_steps: bool
+    ) -> "CountLaw":
+        step_entries = entries if with_steps else 0
+        return cls(
+            probability=np.zeros((shifts, entries)),
+            gradient=np.zeros((shifts, states, coefficients + 2)),
+            along_steps=np.zeros((shifts, step_entries)),
+            in_shift=np.zeros((shifts, step_entries)),
+        )
+
+
+@dataclass(frozen=True)
+class _GivenIntercept:
+    """A batch of clusters at some points b of the lattice, which every shift δ shares.
+
+    With b = δ + σ z, the derivatives of log P(s | b) are s - Σ p_j in δ, z times that in σ, and
+    E[Σ A_j x_j | s] - Σ p_j x_j in the coefficients. That first term is free of b, and is left out.
+    """
+
+    probability: FloatArray  # (points, clusters, counts)
+    expected: FloatArray  # (points, clusters, columns + 1): Σ p_j x_j, and last Σ p_j
+    weights: FloatArray  # (shifts, points), of the trapezoid rule
+    z: FloatArray  # (shifts, points)
+
+    def add_probability(self, total: FloatArray) -> None:
+        total += self.weights @ self._by_entry(self.probability)
+
+    def add_gradient(self, gradient: FloatArray) -> None:
+        count = np.arange(self.probability.shape[2])
+        expected = self.probability.swapaxes(1, 2) @ self.expected  # summed over the clusters
+        in_intercept = count * self.probability.sum(axis=1) - expected[..., -1]
+        gradient[..., :-2] -= np.tensordot(self.weights, expected[..., :-1], 1)
+        gradient[..., -2] += (self.weights * self.z) @ in_intercept
+        gradient[..., -1] += self.weights @ in_intercept
+
+    def add_step_derivatives(
+        self, along_steps: FloatArray, in_shift: FloatArray, steps: FloatArray
+    ) -> None:
+        count = np.arange(self.probability.shape[2])
+        columns = self.expected.shape[2] - 1
+        expected_step = (self.expected[..., :-1] * steps[:, :columns]).sum(axis=2)
+        along_steps -= self.weights @ self._by_entry(self.probability * expected_step[..., None])
+        in_intercept = self._by_entry(self.probability * (count - self.expected[..., -1:]))
+        in_shift += self.weights @ in_intercept
+        if steps.shape[1] > columns:
+            sigma_steps = np.repeat(steps[:, -1], len(count))
+            along_steps += (self.weights * self.z) @ in_intercept * sigma_steps
+
+    @staticmethod
+    def _by_entry(values: FloatArray) -> FloatArray:
+        return values.reshape(len(values), -1)
 
 
 class Counts:
@@ -56,75 +113,67 @@ class Counts:
         self.sigma = sigma
         self.sums = symmetric_sums(clusters, predictor, columns)
         self.entry_starts = offsets(clusters.sizes + 1)
-        sizes, kind = np.unique(clusters.sizes, return_inverse=True)
+        sizes, size_codes = np.unique(clusters.sizes, return_inverse=True)
         self.state_sizes = np.repeat(sizes, sizes + 1)
         self.state_counts = spans(np.zeros_like(sizes), sizes + 1)
-        self.state_starts = offsets(sizes + 1)[kind]
+        self.state_starts = offsets(sizes + 1)[size_codes]  # for each cluster, its size's
 
     def shift_for(self, coverages: FloatArray) -> FloatArray:
         """The shifts of the intercept at which the mean cluster coverage takes these values."""
         weights = 1 / (len(self.clusters) * self.clusters.sizes)[self.clusters.codes]
-        grid, mass = _condense(self.predictor, weights)
-        z = _lattice(-_REACH, _REACH, 0.5 / max(self.sigma, 1)) if self.sigma else np.zeros(1)
-        density = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
-        points, mass = np.add.outer(grid, self.sigma * z).ravel(), np.outer(mass, density).ravel()
-        return np.array([_solve_shift(points, mass, coverage) for coverage in coverages])
+        return shifts_for_coverages(self.predictor, weights, self.sigma, coverages)
 
     def law(self, shifts: FloatArray, steps: FloatArray | None = None) -> CountLaw:
         """`steps` (clusters, parameters) are in the coefficients, and in sigma if it is not 0."""
-        gradient = np.zeros((len(shifts), len(self.state_sizes), len(self.columns) + 2))
-        probability = np.empty((len(shifts), self.entry_starts[-1]))
-        along, in_shift = np.empty((2, len(shifts), 0 if steps is None else self.entry_starts[-1]))
-        for batch in self.clusters.equal_batches(4_000):
+        law = CountLaw.zeros(
+            len(shifts),
+            self.entry_starts[-1],
+            len(self.state_sizes),
+            len(self.columns),
+            with_steps=steps is not None,
+        )
+        for batch in self.clusters.equal_batches(_LAW_BATCH_ROWS):
             part = self._batch_law(batch, shifts, None if steps is None else steps[batch.clusters])
-            start = self.state_starts[batch.clusters.start]
-            gradient[:, start : start + batch.size + 1] += part.gradient
-            entries = slice(*self.entry_starts[[batch.clusters.start, batch.clusters.stop]])
-            probability[:, entries] = part.probability
-            along[:, entries], in_shift[:, entries] = part.along_steps, part.in_shift
-        return CountLaw(probability, gradient, along, in_shift)
+            first_state = self.state_starts[batch.clusters.start]
+            law.gradient[:, first_state : first_state + batch.size + 1] += part.gradient
+            entries = self._entries(batch)
+            law.probability[:, entries] = part.probability
+            law.along_steps[:, entries] = part.along_steps
+            law.in_shift[:, entries] = part.in_shift
+        return law
+
+    def _entries(self, batch: Batch) -> slice:
+        starts = self.entry_starts
+        return slice(starts[batch.clusters.start], starts[batch.clusters.stop])
 
     def _batch_law(self, batch: Batch, shifts: FloatArray, steps: FloatArray | None) -> CountLaw:
-        if self.sigma:
-            step, reach = _spacing(batch.size, self.sigma), _REACH * self.sigma
-            points = np.unique(
-                np.concatenate([_lattice(s - reach, s + reach, step) for s in shifts])
-            )
-            z = (points - shifts[:, None]) / self.sigma
-            density = np.exp(-(z**2) / 2) * step / (self.sigma * np.sqrt(2 * np.pi))
-        else:
-            points, density = shifts, np.eye(len(shifts))
-            z = np.zeros_like(density)
-        entries = slice(*self.entry_starts[[batch.clusters.start, batch.clusters.stop]])
+        points, weights, z = lattice.shifted_rules(shifts, self.sigma, batch.size)
+        log_norm, expected = lattice.sums_at_points(
+            self.clusters, batch, self.predictor, self.columns, points
+        )
         count = np.arange(batch.size + 1)
-        log_total = self.sums.log_total[entries].reshape(-1, len(count))
-        log_norm, expected = _at_points(self.clusters, batch, self.predictor, self.columns, points)
-        probability = np.zeros((len(shifts), log_total.size))
-        gradient = np.zeros((len(shifts), len(count), len(self.columns) + 2))
-        along, in_shift = np.zeros((2, len(shifts), 0 if steps is None else log_total.size))
+        log_total = self.sums.log_total[self._entries(batch)].reshape(-1, len(count))
+        law = CountLaw.zeros(
+            len(shifts), log_total.size, len(count), len(self.columns), with_steps=steps is not None
+        )
         for part in chunks(len(points), log_total.size):
-            # The law given the intercept, which every shift shares: (points, clusters, counts).
-            given = log_total + np.outer(points[part], count)[:, None] - log_norm[part, :, None]
-            given = np.exp(given, out=given)
-            probability += density[:, part] @ given.reshape(len(given), -1)
-            weighted = given.swapaxes(1, 2) @ expected[part]
-            surplus = count * given.sum(axis=1) - weighted[..., -1]
-            gradient[..., :-2] -= np.tensordot(density[:, part], weighted[..., :-1], 1)
-            gradient[..., -2] += (density * z)[:, part] @ surplus
-            gradient[..., -1] += density[:, part] @ surplus
+            logs = log_total + np.outer(points[part], count)[:, None] - log_norm[part, :, None]
+            given = _GivenIntercept(
+                np.exp(logs, out=logs), expected[part], weights[:, part], z[:, part]
+            )
+            given.add_probability(law.probability)
+            given.add_gradient(law.gradient)
             if steps is not None:
-                moved = (expected[part, :, :-1] * steps[:, : len(self.columns)]).sum(axis=2)
-                along -= density[:, part] @ (given * moved[..., None]).reshape(len(given), -1)
-                own = (given * (count - expected[part, :, -1:])).reshape(len(given), -1)
-                in_shift += density[:, part] @ own
-                if self.sigma:
-                    along += (density * z)[:, part] @ own * np.repeat(steps[:, -1], len(count))
-        means = self.sums.mean[entries].reshape(*log_total.shape, len(self.columns))
-        by_count = probability.reshape(-1, *log_total.shape).transpose(2, 0, 1)
-        gradient[..., :-2] += (by_count @ means.swapaxes(0, 1)).swapaxes(0, 1)
+                given.add_step_derivatives(law.along_steps, law.in_shift, steps)
+
+        # The derivatives' term in E[Σ A_j x_j | s], which is (clusters, counts, columns).
+        means = self.sums.mean[self._entries(batch)].reshape(*log_total.shape, len(self.columns))
+        by_count = law.probability.reshape(-1, *log_total.shape).transpose(2, 0, 1)
+        law.gradient[..., :-2] += (by_count @ means.swapaxes(0, 1)).swapaxes(0, 1)
         if steps is not None:
-            along += probability * (means @ steps[:, : len(self.columns), None]).ravel()
-        return CountLaw(probability, gradient, along, in_shift)
+            mean_step = means @ steps[:, : len(self.columns), None]
+            law.along_steps[:] += law.probability * mean_step.ravel()
+        return law
 
 
 def vector_constants(
@@ -132,41 +181,45 @@ def vector_constants(
 ) -> tuple[FloatArray, FloatArray]:
     """log I(s), where a vector `a` with s ones has probability exp(a @ predictor) * I(s).
 
+        I(s) = ∫ exp(s b) / Π_j (1 + exp(η_j + b)) dΦ(b)
+
     Also its gradient (entries, coefficients and sigma). Both are accurate in the far tails.
     """
+    parts = [
+        _batch_constants(clusters, batch, columns, predictor, sigma)
+        for batch in clusters.equal_batches(_CONSTANTS_BATCH_ROWS)
+    ]
+    logs, gradients = zip(*parts)
+    return np.concatenate(logs), np.concatenate(gradients)
 
-    def work(batch: Batch) -> tuple[FloatArray, FloatArray]:
-        points, log_density, z = np.zeros(1), np.zeros(1), np.zeros(1)
-        if sigma:
-            # No count's integrand peaks further out than this.
-            extreme = np.abs(predictor[batch.rows]).max() + np.log(sigma**2 * batch.size)
-            reach = min(sigma**2 * batch.size, max(extreme, 1.0)) + _REACH * sigma
-            step = _spacing(batch.size, sigma)
-            points = _lattice(-reach, reach, step)
-            z = points / sigma
-            log_density = np.log(step / (sigma * np.sqrt(2 * np.pi))) - z**2 / 2
-        log_norm, expected = _at_points(clusters, batch, predictor, columns, points)
-        expected[..., -1] *= z[:, None]
-        base = (log_density[:, None] - log_norm).T
-        count = np.arange(batch.size + 1)
-        logs = np.empty((len(base), len(count)))
-        gradient = np.empty((*logs.shape, len(columns) + 1))
-        moments = np.concatenate([-expected, np.ones_like(log_norm)[..., None]], 2).swapaxes(0, 1)
-        # exp(s b) is split at a nearby count, so that neither factor overflows.
-        for part in chunks(len(count), int(np.abs(points).max()) + 1, 300):
-            centre = (part.start + part.stop - 1) / 2
-            terms = base + centre * points
-            peak = terms.max(axis=1, keepdims=True)
-            terms = np.exp(np.maximum(terms - peak, -500))
-            powers = np.exp(np.outer(count[part] - centre, points))
-            sums = powers @ (terms[..., None] * moments)  # (clusters, counts, moments)
-            logs[:, part] = peak + np.log(sums[..., -1])
-            gradient[:, part] = sums[..., :-1] / sums[..., -1:]
-            gradient[:, part, -1] += count[part] * ((terms * z) @ powers.T) / sums[..., -1]
-        return logs.ravel(), gradient.reshape(logs.size, -1)
 
-    parts = [work(batch) for batch in clusters.equal_batches(2_000)]
-    return np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts])
+def _batch_constants(
+    clusters: Clusters, batch: Batch, columns: FloatArray, predictor: FloatArray, sigma: float
+) -> tuple[FloatArray, FloatArray]:
+    """The log integrand's derivatives are -Σ p_j x_j, and in sigma z s - z Σ p_j."""
+    points, log_weights, z = lattice.wide_rule(predictor[batch.rows], sigma, batch.size)
+    log_norm, expected = lattice.sums_at_points(clusters, batch, predictor, columns, points)
+    expected[..., -1] *= z[:, None]
+    log_terms = (log_weights[:, None] - log_norm).T  # (clusters, points), at s = 0
+    # The derivatives less z s, and then 1 for I itself: (clusters, points, moments).
+    moments = np.concatenate([-expected, np.ones_like(log_norm)[..., None]], axis=2).swapaxes(0, 1)
+
+    count = np.arange(batch.size + 1)
+    logs = np.empty((len(log_terms), len(count)))
+    gradient = np.empty((*logs.shape, len(columns) + 1))
+    # exp(s b) is split at a nearby count, so that neither factor overflows.
+    for part in chunks(len(count), int(np.abs(points).max()) + 1, _LARGEST_POWER):
+        centre = (part.start + part.stop - 1) / 2
+        terms = log_terms + centre * points
+        peak = terms.max(axis=1, keepdims=True)
+        terms = np.exp(np.maximum(terms - peak, _LEAST_LOG_TERM))
+        powers = np.exp(np.outer(count[part] - centre, points))
+        sums = powers @ (terms[..., None] * moments)  # (clusters, counts, moments)
+        integral = sums[..., -1]
+        logs[:, part] = peak + np.log(integral)
+        gradient[:, part] = sums[..., :-1] / integral[..., None]
+        gradient[:, part, -1] += count[part] * ((terms * z) @ powers.T) / integral
+    return logs.ravel(), gradient.reshape(logs.size, -1)
 
 
 def log_choose(size: FloatArray, count: FloatArray) -> FloatArray:
@@ -177,74 +230,18 @@ def log_choose(size: FloatArray, count: FloatArray) -> FloatArray:
 
 def binomial_law(alphas: FloatArray, trials: int | IntArray, count: IntArray) -> FloatArray:
     """The chance of each count, shape (alphas, items)."""
-    factorials = special.gammaln(np.arange(np.max(trials) + 1.0) + 1)
+    log_factorial = special.gammaln(np.arange(np.max(trials) + 1.0) + 1)
     others = trials - count
     logs = log_bernoulli(alphas, count, others)
-    logs += factorials[trials] - factorials[count] - factorials[others]
-    return np.exp(logs, out=np.zeros(logs.shape), where=logs > -600)
+    logs += log_factorial[trials] - log_factorial[count] - log_factorial[others]
+    return np.exp(logs, out=np.zeros(logs.shape), where=logs > _LEAST_LOG_CHANCE)
 
 
-def log_bernoulli(alphas: FloatArray, ones: Any, zeros: Any) -> FloatArray:
+def log_bernoulli(alphas: FloatArray, ones: ArrayLike, zeros: ArrayLike) -> FloatArray:
     """log(alpha^ones (1 - alpha)^zeros), shape (alphas, items), with 0^0 = 1.
 
     The log of 0 is a huge negative number. A negative power of 0 must be masked by the caller.
     """
     chances = np.column_stack([alphas, 1 - alphas])
-    logs = np.log(chances, out=np.full(chances.shape, -1e100), where=chances > 0)
+    logs = np.log(chances, out=np.full(chances.shape, _LOG_OF_ZERO), where=chances > 0)
     return logs @ np.array([ones, zeros], dtype=float)
-
-
-def _spacing(size: int, sigma: float) -> float:
-    return min(0.5, 0.8 / np.sqrt(size / 4 + 1 / sigma**2))
-
-
-def _lattice(low: float, high: float, step: float) -> FloatArray:
-    return step * np.arange(np.floor(low / step), np.ceil(high / step) + 1)
-
-
-def _at_points(
-    clusters: Clusters, batch: Batch, predictor: FloatArray, columns: FloatArray, points: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """At each intercept, each cluster's sum of log(1 + odds), and of chance * (columns, 1)."""
-    odds = np.exp(np.minimum(clusters.pad(batch, predictor), 340))
-    x = np.concatenate([clusters.pad(batch, columns), np.ones((*odds.shape, 1))], axis=2)
-    log_norm = np.empty((len(points), len(odds)))
-    expected = np.empty((len(points), len(odds), x.shape[2]))
-    for part in chunks(len(points), odds.size, CACHE // 2):
-        shifted = odds[:, None] * np.exp(np.minimum(points[part], 340))[:, None]
-        norm = 1 + shifted
-        expected[part] = (np.divide(shifted, norm, out=shifted) @ x).swapaxes(0, 1)
-        log_norm[part] = sum_of_logs(norm).T
-    return log_norm, expected
-
-
-def _condense(values: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """A few grid points and masses that give any smooth function the same weighted sum."""
-    step = 0.01  # cubic interpolation then errs by less than 1e-10
-    cell = np.floor(values / step)
-    t, low = values / step - cell, cell.min() - 1
-    cell = (cell - low).astype(int)
-    shares = (
-        -t * (t - 1) * (t - 2) / 6,
-        (t + 1) * (t - 1) * (t - 2) / 2,
-        -(t + 1) * t * (t - 2) / 2,
-        (t + 1) * t * (t - 1) / 6,
-    )
-    length = cell.max() + 3
-    mass = np.sum([np.bincount(cell + i - 1, weights * s, length) for i, s in enumerate(shares)], 0)
-    used = np.flatnonzero(mass)
-    return (used + low) * step, mass[used]
-
-
-def _solve_shift(points: FloatArray, mass: FloatArray, coverage: float) -> float:
-    if coverage > 0.5:  # by symmetry, to keep the digits of 1 - coverage
-        return -_solve_shift(-points, mass, 1 - coverage)
-    shift = special.logit(coverage) - points @ mass
-    for _ in range(200):
-        chance = expit(points + shift)
-        mean, slope = chance @ mass, (chance - chance * chance) @ mass
-        step = (special.logit(coverage) - special.logit(mean)) * mean * (1 - mean) / slope
-        shift += np.copysign(np.log1p(abs(step)), step)
-        if abs(step) < 1e-10:
-            return float(shift)
-    raise ClusterfxError(f"No intercept was found that gives the coverage alpha={coverage:g}.")

@@ -8,7 +8,10 @@ from clusterfx.numerics.clusters import sort_by_size
 LONGEST_STEP = 3.0
 """A longer move of a nonlinear model's predictor (its root mean square) is cut to this."""
 
-_SINGULAR = 1e-8
+_SINGULAR = 1e-8  # an eigenvalue of I - H_i that counts as 0
+_HIGH_LEVERAGE = 0.5  # up to this trace of H_i, I - H_i is safe to invert
+_BATCH_ROWS = 16_000
+_BATCH_VALUES = 1 << 19
 
 
 def inverse_root(information: FloatArray) -> FloatArray:
@@ -27,8 +30,8 @@ def cluster_information(
     information = np.zeros((count, len(columns), len(columns)))
     scaled = columns.take(order, axis=1)
     scaled *= np.sqrt(weights[order])
-    for batch in layout.similar_batches(16_000):
-        x = layout.pad(batch, scaled)
+    for batch in layout.similar_batches(_BATCH_ROWS):
+        x = layout.pad(batch, scaled)  # (clusters, people, columns)
         information[used[ranked[batch.clusters]]] = x.swapaxes(1, 2) @ x
     return information
 
@@ -42,18 +45,30 @@ def deletion_steps(
     other clusters' predictions don't depend on it. One that it all but alone informs moves by
     `longest` at most.
     """
-    root, steps = inverse_root(information.sum(axis=0)), np.empty(scores.shape)
-    for part in chunks(len(scores), root.size, 1 << 19):
-        leverage, score = root.T @ information[part] @ root, scores[part] @ root
-        high = np.trace(leverage, axis1=1, axis2=2) > 0.5
-        rest, step = np.eye(root.shape[1]) - leverage, np.empty(score.shape)
-        step[~high] = np.linalg.solve(rest[~high], score[~high, :, None])[..., 0]
-        values, vectors = np.linalg.eigh(rest[high])
-        lengths = divide((score[high, None] @ vectors)[:, 0], values * (values > _SINGULAR))
-        limit = longest / np.linalg.norm(root @ vectors, axis=1)
-        step[high] = (vectors @ np.clip(lengths, -limit, limit)[..., None])[..., 0]
+    # In coordinates where J is the identity, J_i is the leverage H_i, and d_i = (I - H_i)⁻¹ ψ_i.
+    root = inverse_root(information.sum(axis=0))
+    steps = np.empty(scores.shape)
+    for part in chunks(len(scores), root.size, _BATCH_VALUES):
+        leverage = root.T @ information[part] @ root
+        score = scores[part] @ root
+        remaining = np.eye(root.shape[1]) - leverage
+        high = np.trace(leverage, axis1=1, axis2=2) > _HIGH_LEVERAGE
+        step = np.empty(score.shape)
+        step[~high] = np.linalg.solve(remaining[~high], score[~high, :, None])[..., 0]
+        step[high] = _bounded_steps(remaining[high], score[high], root, longest)
         steps[part] = step @ root.T
     return steps
+
+
+def _bounded_steps(
+    remaining: FloatArray, scores: FloatArray, root: FloatArray, longest: float
+) -> FloatArray:
+    """(I - H_i)⁻¹ ψ_i by eigenvectors: 0 along a singular one, and cut to `longest` along any."""
+    values, vectors = np.linalg.eigh(remaining)
+    values = np.where(values > _SINGULAR, values, 0.0)
+    lengths = divide((scores[:, None] @ vectors)[:, 0], values)
+    limit = longest / np.linalg.norm(root @ vectors, axis=1)
+    return (vectors @ np.clip(lengths, -limit, limit)[..., None])[..., 0]
 
 
 def mixed_deletion_steps(scores: FloatArray, information: FloatArray, sigma: float) -> FloatArray:
@@ -64,14 +79,23 @@ def mixed_deletion_steps(scores: FloatArray, information: FloatArray, sigma: flo
     likelihood is regular, and stops at 0. It is returned as the change in sigma² over 2 sigma,
     which a derivative in sigma carries correctly.
     """
-    rest = information[:, -1].sum(axis=0) - information[:, -1]  # sigma's row of J - J_i
-    fixed = information[:, :-1, :-1]
-    alone = deletion_steps(scores[:, :-1], fixed, LONGEST_STEP)
-    follow = deletion_steps(rest[:, :-1], fixed, LONGEST_STEP)
-    score = scores[:, -1] - np.einsum("ij,ij->i", rest[:, :-1], alone)
-    curvature = rest[:, -1] - np.einsum("ij,ij->i", rest[:, :-1], follow)
-    whole = abs(1 / np.linalg.inv(information.sum(axis=0))[-1, -1])
-    in_square = np.maximum(curvature - scores[:, -1] / sigma, whole / 4)
-    plain = np.abs(score) < curvature * sigma / 2
-    step = np.where(plain, divide(score, curvature), np.minimum(score / in_square, sigma / 2))
-    return np.column_stack([alone - follow * step[:, None], step])
+    sigma_row = information[:, -1].sum(axis=0) - information[:, -1]  # of J - J_i
+    cross = sigma_row[:, :-1]
+
+    # The coefficients' step at a fixed sigma, and how they follow a step in sigma.
+    at_fixed_sigma = deletion_steps(scores[:, :-1], information[:, :-1, :-1], LONGEST_STEP)
+    per_sigma = deletion_steps(cross, information[:, :-1, :-1], LONGEST_STEP)
+
+    # Sigma's score and information with the coefficients profiled out (a Schur complement).
+    score = scores[:, -1] - np.einsum("ij,ij->i", cross, at_fixed_sigma)
+    curvature = sigma_row[:, -1] - np.einsum("ij,ij->i", cross, per_sigma)
+    plain_step = divide(score, curvature)
+
+    # The same in sigma², kept to at least a quarter of all the clusters' information.
+    full_curvature = abs(1 / np.linalg.inv(information.sum(axis=0))[-1, -1])
+    square_curvature = np.maximum(curvature - scores[:, -1] / sigma, full_curvature / 4)
+    square_step = np.minimum(score / square_curvature, sigma / 2)
+
+    is_short = np.abs(score) < curvature * sigma / 2
+    step = np.where(is_short, plain_step, square_step)
+    return np.column_stack([at_fixed_sigma - per_sigma * step[:, None], step])

@@ -12,6 +12,8 @@ from clusterfx.errors import ClusterfxError, listing
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.numerics.basis import Basis
 
+_ROUNDING = 1e-9  # of numbers that are scaled to about 1
+
 
 def involved(null: FloatArray, norms: FloatArray) -> BoolArray:
     """The covariates that have a part in these directions."""
@@ -20,7 +22,7 @@ def involved(null: FloatArray, norms: FloatArray) -> BoolArray:
 
 
 def _patterns(null: FloatArray, offsets: FloatArray, norms: FloatArray) -> FloatArray:
-    """What each direction adds to each cell, with rounding set to 0."""
+    """What each direction adds to each cell (directions, cells), with rounding set to 0."""
     patterns = divide(null.T @ offsets, (norms @ np.abs(null))[:, None])
     return patterns * (np.abs(patterns) > 1e-10)
 
@@ -29,18 +31,23 @@ def moves_effects(
     null: FloatArray, offsets: FloatArray, weight: FloatArray, arms: int, norms: FloatArray
 ) -> BoolArray:
     """For each direction, whether it shifts one arm of some stratum against another."""
-    patterns = _patterns(null, offsets, norms).reshape(null.shape[1], len(weight) // arms, arms)
-    patterns = np.where(weight.reshape(-1, arms) > 0, patterns, np.nan)
-    return (np.nanmax(patterns, axis=2) - np.nanmin(patterns, axis=2) > 1e-9).any(axis=1)
+    strata = len(weight) // arms
+    patterns = _patterns(null, offsets, norms).reshape(null.shape[1], strata, arms)
+    patterns = np.where(weight.reshape(strata, arms) > 0, patterns, np.nan)
+    range_over_arms = np.nanmax(patterns, axis=2) - np.nanmin(patterns, axis=2)
+    return (range_over_arms > _ROUNDING).any(axis=1)
 
 
 def spans_any(
     null: FloatArray, offsets: FloatArray, weight: FloatArray, norms: FloatArray, wanted: FloatArray
 ) -> bool:
     """Whether those directions add up to one of the `wanted` patterns of the cells."""
-    patterns, wanted = _patterns(null, offsets, norms).T[weight > 0], wanted.T[weight > 0]
-    rest = wanted - patterns @ np.linalg.lstsq(patterns, wanted, rcond=1e-9)[0]
-    return bool((np.linalg.norm(rest, axis=0) < 1e-6 * np.linalg.norm(wanted, axis=0)).any())
+    occupied = weight > 0
+    patterns = _patterns(null, offsets, norms).T[occupied]  # (cells, directions)
+    targets = wanted.T[occupied]
+    residuals = targets - patterns @ np.linalg.lstsq(patterns, targets, rcond=_ROUNDING)[0]
+    is_spanned = np.linalg.norm(residuals, axis=0) < 1e-6 * np.linalg.norm(targets, axis=0)
+    return bool(is_spanned.any())
 
 
 def absorbed(names: Sequence[str], culprits: BoolArray) -> ClusterfxError:
@@ -59,15 +66,23 @@ def share_open_slopes(basis: Basis, covariance: FloatArray, norms: FloatArray) -
     how they are coded. Directions that this doesn't settle stay in `null`.
     """
     arms = len(basis.kept) // len(covariance)
-    spread = np.sqrt(np.diag(covariance))
-    varies = spread > 1e-9 * norms[: len(spread)] * np.sqrt(arms)
-    units = np.tile(np.where(varies, spread, np.maximum(norms[: len(spread)], 1e-300)), arms)[
-        :, None
-    ]
-    correlation = divide(covariance, np.outer(spread * varies, spread * varies))
+    norms = norms[: len(covariance)]
+    deviations = np.sqrt(np.diag(covariance))
+    varies = deviations > _ROUNDING * norms * np.sqrt(arms)
+
+    # In standard units, the sum to minimise is βᵀ penalty β.
+    units = np.where(varies, deviations, np.maximum(norms, 1e-300))
+    units = np.tile(units, arms)[:, None]
+    deviations = np.where(varies, deviations, 0.0)
+    correlation = divide(covariance, np.outer(deviations, deviations))
     penalty = np.kron(np.eye(arms) - 1 / arms, correlation)
+
+    # Move each solution to the least penalty, along the open directions in which that curves.
     null = np.linalg.qr(basis.null * units)[0]
-    values, vectors = np.linalg.eigh(null.T @ penalty @ null)
-    settled, transform = null @ vectors[:, values > 1e-9], basis.transform * units
-    transform -= settled @ (settled.T @ penalty @ transform / values[values > 1e-9, None])
-    return Basis(transform / units, basis.kept, null @ vectors[:, values <= 1e-9] / units)
+    curvatures, directions = np.linalg.eigh(null.T @ penalty @ null)
+    is_settled = curvatures > _ROUNDING
+    settled = null @ directions[:, is_settled]
+    transform = basis.transform * units
+    transform -= settled @ (settled.T @ penalty @ transform / curvatures[is_settled, None])
+    still_open = null @ directions[:, ~is_settled]
+    return Basis(transform / units, basis.kept, still_open / units)

@@ -7,25 +7,35 @@ import numpy as np
 
 from clusterfx.numerics.arrays import BoolArray, FloatArray, expit
 from clusterfx.numerics.clusters import Clusters
+from clusterfx.numerics.gauss_hermite import Integrals
 from clusterfx.numerics.glm import GlmFit, log_likelihood
-from clusterfx.numerics.quadrature import NODE_COUNTS, Integrals, Likelihood
+from clusterfx.numerics.quadrature import NODE_COUNTS, Likelihood
 
 TOLERANCE = 5e-6
 """The search ends when a rule with more nodes moves the linear predictor by less than this."""
 
+_SMALLEST_SIGMA = 1e-3  # that counts as more than 0
 _LARGEST_SIGMA = 20.0
 _LAST_LEVEL = len(NODE_COUNTS) - 1
 _MOST_STEPS = 100
+_DIFFERENCE = 1e-5  # the step of a numerical derivative
+_HESSIAN_REACH = 1e-3  # how far from where it was taken a numerical Hessian is used
+
+_Evaluate = Callable[[FloatArray, int], Integrals]
+"""The integrals at some parameters, by the rule of some level: a place in NODE_COUNTS."""
 
 
 @dataclass(frozen=True)
 class MixedFit:
-    """The coefficients and then sigma, the integrals there, and a bound on the rule's error."""
+    """The coefficients and then sigma, and the integrals there.
+
+    `quadrature_error` is how far the latest change of rule moved the maximum.
+    """
 
     parameters: FloatArray
     integrals: Integrals
     converged: bool
-    doubt: float
+    quadrature_error: float
 
 
 def fit_mixed(
@@ -49,9 +59,9 @@ def fit_mixed(
         fit = _search(lambda at, level: likelihood.integrate(at, NODE_COUNTS[level]), start)
     else:
         fit = _search(_FixedRule(likelihood, nodes), start)
-    height = log_likelihood("binomial", columns, response, None, plain.coefficients)
-    gain = fit.integrals.log_probability.sum() - height
-    if fit.parameters[-1] < 1e-3 or (fit.converged and gain < -1e-6):
+    plain_log_likelihood = log_likelihood("binomial", columns, response, None, plain.coefficients)
+    log_ratio = fit.integrals.log_probability.sum() - plain_log_likelihood
+    if fit.parameters[-1] < _SMALLEST_SIGMA or (fit.converged and log_ratio < -1e-6):
         return None
     return fit
 
@@ -59,19 +69,24 @@ def fit_mixed(
 def _moment_start(
     clusters: Clusters, columns: FloatArray, response: BoolArray, coefficients: FloatArray
 ) -> FloatArray:
-    """Read sigma off the correlation of the plain fit's residuals within clusters."""
+    """Read sigma off the correlation of the plain fit's residuals within clusters.
 
-    def powers(rows: slice) -> FloatArray:
+    To first order E[r_j r_l] = σ² v_j v_l, for residuals r and variances v = p (1 - p). The bounds
+    and the power that correct this for a large sigma are rough: they only start the search.
+    """
+
+    def moments(rows: slice) -> FloatArray:
         chance = expit(coefficients @ columns[:, rows])
         residual: FloatArray = response[rows] - chance
         variance = chance * (1 - chance)
         return np.array([residual, variance, residual**2, variance**2])
 
-    sums = clusters.sum_of(powers)
-    residuals, variances = ((sums[:2] ** 2 - sums[2:]) / np.maximum(clusters.sizes - 1, 1)).sum(1)
-    linear = max(residuals / max(variances, 1e-300), 0.02)
-    correlation = min(linear * sums[1].sum() / len(response), 0.8)
-    sigma = min(np.sqrt(linear / (1 - correlation) ** 1.85), 4.0)
+    sums = clusters.sum_of(moments)
+    over_pairs = (sums[:2] ** 2 - sums[2:]) / np.maximum(clusters.sizes - 1, 1)
+    residual_products, variance_products = over_pairs.sum(axis=1)
+    sigma_squared = max(residual_products / max(variance_products, 1e-300), 0.02)
+    correlation = min(sigma_squared * sums[1].sum() / len(response), 0.8)
+    sigma = min(np.sqrt(sigma_squared / (1 - correlation) ** 1.85), 4.0)
     return np.append(coefficients / (1 - correlation), sigma)
 
 
@@ -79,57 +94,84 @@ class _FixedRule:
     """Exact scores for a given rule. Its Hessian is by differences, and so is renewed sparingly."""
 
     def __init__(self, likelihood: Likelihood, nodes: int) -> None:
-        self.likelihood, self.nodes = likelihood, nodes
-        self.anchor: FloatArray | None = None
+        self.likelihood = likelihood
+        self.nodes = nodes
         self.hessian = np.zeros(0)
+        self.hessian_at: FloatArray | None = None
 
-    def __call__(self, at: FloatArray, level: int) -> Integrals:
-        result = self._integrate(at)
+    def __call__(self, parameters: FloatArray, level: int) -> Integrals:
+        integrals = self._integrate(parameters)
         if level == 0:  # far from the maximum, the accurate likelihood's will do
-            return replace(result, hessian=self.likelihood.integrate(at, NODE_COUNTS[0]).hessian)
-        if self.anchor is None or np.abs(at - self.anchor).max() > 1e-3:
-            changes = [
-                self._integrate(at + h).scores - result.scores for h in 1e-5 * np.eye(len(at))
-            ]
-            hessian = np.sum(changes, axis=1) / 1e-5
-            self.anchor, self.hessian = at, (hessian + hessian.T) / 2
-        return replace(result, hessian=self.hessian)
+            accurate = self.likelihood.integrate(parameters, NODE_COUNTS[0])
+            return replace(integrals, hessian=accurate.hessian)
+        if self.hessian_at is None or np.abs(parameters - self.hessian_at).max() > _HESSIAN_REACH:
+            self.hessian = self._numerical_hessian(parameters, integrals.scores)
+            self.hessian_at = parameters
+        return replace(integrals, hessian=self.hessian)
 
-    def _integrate(self, at: FloatArray) -> Integrals:
-        return self.likelihood.integrate(at, self.nodes, moving=True)
+    def _integrate(self, parameters: FloatArray) -> Integrals:
+        return self.likelihood.integrate(parameters, self.nodes, moving=True)
+
+    def _numerical_hessian(self, parameters: FloatArray, scores: FloatArray) -> FloatArray:
+        steps = _DIFFERENCE * np.eye(len(parameters))
+        changes = [self._integrate(parameters + step).scores - scores for step in steps]
+        hessian = np.sum(changes, axis=1) / _DIFFERENCE
+        return (hessian + hessian.T) / 2
 
 
-def _search(evaluate: Callable[[FloatArray, int], Integrals], at: FloatArray) -> MixedFit:
+def _search(evaluate: _Evaluate, parameters: FloatArray) -> MixedFit:
     """Newton's method, which moves to a finer rule (a higher level) whenever it gets close."""
-    level, refined, doubt = _least_level(at[-1]), False, 0.0
-    here = evaluate(at, level)
+    level = _least_level(parameters[-1])
+    integrals = evaluate(parameters, level)
+    just_refined = False
+    quadrature_error = 0.0
     for _ in range(_MOST_STEPS):
-        curvatures, axes = np.linalg.eigh(-here.hessian)
-        score = here.scores.sum(axis=0)
-        step = axes @ (score @ axes / np.maximum(np.abs(curvatures), 1e-10))
+        sigma = parameters[-1]
+        score = integrals.scores.sum(axis=0)
+        step, is_concave = _newton_step(score, integrals.hessian)
         length = float(np.linalg.norm(step))
-        doubt = length if refined else doubt  # how far the latest change of rule moved the maximum
-        if length < TOLERANCE and (refined or level == _LAST_LEVEL) and curvatures[0] > 0:
-            log_probability = here.log_probability + here.scores @ step
-            return MixedFit(at + step, replace(here, log_probability=log_probability), True, doubt)
-        if at[-1] > _LARGEST_SIGMA or (at[-1] < 1e-4 and length < 1e-3):
+        if just_refined:
+            quadrature_error = length
+
+        if length < TOLERANCE and is_concave and (just_refined or level == _LAST_LEVEL):
+            # So short a step needs no new integrals: their gradient gives the change.
+            log_probability = integrals.log_probability + integrals.scores @ step
+            integrals = replace(integrals, log_probability=log_probability)
+            return MixedFit(parameters + step, integrals, True, quadrature_error)
+        stuck_at_zero = sigma < 1e-4 and length < 1e-3
+        if stuck_at_zero or sigma > _LARGEST_SIGMA:
             break
-        near = length < 0.02 and score @ step < 0.1 + 1e-3 * len(here.scores)
-        refined = near and level < _LAST_LEVEL
-        if near:
-            at, level = _moved(at, step), level + refined
-            here = evaluate(at, level)
+
+        is_close = length < 0.02 and score @ step < 0.1 + 1e-3 * len(integrals.scores)
+        just_refined = is_close and level < _LAST_LEVEL
+        if just_refined:
+            level += 1
+        if is_close:
+            parameters = _moved(parameters, step)
+            integrals = evaluate(parameters, level)
             continue
-        step *= min(1.0, max(1.0, at[-1] / 2) / length)
-        climbed = _climb(evaluate, level, at, step, here.log_probability.sum())
-        # If no step climbs, the rule is too coarse for its derivatives to point uphill.
-        at, here = climbed or (at, here)
-        needed = max(_least_level(at[-1]), min(level + (climbed is None), _LAST_LEVEL))
-        if needed > level:
-            level, here = needed, evaluate(at, needed)
-        elif climbed is None:
+
+        longest = max(1.0, sigma / 2)
+        step *= min(1.0, longest / length)
+        higher = _line_search(evaluate, level, parameters, step, integrals.log_probability.sum())
+        if higher is not None:
+            parameters, integrals = higher
+            needed = _least_level(parameters[-1])
+        elif level < _LAST_LEVEL:  # the rule is too coarse for its derivatives to point uphill
+            needed = max(_least_level(sigma), level + 1)
+        else:
             break
-    return MixedFit(at, here, False, doubt)
+        if needed > level:
+            level = needed
+            integrals = evaluate(parameters, level)
+    return MixedFit(parameters, integrals, False, quadrature_error)
+
+
+def _newton_step(score: FloatArray, hessian: FloatArray) -> tuple[FloatArray, bool]:
+    """|H|⁻¹ score, which goes uphill whatever the curvatures' signs; and whether H is concave."""
+    curvatures, axes = np.linalg.eigh(-hessian)
+    step = axes @ (score @ axes / np.maximum(np.abs(curvatures), 1e-10))
+    return step, curvatures[0] > 0
 
 
 def _least_level(sigma: float) -> int:
@@ -137,19 +179,18 @@ def _least_level(sigma: float) -> int:
     return min(int(np.searchsorted(NODE_COUNTS, 3 * sigma**2)), _LAST_LEVEL - 1)
 
 
-def _moved(at: FloatArray, step: FloatArray) -> FloatArray:
-    return np.append(at[:-1] + step[:-1], abs(at[-1] + step[-1]))
+def _moved(parameters: FloatArray, step: FloatArray) -> FloatArray:
+    """The likelihood is even in sigma, so a step past 0 is reflected."""
+    return np.append(parameters[:-1] + step[:-1], abs(parameters[-1] + step[-1]))
 
 
-def _climb(
-    evaluate: Callable[[FloatArray, int], Integrals],
-    level: int,
-    at: FloatArray,
-    step: FloatArray,
-    height: float,
+def _line_search(
+    evaluate: _Evaluate, level: int, parameters: FloatArray, step: FloatArray, to_beat: float
 ) -> tuple[FloatArray, Integrals] | None:
-    for shrink in 3.0 ** np.arange(9):
-        there = evaluate(_moved(at, step / shrink), level)
-        if there.log_probability.sum() > height + 1e-7:
-            return _moved(at, step / shrink), there
+    """The first of the step, a third of it, a ninth and so on that raises the log likelihood."""
+    for divisor in 3.0 ** np.arange(9):
+        trial = _moved(parameters, step / divisor)
+        integrals = evaluate(trial, level)
+        if integrals.log_probability.sum() > to_beat + 1e-7:
+            return trial, integrals
     return None

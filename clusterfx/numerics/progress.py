@@ -1,12 +1,15 @@
 """A progress bar for long work."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 from clusterfx.notes import is_silent
 
+if TYPE_CHECKING:
+    from tqdm.auto import tqdm
 
-def progress(total: int, title: str, delay: float = 0) -> Any:
+
+def progress(total: int, title: str, delay: float = 0) -> "tqdm":
     """It shows only in a terminal or a notebook, after `delay` seconds, and not in a replicate."""
     from tqdm.auto import tqdm
 

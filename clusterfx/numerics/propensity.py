@@ -1,7 +1,7 @@
 """The probability of each cluster's treatment vector, fitted or known."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +11,12 @@ from clusterfx.numerics import deletion
 from clusterfx.numerics.arrays import BoolArray, FloatArray, expit
 from clusterfx.numerics.basis import Basis, culprits, note_collinear, orthonormalize
 from clusterfx.numerics.clusters import Clusters
-from clusterfx.numerics.glm import fit_glm, mean_and_slope
-from clusterfx.numerics.mixed import fit_mixed
-from clusterfx.numerics.quadrature import Integrals, Likelihood
+from clusterfx.numerics.gauss_hermite import Integrals
+from clusterfx.numerics.glm import GlmFit, fit_glm, mean_and_slope
+from clusterfx.numerics.mixed import MixedFit, fit_mixed
+from clusterfx.numerics.quadrature import Likelihood
+
+_NOTABLE_ERROR = 1e-4  # of the quadrature, in a parameter or a log probability
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,9 @@ class TreatmentModel:
     def on_original_scale(self) -> tuple[FloatArray, FloatArray]:
         """The parameters for the kept columns as they were given, and their covariance."""
         count = len(self.coefficients)
-        transform = np.eye(count + (self.sigma > 0))
+        parameters = self._parameters()
+        transform = np.eye(len(parameters))
         transform[:count, :count] = self.basis.transform[self.basis.kept]
-        parameters = np.append(self.coefficients, self.sigma)[: len(transform)]
         covariance = transform @ np.linalg.inv(-self.integrals.hessian) @ transform.T
         return transform @ parameters, covariance
 
@@ -40,14 +43,16 @@ class TreatmentModel:
         scores = self.integrals.scores
         if self.sigma:
             likelihood = Likelihood(clusters, self.columns, response)
-            at = np.append(self.coefficients, self.sigma)
-            information = likelihood.information(at, self.integrals.nodes)
+            information = likelihood.information(self._parameters(), self.integrals.nodes)
             return deletion.mixed_deletion_steps(scores, information, self.sigma)
         slope = mean_and_slope("binomial", self.coefficients @ self.columns)[1]
         information = deletion.cluster_information(
             self.columns, slope, clusters.codes, len(clusters)
         )
         return deletion.deletion_steps(scores, information, deletion.LONGEST_STEP)
+
+    def _parameters(self) -> FloatArray:
+        return np.append(self.coefficients, self.sigma) if self.sigma > 0 else self.coefficients
 
 
 def fit_treatment_model(
@@ -66,53 +71,24 @@ def fit_treatment_model(
     basis = orthonormalize(columns)
     note_collinear("the propensity model", names, basis.kept, notes)
     if start is not None:
-        start = np.append(np.linalg.lstsq(basis.transform, start[:-1])[0], start[-1])
+        on_basis = np.linalg.lstsq(basis.transform, start[:-1])[0]
+        start = np.append(on_basis, start[-1])
     columns = basis.apply(columns)
     plain = fit_glm("binomial", columns, response)
-    if plain.escape is not None or not plain.converged:
-        direction = plain.coefficients if plain.escape is None else plain.escape
-        raise ClusterfxError(
-            f"Separation in the propensity model: {culprits(names, spread, basis, direction)} "
-            "predicts the treatment perfectly for some people, who thus have no chance of the "
-            "other treatment. Remove or coarsen that covariate, or leave out their clusters."
-        )
+    _refuse_separation(plain, names, spread, basis)
     if random_intercept and clusters.sizes[-1] == 1:
-        notes.add(
-            Kind.ASSUMPTION,
-            "Every cluster has one person, so the propensity model has no random intercept.",
-        )
+        _note_clusters_of_one(notes)
     elif random_intercept:
-        counts = clusters.sum(response)
-        if ((counts == 0) | (counts == clusters.sizes)).all():
-            raise ClusterfxError(
-                "The treatment is the same for everyone in each cluster, a separation that makes "
-                "the random intercept infinite. If clusters were randomized, use "
-                'design="blocked" with cluster=.'
-            )
-        fit = fit_mixed(clusters, columns, response, plain, nodes=nodes, start=start)
-        if fit is not None and not fit.converged:
-            raise ClusterfxError(
-                f"The propensity model did not converge (sigma reached {fit.parameters[-1]:.3g}). "
-                "The cluster and the covariates may all but determine the treatment, a kind of "
-                "separation. Simplify the model, or leave out the random intercept."
-            )
-        if fit is not None:
-            sigma = float(fit.parameters[-1])
-            if fit.doubt > 1e-4:
-                notes.add(
-                    Kind.ASSUMPTION,
-                    f"With sigma as large as {sigma:.3g}, the propensity model converged only to "
-                    f"about {fit.doubt:.1g}.",
-                    urgent=True,
-                )
-            return TreatmentModel(basis, columns, fit.parameters[:-1], sigma, fit.integrals)
-        notes.add(
-            Kind.ASSUMPTION,
-            "The random intercept's sigma is estimated at 0, so the propensity model is a plain "
-            "logistic regression.",
-        )
+        _refuse_uniform_clusters(clusters, response)
+        mixed = fit_mixed(clusters, columns, response, plain, nodes=nodes, start=start)
+        if mixed is not None:
+            _require_convergence(mixed)
+            _note_rough_fit(mixed, notes)
+            sigma = float(mixed.parameters[-1])
+            return TreatmentModel(basis, columns, mixed.parameters[:-1], sigma, mixed.integrals)
+        _note_sigma_of_zero(notes)
     integrals = independent_integrals(clusters, columns, plain.coefficients, response)
-    integrals = Integrals(integrals.log_probability, integrals.scores, -plain.information)
+    integrals = replace(integrals, hessian=-plain.information)
     return TreatmentModel(basis, columns, plain.coefficients, 0.0, integrals)
 
 
@@ -123,13 +99,19 @@ def independent_integrals(
     response: BoolArray,
     thinning: float = 1.0,
 ) -> Integrals:
-    """Log probabilities and scores when there is no random intercept."""
+    """Log probabilities and scores when there is no random intercept.
+
+    Each person responds with chance r p, for r the `thinning` and p = expit(η). The log chance of
+    what they did has slope 1 - p in η if they responded, and -r p (1 - p) / (1 - r p) if not.
+    """
     predictor = coefficients @ columns
-    chance, against = expit(predictor), expit(-predictor)
-    own = np.where(response, thinning * chance, against + (1 - thinning) * chance)
-    slope = np.where(response, against, -thinning * chance * against / own)
+    p = expit(predictor)
+    not_p = expit(-predictor)  # 1 - p would lose its digits
+    as_observed = np.where(response, thinning * p, not_p + (1 - thinning) * p)
+    slope = np.where(response, not_p, -thinning * p * not_p / as_observed)
     scores = np.array([clusters.sum(column * slope) for column in columns])
-    return Integrals(clusters.sum(np.log(own)), scores.reshape(-1, len(clusters)).T, np.zeros(0))
+    scores = scores.reshape(-1, len(clusters)).T  # also when there are no columns
+    return Integrals(clusters.sum(np.log(as_observed)), scores, hessian=np.zeros(0))
 
 
 def accurate_integrals(
@@ -146,10 +128,69 @@ def accurate_integrals(
         return independent_integrals(clusters, columns, coefficients, response, thinning)
     likelihood = Likelihood(clusters, columns, response, thinning)
     integrals, change = likelihood.converged(np.append(coefficients, sigma))
-    if change > 1e-4:
+    _note_rough_integrals(change, notes)
+    return integrals
+
+
+def _refuse_separation(fit: GlmFit, names: Sequence[str], spread: FloatArray, basis: Basis) -> None:
+    if fit.converged and fit.escape is None:
+        return
+    direction = fit.coefficients if fit.escape is None else fit.escape
+    raise ClusterfxError(
+        f"Separation in the propensity model: {culprits(names, spread, basis, direction)} "
+        "predicts the treatment perfectly for some people, who thus have no chance of the "
+        "other treatment. Remove or coarsen that covariate, or leave out their clusters."
+    )
+
+
+def _refuse_uniform_clusters(clusters: Clusters, response: BoolArray) -> None:
+    counts = clusters.sum(response)
+    if ((counts == 0) | (counts == clusters.sizes)).all():
+        raise ClusterfxError(
+            "The treatment is the same for everyone in each cluster, a separation that makes "
+            "the random intercept infinite. If clusters were randomized, use "
+            'design="blocked" with cluster=.'
+        )
+
+
+def _require_convergence(fit: MixedFit) -> None:
+    if not fit.converged:
+        raise ClusterfxError(
+            f"The propensity model did not converge (sigma reached {fit.parameters[-1]:.3g}). "
+            "The cluster and the covariates may all but determine the treatment, a kind of "
+            "separation. Simplify the model, or leave out the random intercept."
+        )
+
+
+def _note_clusters_of_one(notes: Notes) -> None:
+    notes.add(
+        Kind.DESIGN,
+        "Every cluster has one person, so the propensity model has no random intercept.",
+    )
+
+
+def _note_sigma_of_zero(notes: Notes) -> None:
+    notes.add(
+        Kind.ASSUMPTION,
+        "The random intercept's sigma is estimated at 0, so the propensity model is a plain "
+        "logistic regression.",
+    )
+
+
+def _note_rough_fit(fit: MixedFit, notes: Notes) -> None:
+    if fit.quadrature_error > _NOTABLE_ERROR:
         notes.add(
             Kind.ASSUMPTION,
-            f"Some propensities did not converge beyond a relative error of {change:.1g}.",
+            f"With sigma as large as {fit.parameters[-1]:.3g}, the propensity model converged "
+            f"only to about {fit.quadrature_error:.1g}.",
             urgent=True,
         )
-    return integrals
+
+
+def _note_rough_integrals(error: float, notes: Notes) -> None:
+    if error > _NOTABLE_ERROR:
+        notes.add(
+            Kind.ASSUMPTION,
+            f"Some propensities did not converge beyond a relative error of {error:.1g}.",
+            urgent=True,
+        )

@@ -11,6 +11,7 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.clusters import Clusters
 
 _NEVER = -1e9  # the log of zero, but safe to subtract from itself
+_BATCH_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -30,34 +31,46 @@ class SymmetricSums:
 def symmetric_sums(
     clusters: Clusters, logs: FloatArray, values: FloatArray, marker: BoolArray | None = None
 ) -> SymmetricSums:
-    values = values if marker is None else np.vstack([values, marker])
+    """`logs` and `marker` have shape (people,), and `values` has (values, people)."""
+    if marker is not None:
+        values = np.vstack([values, marker])
     parts = []
-    for batch in clusters.similar_batches(20_000):
-        sums = _recurse(
+    for batch in clusters.similar_batches(_BATCH_ROWS):
+        padded = _add_people(
             clusters.pad(batch, logs, _NEVER).T,
             clusters.pad(batch, values).transpose(1, 2, 0),
-            marker is not None,
+            marked=marker is not None,
         )
-        real = np.arange(batch.size + 1) <= clusters.sizes[batch.clusters, None]
-        parts.append([np.moveaxis(part, -1, 0)[real] for part in sums])
-    return SymmetricSums(*(np.concatenate(pieces) for pieces in zip(*parts)))
+        possible = np.arange(batch.size + 1) <= clusters.sizes[batch.clusters, None]
+        parts.append([np.moveaxis(sums, -1, 0)[possible] for sums in padded])
+    log_totals, means, products = zip(*parts)
+    return SymmetricSums(
+        np.concatenate(log_totals), np.concatenate(means), np.concatenate(products)
+    )
 
 
-def _recurse(logs: FloatArray, values: FloatArray, marked: bool) -> tuple[FloatArray, ...]:
-    """Add one person at a time, to all clusters (the last axis) at once."""
-    size, count, groups = values.shape
-    log_total = np.full((size + 1, groups), 2 * _NEVER * size)
+def _add_people(
+    logs: FloatArray, values: FloatArray, *, marked: bool
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The recursion e_s ← e_s + exp(log_j) e_(s-1), one person j at a time, and the means with it.
+
+    The results' first axis is s. Every array's last axis is the clusters', which go all at once.
+    """
+    size, width, clusters = values.shape
+    log_total = np.full((size + 1, clusters), 2 * _NEVER * size)
     log_total[0] = 0.0
-    mean = np.zeros((size + 1, count, groups))
-    product = np.zeros((size + 1, count * marked, groups))
+    mean = np.zeros((size + 1, width, clusters))
+    product = np.zeros((size + 1, width if marked else 0, clusters))
     for person in range(size):
-        fewer, more = slice(0, person + 1), slice(1, person + 2)
-        including = log_total[fewer] + logs[person]
-        log_total[more] = np.logaddexp(log_total[more], including)
-        chance = np.exp(including - log_total[more])[:, None]  # that this person is among the s
-        joined = mean[fewer] + values[person]
+        fewer = slice(0, person + 1)  # s - 1
+        more = slice(1, person + 2)  # s
+        log_with = log_total[fewer] + logs[person]
+        log_total[more] = np.logaddexp(log_total[more], log_with)
+        chance = np.exp(log_with - log_total[more])[:, None]  # that this person is among the s
+        mean_with = mean[fewer] + values[person]
         if marked:
-            own = product[fewer] + values[person, -1] * joined + mean[fewer, -1:] * values[person]
-            product[more] += chance * (own - product[more])
-        mean[more] += chance * (joined - mean[more])
+            mark = values[person, -1]
+            product_with = product[fewer] + mark * mean_with + mean[fewer, -1:] * values[person]
+            product[more] += chance * (product_with - product[more])
+        mean[more] += chance * (mean_with - mean[more])
     return log_total, mean, product

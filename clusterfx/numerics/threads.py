@@ -8,20 +8,25 @@ import functools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from clusterfx.numerics.arrays import IntArray, chunks
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
+
+_Task = TypeVar("_Task")
+_Output = TypeVar("_Output")
+_Copied = TypeVar("_Copied", bound=np.generic)
 
 LARGE = 500_000
 """With fewer rows, threads gain no more than they lose in waiting for Python's lock."""
 
-_MOST = 4
-_running = threading.Lock()
+_MOST_THREADS = 4
+_running = threading.Lock()  # so that a thread starts no threads of its own
 
 
 def batch_rows(rows: int) -> int:
@@ -29,7 +34,7 @@ def batch_rows(rows: int) -> int:
     return 32_000 if rows >= LARGE else 16_000
 
 
-def each(work: Callable[[Item], Result], items: Iterable[Item], rows: int) -> list[Result]:
+def each(work: Callable[[_Task], _Output], items: Iterable[_Task], rows: int) -> list[_Output]:
     """`work` of each item, in a study of so many rows.
 
     It borrows BLAS's threads, so whatever limits those, such as threadpoolctl, limits these.
@@ -38,21 +43,25 @@ def each(work: Callable[[Item], Result], items: Iterable[Item], rows: int) -> li
         try:
             count = min((library["num_threads"] for library in _blas().info()), default=1)
             if count > 1:
-                with _blas().limit(limits=1), ThreadPoolExecutor(min(count, _MOST)) as pool:
+                with _blas().limit(limits=1), ThreadPoolExecutor(min(count, _MOST_THREADS)) as pool:
                     return list(pool.map(work, items))
         finally:
             _running.release()
     return list(map(work, items))
 
 
-def gather(values: NDArray[Any], order: IntArray, out: NDArray[Any]) -> NDArray[Any]:
+def gather(values: NDArray[_Copied], order: IntArray, out: NDArray[_Copied]) -> NDArray[_Copied]:
     """Write `values[order]` to `out`."""
-    each(lambda p: values.take(order[p], out=out[p], mode="clip"), chunks(len(order)), len(order))
+
+    def copy(rows: slice) -> None:
+        values.take(order[rows], out=out[rows], mode="clip")  # the default mode buffers `out`
+
+    each(copy, chunks(len(order)), len(order))
     return out
 
 
 @functools.cache
-def _blas() -> Any:
+def _blas() -> "ThreadpoolController":
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
