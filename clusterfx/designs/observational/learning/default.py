@@ -5,57 +5,102 @@ where that is right, and a covariate that is constant in clusters can't be used 
 """
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, divide, expit
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, chunks, divide, expit
+
+if TYPE_CHECKING:
+    from sklearn.ensemble import HistGradientBoostingRegressor
 
 PENALTIES = (np.inf, 3000, 1000, 300, 100, 30, 10, 3, 1, 0.3)
-INNER_FOLDS, KNOTS, MOST_CURVED = 4, 7, 160
+INNER_FOLDS = 4
+KNOTS = 7  # of each covariate
+MOST_CURVED = 160  # columns
 CLEAR_GAIN = 10  # in held-out squared error, as a multiple of one person's
 
-Penalty = tuple[float, float]
+_MEAN_DISTANCE = 0.8  # E|z|, for z standard normal
+_LEAST_WEIGHT = 0.01  # of a Newton step, so that its residuals are bounded
+_MOST_STEPS = 25
+_PILOT_STEPS = 3
+_TOLERANCE = 1e-5  # in the mean squared change of the linear predictor
+_QUANTILE_BINS = 64
+_TREES_MUST_GAIN = 0.01  # of the held-out loss
+
+
+class Penalty(NamedTuple):
+    """The ridge on the curved columns. An infinite one leaves them out."""
+
+    covariates: float
+    exposure: float
+
+
+_LINEAR = Penalty(np.inf, np.inf)
+_PILOT = Penalty(10, 1000)
 
 
 class Splines:
-    """The linear columns, and then hinges at quantiles and products of pairs.
+    """The intercept and the linear columns, and then hinges at quantiles and products of pairs.
 
     A column's `kind` is 0 if it is linear, 2 if it bends the last covariate and that is the
     `exposure`, and else 1.
     """
 
     def __init__(self, x: FloatArray, curves: bool, exposure: bool) -> None:
-        self.centre, self.scale = x.mean(axis=0), divide(1, x.std(axis=0))
-        z, count = ((x - self.centre) * self.scale).T, x.shape[1] * curves
-        self.low, self.high = z.min(axis=1)[:, None], z.max(axis=1)[:, None]
-        each = min(KNOTS, MOST_CURVED // max(count, 1))
-        quantiles = np.quantile(z[:count], np.arange(1, each + 1) / (each + 1), axis=1).T
-        knots = [np.unique(q[(q > a) & (q < b)]) for q, a, b in zip(quantiles, self.low, self.high)]
-        self.hinged = np.repeat(np.arange(count), [len(own) for own in knots])
+        self.centre = x.mean(axis=0)
+        self.scale = divide(1, x.std(axis=0))
+        z = self._standardized(x)
+        self.low = z.min(axis=1)[:, None]
+        self.high = z.max(axis=1)[:, None]
+
+        knots = _inner_quantiles(z if curves else z[:0], self.low, self.high)
+        knot_counts = [len(quantiles) for quantiles in knots]
+        self.hinged = np.repeat(np.arange(len(knots)), knot_counts)  # each hinge's covariate
         self.knots = np.concatenate([[], *knots])[:, None]
-        # A product's factors are the columns, and their distances from their means.
-        folded = [j + len(z) for j, own in enumerate(knots) if len(own)]
-        for factors in ([*range(count), *folded], range(count), []):
-            pairs = [(i, j) for i, j in itertools.combinations(factors, 2) if (j - i) % len(z)]
-            if len(pairs) + len(self.knots) <= MOST_CURVED:
-                break
-        self.pairs = np.array(pairs, dtype=int).reshape(-1, 2).T
+        self.pairs = _pairs_of_factors(knot_counts)
+
         last = len(z) - 1
-        of_last = np.r_[self.hinged == last, (self.pairs % len(z) == last).any(axis=0)]
-        self.kind = np.r_[np.zeros(1 + len(z), int), 1 + (of_last & exposure)]
+        pair_has_last = (self.pairs % len(z) == last).any(axis=0)
+        bends_last = np.concatenate([self.hinged == last, pair_has_last])
+        linear_kinds = np.zeros(1 + len(z), dtype=int)
+        self.kind = np.concatenate([linear_kinds, np.where(bends_last & exposure, 2, 1)])
 
     def __call__(self, x: FloatArray) -> FloatArray:
         """(columns, people). Beyond the range that was seen, only the linear ones go on."""
-        z = ((x - self.centre) * self.scale).T
-        seen = np.clip(z, self.low, self.high)
-        hinges, factors = (
-            np.abs(seen[self.hinged] - self.knots),
-            np.vstack([seen, np.abs(seen) - 0.8]),
-        )
-        return np.vstack(
-            [np.ones(len(x)), z, hinges, factors[self.pairs[0]] * factors[self.pairs[1]]]
-        )
+        z = self._standardized(x)
+        clipped = np.clip(z, self.low, self.high)
+        hinges = np.abs(clipped[self.hinged] - self.knots)
+        factors = np.vstack([clipped, np.abs(clipped) - _MEAN_DISTANCE])
+        products = factors[self.pairs[0]] * factors[self.pairs[1]]
+        return np.vstack([np.ones(len(x)), z, hinges, products])
+
+    def _standardized(self, x: FloatArray) -> FloatArray:
+        """From (people, covariates) to (covariates, people)."""
+        return ((x - self.centre) * self.scale).T
+
+
+def _inner_quantiles(z: FloatArray, lows: FloatArray, highs: FloatArray) -> list[FloatArray]:
+    """Each covariate's knots: evenly spaced quantiles, distinct and strictly inside its range."""
+    count = min(KNOTS, MOST_CURVED // max(len(z), 1))
+    quantiles = np.quantile(z, np.arange(1, count + 1) / (count + 1), axis=1).T
+    return [np.unique(q[(q > low) & (q < high)]) for q, low, high in zip(quantiles, lows, highs)]
+
+
+def _pairs_of_factors(knot_counts: Sequence[int]) -> IntArray:
+    """Which factors to multiply, (2, products): the richest choice that isn't too many.
+
+    Of p covariates, factor j is the j-th, and factor p + j is its distance from its mean.
+    """
+    count = len(knot_counts)
+    covariates = list(range(count))
+    distances = [count + j for j in covariates if knot_counts[j]]
+    for factors in (covariates + distances, covariates, []):
+        pairs = [(i, j) for i, j in itertools.combinations(factors, 2) if i % count != j % count]
+        if len(pairs) + sum(knot_counts) <= MOST_CURVED:
+            break
+    return np.array(pairs, dtype=int).reshape(-1, 2).T
 
 
 class DefaultLearner:
@@ -69,20 +114,30 @@ class DefaultLearner:
     def __init__(
         self, binary: bool, seed: int, *, curves: bool = True, exposure: bool = False
     ) -> None:
-        self.binary, self.seed, self.curves, self.exposure = binary, seed, curves, exposure
-        self.trees: Any = None
+        self.binary = binary
+        self.seed = seed
+        self.curves = curves
+        self.exposure = exposure
+        self.trees: HistGradientBoostingRegressor | None = None
 
     def fit(self, x: FloatArray, y: FloatArray, clusters: IntArray) -> "DefaultLearner":
+        """`x` has shape (people, covariates)."""
         self.splines = Splines(x, self.curves, self.exposure)
-        columns, codes = self.splines(x), np.unique(clusters, return_inverse=True)[1]
-        fold = np.random.default_rng(self.seed).permutation(codes.max() + 1)[codes] % INNER_FOLDS
-        self.coefficients, penalty = np.zeros(len(columns)), (np.inf, np.inf)
-        if self.curves and codes.max() + 1 >= INNER_FOLDS:
-            self._solve(columns, y, (10, 1000), steps=3 * self.binary)
-            penalty = self._best_penalty(columns, y, fold)
-        self._solve(columns, y, penalty, steps=25 if self.binary else 1)
-        if self.curves and codes.max() + 1 >= INNER_FOLDS:
-            self._boost(x, *self._working(self.coefficients @ columns, y), fold == 0)
+        columns = self.splines(x)
+        self.coefficients = np.zeros(len(columns))
+        codes = np.unique(clusters, return_inverse=True)[1]
+        cluster_count = codes.max() + 1
+        steps = _MOST_STEPS if self.binary else 1
+        if not self.curves or cluster_count < INNER_FOLDS:
+            self._solve(columns, y, _LINEAR, steps)
+            return self
+
+        fold = np.random.default_rng(self.seed).permutation(cluster_count)[codes] % INNER_FOLDS
+        if self.binary:  # the penalty is chosen at a rough fit's weights
+            self._solve(columns, y, _PILOT, _PILOT_STEPS)
+        self._solve(columns, y, self._best_penalty(columns, y, fold), steps)
+        residual, weight = self._working(self.coefficients @ columns, y)
+        self._boost(x, residual, weight, held_out=fold == 0)
         return self
 
     def predict(self, x: FloatArray) -> FloatArray:
@@ -97,25 +152,28 @@ class DefaultLearner:
         if not self.binary:
             return y - predictor, np.ones(len(y))
         mean = expit(predictor)
-        weight = np.maximum(mean * (1 - mean), 0.01)
+        weight = np.maximum(mean * (1 - mean), _LEAST_WEIGHT)
         return (y - mean) / weight, weight
 
     def _ridge(self, gram: FloatArray, moments: FloatArray, penalty: Penalty) -> FloatArray:
-        """The linear columns have a slight penalty, to survive separation and collinearity."""
-        ridge = np.array([0.01 if self.binary else 1e-6, *penalty])[self.splines.kind]
+        """(XᵀWX + Λ)⁻¹ XᵀWy, for Λ the diagonal of the columns' penalties."""
+        on_linear = 0.01 if self.binary else 1e-6  # to survive separation and collinearity
+        ridge = np.array([on_linear, penalty.covariates, penalty.exposure])[self.splines.kind]
         used = np.isfinite(ridge)
-        ridge = ridge[used]
+        penalized = gram[np.ix_(used, used)] + np.diag(ridge[used])
         solution = np.zeros(len(moments))
-        solution[used] = np.linalg.solve(gram[np.ix_(used, used)] + np.diag(ridge), moments[used])
+        solution[used] = np.linalg.solve(penalized, moments[used])
         return solution
 
     def _solve(self, columns: FloatArray, y: FloatArray, penalty: Penalty, steps: int) -> None:
+        """Move `coefficients` by iteratively reweighted least squares."""
         before = self.coefficients @ columns
         for _ in range(steps):
             residual, weight = self._working(before, y)
-            self.coefficients = self._ridge(*_normal(columns, before + residual, weight), penalty)
+            gram, moments = _normal_equations(columns, before + residual, weight)
+            self.coefficients = self._ridge(gram, moments, penalty)
             after = self.coefficients @ columns
-            if np.average((after - before) ** 2, weights=weight) < 1e-5:
+            if np.average((after - before) ** 2, weights=weight) < _TOLERANCE:
                 break
             before = after
 
@@ -125,20 +183,25 @@ class DefaultLearner:
         residual, weight = self._working(predictor, y)
         response = predictor + residual
         response -= np.average(response, weights=weight)
-        parts = [
-            _normal(columns[:, own], response[own], weight[own])
-            for own in fold == np.arange(INNER_FOLDS)[:, None]
-        ]
-        gram, moments = (np.sum(part, axis=0) for part in zip(*parts))
+        by_fold = []
+        for k in range(INNER_FOLDS):
+            rows = fold == k
+            by_fold.append(_normal_equations(columns[:, rows], response[rows], weight[rows]))
+        total_gram = np.sum([gram for gram, _ in by_fold], axis=0)
+        total_moments = np.sum([moments for _, moments in by_fold], axis=0)
 
         def loss(penalty: Penalty) -> float:
-            fits = (self._ridge(gram - g, moments - m, penalty) for g, m in parts)
-            return sum(b @ g @ b - 2 * b @ m for b, (g, m) in zip(fits, parts))
+            """The held-out Σ w (y - x b)², less the constant Σ w y²."""
+            total = 0.0
+            for gram, moments in by_fold:
+                b = self._ridge(total_gram - gram, total_moments - moments, penalty)
+                total += b @ gram @ b - 2 * b @ moments
+            return total
 
-        straight = min(((own, np.inf) for own in PENALTIES), key=loss)
+        straight = min((Penalty(ridge, np.inf) for ridge in PENALTIES), key=loss)
         if not self.exposure:
             return straight
-        bent = min(((straight[0], own) for own in PENALTIES), key=loss)
+        bent = min((Penalty(straight.covariates, ridge) for ridge in PENALTIES), key=loss)
         noise = np.mean(weight * residual**2)
         return bent if loss(straight) - loss(bent) > CLEAR_GAIN * noise else straight
 
@@ -147,14 +210,19 @@ class DefaultLearner:
 
         A value on an edge has a bin of its own, so that a rare 0 or a rare 1 is kept apart.
         """
-        bins = [e.searchsorted(v) + e.searchsorted(v, "right") for e, v in zip(self.edges, x.T)]
+        bins = [
+            edges.searchsorted(values, "left") + edges.searchsorted(values, "right")
+            for edges, values in zip(self.edges, x.T)
+        ]
         return np.column_stack(bins).astype(float)
 
-    def _boost(self, x: FloatArray, residual: FloatArray, weight: FloatArray, out: Any) -> None:
-        """Trees for what is left, stopped on the clusters left `out`, and kept if they gain 1%."""
+    def _boost(
+        self, x: FloatArray, residual: FloatArray, weight: FloatArray, held_out: BoolArray
+    ) -> None:
+        """Trees for the residuals, stopped on the held-out clusters, and kept if they help."""
         from sklearn.ensemble import HistGradientBoostingRegressor
 
-        self.edges = np.quantile(x, np.arange(1, 64) / 64, axis=0).T
+        self.edges = np.quantile(x, np.arange(1, _QUANTILE_BINS) / _QUANTILE_BINS, axis=0).T
         x = self._binned(x)
         trees = HistGradientBoostingRegressor(
             max_depth=3,
@@ -165,14 +233,22 @@ class DefaultLearner:
             tol=1e-4 * np.average(residual**2, weights=weight),
             random_state=self.seed,
         )
-        held_out = {"X_val": x[out], "y_val": residual[out], "sample_weight_val": weight[out]}
-        trees.fit(x[~out], residual[~out], sample_weight=weight[~out], **held_out)
-        before, after = -trees.validation_score_[[0, -1]]
-        self.trees = trees if after < 0.99 * before else None
+        trees.fit(
+            x[~held_out],
+            residual[~held_out],
+            sample_weight=weight[~held_out],
+            X_val=x[held_out],
+            y_val=residual[held_out],
+            sample_weight_val=weight[held_out],
+        )
+        loss_before = -trees.validation_score_[0]
+        loss_after = -trees.validation_score_[-1]
+        self.trees = trees if loss_after < (1 - _TREES_MUST_GAIN) * loss_before else None
 
 
-def _normal(
+def _normal_equations(
     columns: FloatArray, y: FloatArray, weight: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
+    """XᵀWX and XᵀWy."""
     scaled = columns * np.sqrt(weight)
     return scaled @ scaled.T, columns @ (weight * y)
