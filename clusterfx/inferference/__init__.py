@@ -25,7 +25,9 @@ from clusterfx.inferference.fitting import interference
 from clusterfx.inferference.integrands import logit_integrand
 from clusterfx.inferference.result import Interference
 
-ie, te, oe = indirect_effect, total_effect, overall_effect
+ie = indirect_effect
+te = total_effect
+oe = overall_effect
 
 __all__ = [
     "Interference",

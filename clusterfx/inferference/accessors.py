@@ -1,23 +1,32 @@
 """Picking effects out of a result, and looking at its weights."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from clusterfx.errors import ClusterfxError, as_list, check_number, listing, show
 from clusterfx.inferference.arguments import undotted
 from clusterfx.inferference.result import COLUMNS, Interference
+from clusterfx.numerics.arrays import FloatArray
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_PANELS = 5
+_SAME_ALLOCATION = 1e-6
+
+# The arguments of R's hist, and matplotlib's names for them.
 _BARS = {"col": "color", "border": "edgecolor"}
-_AXES = {"main": "title", "xlab": "xlabel", "ylab": "ylabel", "xlim": "xlim", "ylim": "ylim"}
+_TEXTS = {"main": "title", "xlab": "xlabel", "ylab": "ylabel"}
+_LIMITS = ("xlim", "ylim")
 
 
 def direct_effect(
-    fit: Interference, allocation: Any = None, trt_lvl1: int = 0, **dotted: Any
+    fit: Interference, allocation: ArrayLike | None = None, trt_lvl1: int = 0, **dotted: object
 ) -> pd.DataFrame:
     """The outcome at treatment `trt_lvl1` minus that at the other, at each allocation.
 
@@ -42,7 +51,11 @@ def direct_effect(
 
 
 def indirect_effect(
-    fit: Interference, allocation1: Any, allocation2: Any = None, trt_lvl: int = 0, **dotted: Any
+    fit: Interference,
+    allocation1: ArrayLike,
+    allocation2: ArrayLike | None = None,
+    trt_lvl: int = 0,
+    **dotted: object,
 ) -> pd.DataFrame:
     """The outcome at `allocation1` minus that at `allocation2`, at treatment `trt_lvl`.
 
@@ -67,7 +80,11 @@ def indirect_effect(
 
 
 def total_effect(
-    fit: Interference, allocation1: Any, allocation2: Any = None, trt_lvl1: int = 0, **dotted: Any
+    fit: Interference,
+    allocation1: ArrayLike,
+    allocation2: ArrayLike | None = None,
+    trt_lvl1: int = 0,
+    **dotted: object,
 ) -> pd.DataFrame:
     """The outcome at `allocation1` and `trt_lvl1`, minus that at `allocation2` and the other.
 
@@ -86,7 +103,9 @@ def total_effect(
     return _select(fit, "total", allocation1, allocation2, level)
 
 
-def overall_effect(fit: Interference, allocation1: Any, allocation2: Any = None) -> pd.DataFrame:
+def overall_effect(
+    fit: Interference, allocation1: ArrayLike, allocation2: ArrayLike | None = None
+) -> pd.DataFrame:
     """Everyone's outcome at `allocation1` minus that at `allocation2`, by default each fitted.
 
     Examples
@@ -102,7 +121,10 @@ def overall_effect(fit: Interference, allocation1: Any, allocation2: Any = None)
 
 
 def diagnose_weights(
-    fit: Interference, allocations: Any = None, breaks: Any = 30, **hist: Any
+    fit: Interference,
+    allocations: ArrayLike | None = None,
+    breaks: int | str | Sequence[float] = 30,
+    **hist: object,
 ) -> "Figure":
     """Histograms of the groups' weights.
 
@@ -129,29 +151,41 @@ def diagnose_weights(
 
     alphas = _match(fit, allocations)
     if allocations is None:
-        alphas = alphas[np.unique(np.linspace(0, len(alphas) - 1, 5).round().astype(int))]
-    hist = undotted(hist, "diagnose_weights", [*_BARS, *_AXES, "freq", "probability"])
+        spread_out = np.linspace(0, len(alphas) - 1, _MOST_PANELS).round().astype(int)
+        alphas = alphas[np.unique(spread_out)]
+    hist = undotted(hist, "diagnose_weights", [*_BARS, *_TEXTS, *_LIMITS, "freq", "probability"])
     bars = {_BARS[name]: value for name, value in hist.items() if name in _BARS}
-    bars["density"] = bool(hist.get("probability", not hist.get("freq", True)))
+    density = bool(hist.get("probability", not hist.get("freq", True)))
     bins = breaks.lower() if isinstance(breaks, str) else breaks
-    figure = weight_histograms(alphas, fit.weights[alphas].to_numpy().T, bins, None, **bars)
+    weights = fit.weights[alphas].to_numpy().T
+    figure = weight_histograms(alphas, weights, bins, None, density=density, **bars)
     for ax in figure.axes:
-        if bars["density"]:
+        if density:
             ax.set_ylabel("Density")
             ax.locator_params(axis="y", integer=False)
-        for name in hist.keys() & _AXES:
-            text = {} if name.endswith("lim") else {"parse_math": False}
-            getattr(ax, f"set_{_AXES[name]}")(hist[name], **text)
+        _set_texts_and_limits(ax, hist)
     return figure
 
 
-def _match(fit: Interference, given: Any) -> Any:
+def _set_texts_and_limits(ax: "Axes", hist: Mapping[str, object]) -> None:
+    for name, value in hist.items():
+        if name in _TEXTS:
+            getattr(ax, f"set_{_TEXTS[name]}")(value, parse_math=False)
+        elif name in _LIMITS:
+            getattr(ax, f"set_{name}")(value)
+
+
+def _match(fit: Interference, given: ArrayLike | None) -> FloatArray:
+    """The fitted allocations that were asked for: all of them if none was given."""
     if not isinstance(fit, Interference):
         raise ClusterfxError(f"Expected the result of interference(), not a {type(fit).__name__}.")
-    fitted, matched = np.array(fit.summary["allocations"]), []
-    for value in fitted if given is None else as_list("allocation", given):
+    fitted = np.array(fit.summary["allocations"])
+    if given is None:
+        return fitted
+    matched = []
+    for value in as_list("allocation", given):
         gaps = np.abs(fitted - check_number("allocation", value))
-        if gaps.min() > 1e-6:
+        if gaps.min() > _SAME_ALLOCATION:
             raise ClusterfxError(
                 f"The allocation {show(value)} was not fitted; those that were are "
                 f"{listing(fitted, 12)}. Add it to allocations=."
@@ -160,9 +194,13 @@ def _match(fit: Interference, given: Any) -> Any:
     return np.array(matched)
 
 
-def _select(fit: Interference, effect: str, first: Any, second: Any, level: Any) -> pd.DataFrame:
-    first, second, table = _match(fit, first), _match(fit, second), fit.estimates
-    rows = (table["effect"] == effect) & table["alpha1"].isin(first) & table["alpha2"].isin(second)
+def _select(
+    fit: Interference, effect: str, first: ArrayLike | None, second: ArrayLike | None, level: object
+) -> pd.DataFrame:
+    alpha1 = _match(fit, first)
+    alpha2 = _match(fit, second)
+    table = fit.estimates
+    rows = (table["effect"] == effect) & table["alpha1"].isin(alpha1) & table["alpha2"].isin(alpha2)
     if effect != "overall":
         if level not in (0, 1):
             raise ClusterfxError(f"A treatment level is 0 or 1, not {show(level)}.")

@@ -1,21 +1,35 @@
 """The building blocks that R users call directly."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from clusterfx.errors import ClusterfxError, check_flag, check_shares
-from clusterfx.inferference.arguments import undotted
-from clusterfx.inferference.integrands import Groups, Integrand, as_matrix, refuse_unnamed
-from clusterfx.inferference.weights import Weights, arrange, compute_weights
+from clusterfx.errors import ClusterfxError, check_flag
+from clusterfx.inferference.arguments import sorted_allocations, undotted
+from clusterfx.inferference.groups import Groups, arrange
+from clusterfx.inferference.integrands import (
+    Integrand,
+    IntegrandLike,
+    LogIntegrals,
+    as_matrix,
+    read_integrand,
+    refuse_unnamed,
+)
+from clusterfx.inferference.weights import MARGINAL, GroupWeights, compute_weights
 from clusterfx.inputs.data.labels import to_labels
+from clusterfx.notes import Reporting
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
-_ACCEPTED = ("runSilent", "method", "hide_errors")
+_DATA = ("X", "A", "G")
+_IGNORED = ("runSilent", "method", "hide_errors")  # R's, which have no work to do here
 
 
-def wght_calc(parameters: Any, integrand: Any, allocation: float, **arguments: Any) -> float:
+def wght_calc(
+    parameters: ArrayLike, integrand: IntegrandLike, allocation: float, **arguments: object
+) -> float:
     """One group's weight.
 
     Parameters
@@ -33,11 +47,12 @@ def wght_calc(parameters: Any, integrand: Any, allocation: float, **arguments: A
     >>> round(wght_calc([0], "logit_integrand", 0.3, X=[[1], [1]], A=[0, 1]), 6)
     0.84
     """
-    return float(_weights(parameters, integrand, allocation, **arguments)[1].values[2, 0, 0])
+    _, weights = _weights(parameters, integrand, allocation, **arguments)
+    return float(weights.values[MARGINAL, 0, 0])
 
 
 def wght_deriv_calc(
-    parameters: Any, integrand: Any, allocation: float, **arguments: Any
+    parameters: ArrayLike, integrand: IntegrandLike, allocation: float, **arguments: object
 ) -> FloatArray:
     """The gradient of one group's weight. The arguments are those of `wght_calc`.
 
@@ -47,11 +62,18 @@ def wght_deriv_calc(
     >>> wght_deriv_calc([0], "logit_integrand", 0.5, X=[[1], [1]], A=[1, 1])
     array([-1.])
     """
-    return _weights(parameters, integrand, allocation, **arguments)[1].derivatives()[0, :, 0]
+    _, weights = _weights(parameters, integrand, allocation, **arguments)
+    return weights.derivatives()[0, :, 0]
 
 
 def wght_matrix(
-    integrand: Any, allocations: Any, X: Any, A: Any, G: Any, parameters: Any, **arguments: Any
+    integrand: IntegrandLike,
+    allocations: ArrayLike,
+    X: ArrayLike,
+    A: ArrayLike,
+    G: ArrayLike,
+    parameters: ArrayLike,
+    **arguments: object,
 ) -> pd.DataFrame:
     """Every group's weight, as groups by allocations. `G` has each person's group.
 
@@ -64,11 +86,17 @@ def wght_matrix(
     b  0.6  1.0
     """
     groups, weights = _weights(parameters, integrand, allocations, X=X, A=A, G=G, **arguments)
-    return pd.DataFrame(weights.values[2].T, groups.labels, sorted_allocations(allocations))
+    return pd.DataFrame(weights.values[MARGINAL].T, groups.labels, sorted_allocations(allocations))
 
 
 def wght_deriv_array(
-    parameters: Any, integrand: Any, allocations: Any, X: Any, A: Any, G: Any, **arguments: Any
+    parameters: ArrayLike,
+    integrand: IntegrandLike,
+    allocations: ArrayLike,
+    X: ArrayLike,
+    A: ArrayLike,
+    G: ArrayLike,
+    **arguments: object,
 ) -> FloatArray:
     """The gradients of `wght_matrix`, shaped (groups, parameters, allocations).
 
@@ -78,10 +106,11 @@ def wght_deriv_array(
     >>> wght_deriv_array([0], "logit_integrand", [0.3, 0.5], [[1], [1]], [0, 1], [1, 2]).shape
     (2, 1, 2)
     """
-    return _weights(parameters, integrand, allocations, X=X, A=A, G=G, **arguments)[1].derivatives()
+    _, weights = _weights(parameters, integrand, allocations, X=X, A=A, G=G, **arguments)
+    return weights.derivatives()
 
 
-def log_likelihood(parameters: Any, integrand: Any, **arguments: Any) -> float:
+def log_likelihood(parameters: ArrayLike, integrand: IntegrandLike, **arguments: object) -> float:
     """The log of one group's integral. `arguments` are ``X``, ``A`` and the integrand's own.
 
     Examples
@@ -90,10 +119,11 @@ def log_likelihood(parameters: Any, integrand: Any, **arguments: Any) -> float:
     >>> round(log_likelihood([0, 1], "logit_integrand", X=[[1]], A=[1]), 4)
     -0.6931
     """
-    return float(_likelihood(parameters, integrand, **arguments)[1][0])
+    _, integrals = _likelihood(parameters, integrand, **arguments)
+    return float(integrals.values[0])
 
 
-def score_calc(parameters: Any, integrand: Any, **arguments: Any) -> FloatArray:
+def score_calc(parameters: ArrayLike, integrand: IntegrandLike, **arguments: object) -> FloatArray:
     """The gradient of `log_likelihood`, which has the same arguments.
 
     Examples
@@ -102,11 +132,17 @@ def score_calc(parameters: Any, integrand: Any, **arguments: Any) -> FloatArray:
     >>> score_calc([0], "logit_integrand", X=[[1]], A=[1])
     array([0.5])
     """
-    return _likelihood(parameters, integrand, **arguments)[2][0]
+    _, integrals = _likelihood(parameters, integrand, **arguments)
+    return integrals.gradient[0]
 
 
 def score_matrix(
-    integrand: Any, X: Any, A: Any, G: Any, parameters: Any, **arguments: Any
+    integrand: IntegrandLike,
+    X: ArrayLike,
+    A: ArrayLike,
+    G: ArrayLike,
+    parameters: ArrayLike,
+    **arguments: object,
 ) -> pd.DataFrame:
     """Every group's score, as groups by parameters. `G` has each person's group.
 
@@ -116,42 +152,49 @@ def score_matrix(
     >>> score_matrix("logit_integrand", [[1], [1]], [0, 1], ["a", "b"], [0])[0].tolist()
     [-0.5, 0.5]
     """
-    groups, _, scores = _likelihood(parameters, integrand, X=X, A=A, G=G, **arguments)
-    return pd.DataFrame(scores, groups.labels)
+    groups, integrals = _likelihood(parameters, integrand, X=X, A=A, G=G, **arguments)
+    return pd.DataFrame(integrals.gradient, groups.labels)
 
 
-def sorted_allocations(allocations: Any) -> list[float]:
-    return sorted(set(check_shares("allocations", allocations)))
-
-
-def _read(integrand: Any, arguments: dict[str, Any]) -> tuple[Integrand, Groups, BoolArray]:
+def _read(
+    given: IntegrandLike, arguments: Mapping[str, Any]
+) -> tuple[Integrand, Groups, BoolArray]:
+    """The integrand, the groups, and the treatments in their order."""
     if "X" not in arguments or "A" not in arguments:
         raise ClusterfxError("Give the model matrix X= and the treatments A=.")
-    treated, matrix = np.asarray(arguments["A"]).ravel(), as_matrix(arguments["X"], arguments["A"])
-    labels = to_labels("G", pd.Series(np.ravel(arguments.get("G", np.zeros(len(treated))))))
+    treated = np.asarray(arguments["A"]).ravel()
+    matrix = as_matrix(arguments["X"], arguments["A"])
+    one_group = np.zeros(len(treated))
+    labels = to_labels("G", pd.Series(np.ravel(arguments.get("G", one_group))))
     if not np.isin(treated, [0, 1]).all() or not len(treated):
         raise ClusterfxError("A must hold treatments, each 0 or 1.")
     if len(labels.codes) != len(treated) or (labels.codes < 0).any():
         raise ClusterfxError("G must give a group for each value of A.")
-    extras = {k: v for k, v in arguments.items() if k not in ("X", "A", "G", *_ACCEPTED)}
-    wrapped = Integrand(integrand, extras)
-    refuse_unnamed(extras, [], wrapped)
+    extras = {name: value for name, value in arguments.items() if name not in _DATA + _IGNORED}
+    integrand = read_integrand(given, extras)
+    refuse_unnamed(extras, [], integrand)
     groups, order = arrange(labels, matrix.T)
-    return wrapped, groups, treated[order] == 1
+    return integrand, groups, treated[order] == 1
 
 
 def _weights(
-    parameters: Any, integrand: Any, allocations: Any, **given: Any
-) -> tuple[Groups, Weights]:
+    parameters: ArrayLike, integrand: IntegrandLike, allocations: ArrayLike, **given: object
+) -> tuple[Groups, GroupWeights]:
     arguments = undotted(given, "The call")
-    check_flag("integrate_allocation", inside := arguments.pop("integrate_allocation", True))
-    wrapped, groups, treated = _read(integrand, arguments)
-    at, alphas = np.array(parameters, dtype=float).ravel(), sorted_allocations(allocations)
-    return groups, compute_weights(wrapped, groups, treated, at, alphas, inside)
+    integrate_allocation = arguments.pop("integrate_allocation", True)
+    check_flag("integrate_allocation", integrate_allocation)
+    checked, groups, treated = _read(integrand, arguments)
+    values = np.array(parameters, dtype=float).ravel()
+    alphas = sorted_allocations(allocations)
+    with Reporting():
+        weights = compute_weights(checked, groups, treated, values, alphas, integrate_allocation)
+    return groups, weights
 
 
 def _likelihood(
-    parameters: Any, integrand: Any, **given: Any
-) -> tuple[Groups, FloatArray, FloatArray]:
-    wrapped, groups, response = _read(integrand, undotted(given, "The call"))
-    return groups, *wrapped.integrate(groups, response, np.array(parameters, dtype=float).ravel())
+    parameters: ArrayLike, integrand: IntegrandLike, **given: object
+) -> tuple[Groups, LogIntegrals]:
+    checked, groups, response = _read(integrand, undotted(given, "The call"))
+    values = np.array(parameters, dtype=float).ravel()
+    with Reporting():
+        return groups, checked.integrate(groups, response, values)

@@ -1,51 +1,64 @@
 """The table of outcomes and contrasts, in R's order."""
 
 import itertools
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from clusterfx.inferference.weights import MARGINAL
 from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.numerics.basis import upper_triangle
 
-_MARGINAL = 2
+_Side = tuple[int, int]
+"""A mean (0, 1 or MARGINAL), and an allocation's place."""
+
+_NO_SIDE = (-1, -1)
 
 
-def loadings_of(terms: FloatArray, slopes: FloatArray, scores: FloatArray | None) -> FloatArray:
-    """Each estimate's variance is the sum of squares along the last axis, the groups'.
+def influence_of(terms: FloatArray, gradient: FloatArray, scores: FloatArray | None) -> FloatArray:
+    """The influence on the means of `terms` (..., groups), whose squares sum to the variance.
 
-    `slopes` is the gradient of the terms' mean. Without `scores` the variance is the naive one.
+    For group i of m it is (term_i - mean) / m + G (SᵀS)⁻¹ S_i, with G the means' `gradient`
+    (..., parameters) and S the `scores` (groups, parameters). As in R, their outer product stands
+    for the information. Without `scores` the variance is the naive one.
     """
-    loadings = (terms - terms.mean(axis=-1, keepdims=True)) / terms.shape[-1]
+    influence = (terms - terms.mean(axis=-1, keepdims=True)) / terms.shape[-1]
     if scores is None:
-        return loadings
-    scale = np.linalg.norm(scores, axis=0)
-    return loadings + divide(slopes, scale) @ np.linalg.pinv(divide(scores, scale), 1e-9)
+        return influence
+    scale = np.linalg.norm(scores, axis=0)  # so that no covariate's unit makes S look singular
+    return influence + divide(gradient, scale) @ np.linalg.pinv(divide(scores, scale), 1e-9)
 
 
 def estimates_table(
-    alphas: list[float], means: FloatArray, loadings: FloatArray, level: float, factor: float
+    alphas: list[float], means: FloatArray, influence: FloatArray, level: float, factor: float
 ) -> pd.DataFrame:
     """`means` is shaped (untreated, treated and marginal; allocations)."""
-    effect, *places = zip(*_rows(range(len(alphas))))
-    slot1, place1, slot2, place2 = map(np.array, places)
-    contrast = slot2 >= 0
-    estimate = factor * (means[slot1, place1] - contrast * means[slot2, place2])
-    triangle = upper_triangle(loadings.reshape(means.size, -1).T).T.reshape(*means.shape, -1)
-    gaps = triangle[slot1, place1] - contrast[:, None] * triangle[slot2, place2]
-    error = factor * np.linalg.norm(gaps, axis=1)
-    margin, treatments = special.ndtri((1 + level) / 2) * error, np.array([0, 1, np.nan])
+    effects, first_sides, second_sides = zip(*_rows(len(alphas)))
+    mean1, place1 = np.transpose(first_sides)
+    mean2, place2 = np.transpose(second_sides)
+    is_contrast = mean2 >= 0
+    estimate = factor * (means[mean1, place1] - is_contrast * means[mean2, place2])
+
+    # A root of the means' covariance gives the errors that the influence would, in fewer columns.
+    root = upper_triangle(influence.reshape(means.size, -1).T).T.reshape(*means.shape, -1)
+    differences = root[mean1, place1] - is_contrast[:, None] * root[mean2, place2]
+    error = factor * np.linalg.norm(differences, axis=1)
+    margin = special.ndtri((1 + level) / 2) * error
+
+    # The last of each is for _NO_SIDE, and of the treatments for MARGINAL too.
+    allocations = np.append(alphas, np.nan)
+    treatments = np.array([0, 1, np.nan])
     return pd.DataFrame(
         {
-            "alpha1": np.array(alphas)[place1],
-            "trt1": treatments[slot1],
-            "alpha2": np.append(alphas, np.nan)[place2],
-            "trt2": treatments[slot2],
-            "marginal": slot1 == _MARGINAL,
-            "effect_type": np.where(contrast, "contrast", "outcome"),
-            "effect": effect,
+            "alpha1": allocations[place1],
+            "trt1": treatments[mean1],
+            "alpha2": allocations[place2],
+            "trt2": treatments[mean2],
+            "marginal": mean1 == MARGINAL,
+            "effect_type": np.where(is_contrast, "contrast", "outcome"),
+            "effect": effects,
             "estimate": estimate,
             "std.error": error,
             "conf.low": estimate - margin,
@@ -54,13 +67,16 @@ def estimates_table(
     )
 
 
-def _rows(places: range) -> list[tuple[Any, ...]]:
-    """The effect, then the slot and the allocation's place on each side; -1 for no side."""
-    product, crossed = itertools.product, ((1, 0), (0, 1))
-    return [
-        *(("outcome", slot, i, -1, -1) for slot, i in product(range(3), places)),
-        *(("direct", one, i, two, i) for (one, two), i in product(crossed, places)),
-        *(("indirect", slot, i, slot, j) for j, slot, i in product(places, (0, 1), places)),
-        *(("total", one, i, two, j) for (one, two), j, i in product(crossed, places, places)),
-        *(("overall", _MARGINAL, i, _MARGINAL, j) for j, i in product(places, places)),
-    ]
+def _rows(allocations: int) -> Iterator[tuple[str, _Side, _Side]]:
+    """Each row's effect and its two sides."""
+    places = range(allocations)
+    for mean, i in itertools.product((0, 1, MARGINAL), places):
+        yield "outcome", (mean, i), _NO_SIDE
+    for treatment, i in itertools.product((1, 0), places):
+        yield "direct", (treatment, i), (1 - treatment, i)
+    for j, treatment, i in itertools.product(places, (0, 1), places):
+        yield "indirect", (treatment, i), (treatment, j)
+    for treatment, j, i in itertools.product((1, 0), places, places):
+        yield "total", (treatment, i), (1 - treatment, j)
+    for j, i in itertools.product(places, places):
+        yield "overall", (MARGINAL, i), (MARGINAL, j)

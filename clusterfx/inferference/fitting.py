@@ -1,49 +1,61 @@
 """`interference`: from R's formula and arguments to its result."""
 
 import inspect
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from clusterfx.errors import ClusterfxError, check_choice, check_flag, check_number
-from clusterfx.inferference.arguments import RFormula, in_either_order, parse_r_formula, undotted
-from clusterfx.inferference.blocks import sorted_allocations
-from clusterfx.inferference.estimates import estimates_table, loadings_of
-from clusterfx.inferference.integrands import Groups, Integrand, refuse_unnamed
-from clusterfx.inferference.model import check_model, find_model
+from clusterfx.inferference.arguments import RFormula, in_either_order, undotted
+from clusterfx.inferference.call import RCall, check_call
+from clusterfx.inferference.estimates import estimates_table, influence_of
+from clusterfx.inferference.groups import Groups, arrange
+from clusterfx.inferference.integrands import IntegrandLike
+from clusterfx.inferference.model import GroupModel, find_model
 from clusterfx.inferference.result import Interference
-from clusterfx.inferference.weights import arrange, compute_weights
+from clusterfx.inferference.weights import MARGINAL, compute_weights
 from clusterfx.inputs.binary import to_binary
 from clusterfx.inputs.formula.expressions import caller_names
 from clusterfx.inputs.formula.factors import evaluate_column
 from clusterfx.inputs.formula.matrix import build_matrix
 from clusterfx.inputs.study import Request, prepare
-from clusterfx.notes import Kind, Notes, warn
+from clusterfx.notes import Kind, Notes, Reporting, warn
 from clusterfx.numerics.arrays import BoolArray, FloatArray
-from clusterfx.results.inference import check_level
 from clusterfx.results.models import WorkingModel
+
+
+@dataclass(frozen=True)
+class _GroupedData:
+    """The people, in the order of the groups' rows."""
+
+    groups: Groups
+    names: list[str]  # of the groups' columns
+    outcome: FloatArray
+    treated: BoolArray
+    response: BoolArray  # what is modelled: participation if there is any, and else the treatment
 
 
 @in_either_order
 def interference(
     formula: str,
-    allocations: Any,
-    data: Any,
+    allocations: ArrayLike,
+    data: object,
     model_method: str = "glmer",
-    model_options: dict[str, Any] | None = None,
+    model_options: Mapping[str, object] | None = None,
     *,
-    propensity_integrand: Any = "logit_integrand",
-    loglihood_integrand: Any = None,
+    propensity_integrand: IntegrandLike = "logit_integrand",
+    loglihood_integrand: IntegrandLike | None = None,
     causal_estimation_method: str = "ipw",
-    causal_estimation_options: dict[str, Any] | None = None,
+    causal_estimation_options: Mapping[str, object] | None = None,
     conf_level: float = 0.95,
     rescale_factor: float = 1,
     integrate_allocation: bool = True,
     runSilent: bool = True,
     method: str | None = None,
-    method_args: dict[str, Any] | None = None,
-    **extras: Any,
+    method_args: Mapping[str, object] | None = None,
+    **extras: object,
 ) -> Interference:
     """Estimate effects under interference by inverse probability weighting, as R's does.
 
@@ -91,94 +103,105 @@ def interference(
     >>> interference(formula, allocations=[0.3, 0.45, 0.6], data=data).estimates.shape
     (60, 11)
     """
+    # An argument that is spelt with R's dots arrives in `extras`, and replaces its namesake.
     given = {**locals(), **undotted(extras, "The call")}
-    known = list(inspect.signature(interference).parameters)
-    extras = {name: value for name, value in given.items() if name not in known}
-    parsed, alphas, notes = parse_r_formula(formula), sorted_allocations(allocations), Notes()
-    variance, level, factor = _check_options(given)
-    options = check_model(given["model_method"], given["model_options"], parsed.random_intercept)
-    integrand = Integrand(given["propensity_integrand"], extras)
-    likelihood = Integrand(
-        given["loglihood_integrand"] or given["propensity_integrand"],
-        {**extras, "randomization": 1},
-    )
-    refuse_unnamed(
-        [name for name in extras if name != "randomization"], known, integrand, likelihood
-    )
+    call = check_call(given, known=list(inspect.signature(interference).parameters))
+    notes = Notes()
+    _note_single_allocation(call.alphas, notes)
+    with Reporting():
+        request = Request(call.formula.parts, data, None, "raise", caller_names())
+        with request.explaining():
+            people = _read(request, call.formula)
+        model = find_model(
+            call.model_method,
+            call.model_options,
+            people.groups,
+            people.names,
+            people.response,
+            notes,
+        )
+        people = replace(people, groups=model.groups)  # less any collinear columns
+        result = _estimate(call, people, model)
+        # The result keeps no notes, so the model's are warnings even if they are not urgent.
+        warn([*request.table.notes.urgent, *notes])
+    return result
+
+
+def _note_single_allocation(alphas: list[float], notes: Notes) -> None:
     if len(alphas) < 2:
         notes.add(
             Kind.DESIGN, "Fewer than two allocations give no indirect, total or overall effect."
         )
-    request = Request(parsed.parts, data, None, "raise", caller_names())
-    with request.explaining():
-        groups, names, outcome, treated, response = _read(request, parsed)
-    model = find_model(given["model_method"], options, groups, names, response, notes)
-    groups, at = model.groups, model.parameters
-    weights = compute_weights(integrand, groups, treated, at, alphas, given["integrate_allocation"])
-    scores = likelihood.integrate(groups, response, at)[1]
-
-    sums = groups.clusters.sum(np.array([outcome * ~treated, outcome * treated, outcome]))
-    terms = weights.values * (sums / groups.clusters.sizes)[:, None, groups.back]
-    slopes = terms[..., None] * weights.gradient
-    loadings = loadings_of(terms, slopes.mean(axis=2), scores if variance == "robust" else None)
-    warn([*request.table.notes.urgent, *notes])
-    return Interference(
-        estimates=estimates_table(alphas, terms.mean(axis=2), loadings, level, factor),
-        weights=pd.DataFrame(weights.values[2].T, groups.labels, alphas),
-        weightd=weights.derivatives(),
-        scores=pd.DataFrame(scores, groups.labels, model.names),
-        point_estimates=_as_r_list(terms.T),
-        Upart=_as_r_list(slopes.transpose(2, 3, 1, 0)),
-        models={"propensity_model": WorkingModel(model.fit)} if model.fit else {},
-        summary={
-            "formula": formula,
-            "oracle": model.fit is None,
-            "ngroups": len(groups.labels),
-            "nallocations": len(alphas),
-            "npredictors": len(at),
-            "ntreatments": 2,
-            "allocations": alphas,
-            "treatments": [0, 1],
-            "predictors": model.names,
-            "variance_estimation": variance,
-            "conf_level": level,
-        },
-    )
 
 
-def _check_options(given: dict[str, Any]) -> tuple[str, float, float]:
-    check_choice("causal_estimation_method", given["causal_estimation_method"], ("ipw",))
-    check_flag("integrate_allocation", given["integrate_allocation"])
-    name = "causal_estimation_options"
-    variance = undotted(given[name], name, ["variance_estimation"]).get(
-        "variance_estimation", "robust"
-    )
-    check_choice("variance_estimation", variance, ("robust", "naive"))
-    if (factor := check_number("rescale_factor", given["rescale_factor"])) <= 0:
-        raise ClusterfxError(f"rescale_factor must be positive, not {factor:g}.")
-    return variance, check_level(given["conf_level"]), factor
-
-
-def _read(
-    request: Request, parsed: RFormula
-) -> tuple[Groups, list[str], FloatArray, BoolArray, BoolArray]:
-    """The groups and their columns' names; the outcome, the treatment and what is modelled."""
+def _read(request: Request, formula: RFormula) -> _GroupedData:
     atoms = [request.outcome, request.treatment, *request.group, *request.covariates.atoms]
-    if parsed.participation:
-        atoms.append(request.scope.compile(parsed.participation))
+    if formula.participation:
+        atoms.append(request.scope.compile(formula.participation))
     request.table.complete([name for atom in atoms for name in atom.columns.values()])
     study = prepare(request)
     study.require_several_clusters()
     response = study.treated
-    if parsed.participation:
+    if formula.participation:
         values = evaluate_column(atoms[-1], request.table, study.rows)
-        response = to_binary(values, parsed.participation, "participation")
+        response = to_binary(values, formula.participation, "participation")
     matrix = build_matrix(request.covariates, request.table, study.rows)
     groups, order = arrange(study.group, matrix.values)
-    return groups, matrix.names, study.outcome[order], study.treated[order], response[order]
+    return _GroupedData(
+        groups, matrix.names, study.outcome[order], study.treated[order], response[order]
+    )
 
 
-def _as_r_list(terms: FloatArray) -> dict[str, Any]:
+def _estimate(call: RCall, people: _GroupedData, model: GroupModel) -> Interference:
+    """Each mean is the groups' average of weight * Σ y / n, summing over those it is about."""
+    groups = people.groups
+    weights = compute_weights(
+        call.propensity,
+        groups,
+        people.treated,
+        model.parameters,
+        call.alphas,
+        call.integrate_allocation,
+    )
+    scores = call.likelihood.integrate(groups, people.response, model.parameters).gradient
+
+    y = people.outcome
+    sums = groups.sum(np.array([y * ~people.treated, y * people.treated, y]))
+    terms = weights.values * (sums / groups.sizes)[:, None]  # (means, allocations, groups)
+    gradients = terms[..., None] * weights.log_gradient  # and then parameters
+    influence = influence_of(
+        terms, gradients.mean(axis=2), scores if call.variance == "robust" else None
+    )
+    means = terms.mean(axis=2)
+    return Interference(
+        estimates=estimates_table(call.alphas, means, influence, call.level, call.rescale_factor),
+        weights=pd.DataFrame(weights.values[MARGINAL].T, groups.labels, call.alphas),
+        weightd=weights.derivatives(),
+        scores=pd.DataFrame(scores, groups.labels, model.names),
+        point_estimates=_as_r_list(terms.T),
+        Upart=_as_r_list(gradients.transpose(2, 3, 1, 0)),
+        models={"propensity_model": WorkingModel(model.fit)} if model.fit else {},
+        summary=_summary(call, model),
+    )
+
+
+def _as_r_list(terms: FloatArray) -> dict[str, dict[str, FloatArray]]:
     """The first axis is the groups', and the last has the two treatments and the marginal."""
-    parts = {"marginal_outcomes": terms[..., 2], "outcomes": terms[..., :2]}
+    parts = {"marginal_outcomes": terms[..., MARGINAL], "outcomes": terms[..., :MARGINAL]}
     return {name: {"groups": part, "overall": part.mean(axis=0)} for name, part in parts.items()}
+
+
+def _summary(call: RCall, model: GroupModel) -> dict[str, object]:
+    return {
+        "formula": call.text,
+        "oracle": model.fit is None,
+        "ngroups": len(model.groups.labels),
+        "nallocations": len(call.alphas),
+        "npredictors": len(model.parameters),
+        "ntreatments": 2,
+        "allocations": call.alphas,
+        "treatments": [0, 1],
+        "predictors": model.names,
+        "variance_estimation": call.variance,
+        "conf_level": call.level,
+    }

@@ -1,24 +1,34 @@
 """Each group's integral over its random intercept, for the usual integrand or the user's own."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from scipy import special
 
 from clusterfx.errors import ClusterfxError, check_share, show, suggest
+from clusterfx.inferference.groups import Groups
+from clusterfx.inferference.trapezoid import log_integral_and_gradient
 from clusterfx.notes import Notes, warn
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
-from clusterfx.numerics.clusters import Clusters
+from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.propensity import accurate_integrals
+
+IntegrandLike = Callable[..., ArrayLike] | str
+
+_DIFFERENCE = 1e-5  # the most that a numerical derivative's step moves the linear predictor
 
 
 def logit_integrand(
-    b: Any, X: Any, A: Any, parameters: Any, allocation: Any = None, randomization: float = 1
-) -> Any:
+    b: ArrayLike,
+    X: ArrayLike,
+    A: ArrayLike,
+    parameters: ArrayLike,
+    allocation: ArrayLike | None = None,
+    randomization: float = 1,
+) -> FloatArray | float:
     """The density of b, times the chance of a group's treatments over that under the allocation.
 
     Parameters
@@ -40,19 +50,24 @@ def logit_integrand(
     >>> round(logit_integrand(0, [[1], [1]], [0, 1], [0, 1]), 4)
     0.0997
     """
-    X, A = as_matrix(X, A), np.asarray(A, dtype=float).ravel()
-    coefficients, sigma = split_parameters(parameters, X.shape[1])
+    matrix = as_matrix(X, A)
+    treated = np.asarray(A, dtype=float).ravel()
+    coefficients, sigma = split_parameters(parameters, matrix.shape[1])
     points = np.asarray(b, dtype=float)
-    chance = randomization * special.expit(X @ coefficients + points[..., None] * (sigma > 0))
-    policy = A if allocation is None else np.asarray(allocation, dtype=float)
+    # Without a random intercept b moves nothing, and its standard normal density integrates to 1.
+    intercepts = points[..., None] * (1.0 if sigma > 0 else 0.0)
+    scale = sigma or 1.0
+    chance = randomization * special.expit(matrix @ coefficients + intercepts)
+    policy = treated if allocation is None else np.asarray(allocation, dtype=float)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        logs = np.log(np.where(A == 1, chance / policy, (1 - chance) / (1 - policy))).sum(axis=-1)
-        scale = sigma or 1.0
-        value = np.exp(logs - (points / scale) ** 2 / 2) / (scale * np.sqrt(2 * np.pi))
+        ratios = np.where(treated == 1, chance / policy, (1 - chance) / (1 - policy))
+        log_ratio = np.log(ratios).sum(axis=-1)
+        value = np.exp(log_ratio - (points / scale) ** 2 / 2) / (scale * np.sqrt(2 * np.pi))
     return value if value.ndim else float(value)
 
 
-def as_matrix(X: Any, A: Any) -> FloatArray:
+def as_matrix(X: ArrayLike, A: ArrayLike) -> FloatArray:
+    """A user's model matrix, as (people, columns)."""
     try:
         matrix = np.asarray(X, dtype=float)
         matrix = matrix.reshape(np.size(A), -1) if matrix.ndim < 2 else matrix
@@ -63,7 +78,8 @@ def as_matrix(X: Any, A: Any) -> FloatArray:
     return matrix
 
 
-def split_parameters(parameters: Any, columns: int) -> tuple[FloatArray, float]:
+def split_parameters(parameters: ArrayLike, columns: int) -> tuple[FloatArray, float]:
+    """The coefficients, and sigma, which is 0 if it is not given."""
     values = np.asarray(parameters, dtype=float).ravel()
     if len(values) not in (columns, columns + 1) or (values[columns:] < 0).any():
         raise ClusterfxError(
@@ -74,78 +90,94 @@ def split_parameters(parameters: Any, columns: int) -> tuple[FloatArray, float]:
 
 
 @dataclass(frozen=True)
-class Groups:
-    """Rows sorted by group size. `back` takes the groups to the order of their `labels`."""
+class LogIntegrals:
+    """The log of each group's integral, in the order of the groups' labels."""
 
-    clusters: Clusters
-    columns: FloatArray
-    labels: NDArray[Any]
-    back: IntArray
+    values: FloatArray  # (groups,)
+    gradient: FloatArray  # (groups, parameters)
 
 
-class Integrand:
-    """The usual integrand, by name or as the function above, or any other callable."""
+class LogitIntegrand:
+    """`logit_integrand`, for all groups at once. It leaves out the allocation's probability."""
 
-    def __init__(self, given: Any, extras: Mapping[str, Any]) -> None:
-        self.extras = dict(extras)
-        self.function: Callable[..., Any] | None = None
-        self.named = ["randomization"]
-        if callable(given) and given is not logit_integrand:
-            self.function, self.named = given, list(inspect.signature(given).parameters)
-        elif given is not logit_integrand and given != "logit_integrand":
-            raise ClusterfxError(
-                f"An integrand must be a function or 'logit_integrand', not {show(given)}. "
-                "Pass your own function itself, not its name."
-            )
+    names = ("randomization",)
 
-    @property
-    def holds_allocation(self) -> bool:
-        return self.function is not None and "allocation" in self.named
+    def __init__(self, extras: Mapping[str, object]) -> None:
+        self.randomization = extras.get("randomization", 1)
 
     def integrate(
-        self, groups: Groups, response: BoolArray, parameters: FloatArray, allocation: Any = None
-    ) -> tuple[FloatArray, FloatArray]:
-        """Each group's log integral, and its gradient (groups, parameters)."""
-        if self.function is None:
-            thinning = check_share("randomization", self.extras.get("randomization", 1), zero=False)
-            at, notes = split_parameters(parameters, len(groups.columns)), Notes()
-            found = accurate_integrals(
-                groups.clusters, groups.columns, *at, response, thinning, notes
-            )
-            warn(notes.urgent)
-            scores = np.zeros((len(groups.back), len(parameters)))
-            scores[:, : found.scores.shape[1]] = found.scores
-            return found.log_probability[groups.back], scores[groups.back]
-        known: dict[bytes, FloatArray] = {}
-        results, starts = [], groups.clusters.starts
-        scale = np.ones(len(parameters))
-        sizes = np.abs(groups.columns).max(axis=1)[: len(scale)]
-        scale[: len(sizes)] = np.maximum(sizes, 1)
-        for label, i in zip(groups.labels, groups.back):
-            X, A = (
-                groups.columns[:, starts[i] : starts[i + 1]].T,
-                response[starts[i] : starts[i + 1]] * 1,
-            )
-            if (key := X.tobytes() + A.tobytes()) not in known:
-                own = {"X": X, "A": A, "allocation": A if allocation is None else allocation}
-                known[key] = _log_and_gradient(self._caller(own), parameters, 1e-5 / scale, label)
-            results.append(known[key])
-        return np.array(results)[:, 0], np.array(results)[:, 1:]
+        self, groups: Groups, response: BoolArray, parameters: FloatArray
+    ) -> LogIntegrals:
+        thinning = check_share("randomization", self.randomization, zero=False)
+        coefficients, sigma = split_parameters(parameters, len(groups.columns))
+        notes = Notes()
+        integrals = accurate_integrals(
+            groups.clusters, groups.columns, coefficients, sigma, response, thinning, notes
+        )
+        warn(notes.urgent)
+        scores = np.zeros((len(groups.labels), len(parameters)))  # a sigma of 0 keeps a score of 0
+        scores[:, : integrals.scores.shape[1]] = integrals.scores
+        return LogIntegrals(integrals.log_probability[groups.by_label], scores[groups.by_label])
 
-    def _caller(self, own: dict[str, Any]) -> Callable[[Any, FloatArray], Any]:
-        function = self.function
-        assert function is not None
 
-        def call(b: Any, parameters: FloatArray) -> Any:
-            offered = {**self.extras, **own, "parameters": parameters, "b": b}
-            with np.errstate(all="ignore"):
-                return function(**{k: v for k, v in offered.items() if k in self.named})
+class UserIntegrand:
+    """Any other function, which is integrated numerically, one group at a time."""
 
-        return call
+    def __init__(self, function: Callable[..., ArrayLike], extras: Mapping[str, object]) -> None:
+        self.function = function
+        self.extras = extras
+        self.names = tuple(inspect.signature(function).parameters)
+
+    def integrate(
+        self,
+        groups: Groups,
+        response: BoolArray,
+        parameters: FloatArray,
+        allocation: float | None = None,
+    ) -> LogIntegrals:
+        steps = _difference_steps(groups.columns, len(parameters))
+        starts = groups.clusters.starts
+        by_data: dict[bytes, FloatArray] = {}  # groups that are alike are integrated once
+        results = []
+        for label, i in zip(groups.labels, groups.by_label):
+            rows = slice(starts[i], starts[i + 1])
+            X = groups.columns[:, rows].T
+            A = response[rows].astype(int)
+            key = X.tobytes() + A.tobytes()
+            if key not in by_data:
+                data = {"X": X, "A": A, "allocation": A if allocation is None else allocation}
+                function = functools.partial(self._call, data)
+                by_data[key] = log_integral_and_gradient(function, parameters, steps, label)
+            results.append(by_data[key])
+        table = np.array(results)
+        return LogIntegrals(table[:, 0], table[:, 1:])
+
+    def _call(
+        self, data: Mapping[str, object], b: FloatArray | float, parameters: FloatArray
+    ) -> ArrayLike:
+        offered = {**self.extras, **data, "parameters": parameters, "b": b}
+        named = {name: value for name, value in offered.items() if name in self.names}
+        with np.errstate(all="ignore"):
+            return self.function(**named)
+
+
+Integrand = LogitIntegrand | UserIntegrand
+
+
+def read_integrand(given: IntegrandLike, extras: Mapping[str, object]) -> Integrand:
+    """`extras` are the arguments that it may name, besides a group's data."""
+    if callable(given) and given is not logit_integrand:
+        return UserIntegrand(given, extras)
+    if given is logit_integrand or given == "logit_integrand":
+        return LogitIntegrand(extras)
+    raise ClusterfxError(
+        f"An integrand must be a function or 'logit_integrand', not {show(given)}. "
+        "Pass your own function itself, not its name."
+    )
 
 
 def refuse_unnamed(extras: Iterable[str], known: list[str], *integrands: Integrand) -> None:
-    named = [name for integrand in integrands for name in integrand.named]
+    named = [name for integrand in integrands for name in integrand.names]
     for name in extras:
         if name not in named:
             raise ClusterfxError(
@@ -154,71 +186,9 @@ def refuse_unnamed(extras: Iterable[str], known: list[str], *integrands: Integra
             )
 
 
-def _log_and_gradient(
-    call: Callable[[Any, FloatArray], Any], parameters: FloatArray, steps: FloatArray, label: Any
-) -> FloatArray:
-    """The trapezoid rule in t, with b = sinh(t), halved until it settles; central differences."""
-    evaluate = _vectorized(call, parameters)
-    step, t = 0.25, np.arange(-24, 25) / 4
-    values = evaluate(np.sinh(t), parameters) * np.cosh(t)
-    for _ in range(9):
-        previous, live = values.sum() * step, np.flatnonzero(values > 1e-18 * values.max())
-        if np.isinf(previous):  # an allocation of 0 or 1 that rules these treatments out
-            return np.append(np.inf, 0 * parameters)
-        if len(live):
-            window = slice(max(live[0] - 1, 0), live[-1] + 2)
-            t, values = t[window], values[window]
-        step, middle = step / 2, t[:-1] + step / 2
-        places = np.arange(1, len(t))
-        values = np.insert(values, places, evaluate(np.sinh(middle), parameters) * np.cosh(middle))
-        t, total = np.insert(t, places, middle), values.sum() * step
-        settled = abs(total - previous) < 1e-6 * total and max(values[[0, -1]]) < 1e-8 * total
-        if settled:
-            break
-    else:
-        raise ClusterfxError(
-            f"The integrand's integral over b fails in group {show(label)}: it is 0, undefined or "
-            "does not settle. It must include the density of b. In large groups a product can "
-            'underflow; "logit_integrand" works in logs.'
-        )
-    b, weights = np.sinh(t), np.cosh(t)
-    ratios = [
-        evaluate(b, parameters + h) @ weights / (evaluate(b, parameters - h) @ weights)
-        for h in np.diag(steps)
-    ]
-    return np.append(np.log(total), np.log(ratios) / (2 * steps))
-
-
-def _vectorized(
-    call: Callable[[Any, FloatArray], Any], parameters: FloatArray
-) -> Callable[[FloatArray, FloatArray], FloatArray]:
-    """Pass many values of b at once if that gives what one at a time does."""
-    probe = np.array([-0.7, -0.2, 0.0, 0.1, 0.4, 0.9, 1.3])
-
-    def one_by_one(b: FloatArray, at: FloatArray) -> FloatArray:
-        def single(point: float) -> Any:
-            try:
-                return call(point, at)
-            except (TypeError, IndexError):  # it insists on an array
-                return call(np.array([point]), at)
-            except OverflowError:
-                return np.nan
-
-        return np.array([np.asarray(single(point), dtype=float).item() for point in b])
-
-    def together(b: FloatArray, at: FloatArray) -> FloatArray:
-        return np.asarray(call(b, at), dtype=float).reshape(b.shape)
-
-    try:
-        # Two lengths, since one of them could broadcast against the group's people by accident.
-        whole = together(probe, parameters)
-        agrees = np.allclose(whole[3:4], one_by_one(probe[3:4], parameters), 1e-9, 0)
-        agrees = agrees and np.allclose(whole[:2], together(probe[:2], parameters), 1e-9, 0)
-    except (TypeError, ValueError, IndexError):
-        agrees = False
-
-    def evaluate(b: FloatArray, at: FloatArray) -> FloatArray:
-        values = (together if agrees else one_by_one)(b, at)
-        return np.where(np.isnan(values) & (np.abs(b) > 10), 0.0, values)  # as 0 * inf in a tail
-
-    return evaluate
+def _difference_steps(columns: FloatArray, parameters: int) -> FloatArray:
+    """Each parameter's step for a central difference: shorter if its column has large values."""
+    scale = np.ones(parameters)
+    largest = np.abs(columns).max(axis=1)[:parameters]
+    scale[: len(largest)] = np.maximum(largest, 1)
+    return _DIFFERENCE / scale

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from clusterfx.numerics.arrays import FloatArray
+from clusterfx.results.models import WorkingModel
 
 COLUMNS = ["alpha1", "trt1", "alpha2", "trt2", "estimate", "std.error", "conf.low", "conf.high"]
 
@@ -45,9 +46,9 @@ class Interference:
     weights: pd.DataFrame
     weightd: FloatArray
     scores: pd.DataFrame
-    point_estimates: dict[str, Any]
-    Upart: dict[str, Any]
-    models: dict[str, Any]
+    point_estimates: dict[str, dict[str, FloatArray]]
+    Upart: dict[str, dict[str, FloatArray]]
+    models: dict[str, WorkingModel]
     summary: dict[str, Any]
 
     def keys(self) -> list[str]:
@@ -61,20 +62,26 @@ class Interference:
         return vars(self)[name]
 
     def __repr__(self) -> str:
-        table, about = self.estimates, self.summary
+        summary = self.summary
+        allocations = ", ".join(map(str, summary["allocations"]))
         lines = [
-            f"Formula: {' '.join(about['formula'].split())}",
-            f"{about['ngroups']:,} groups; allocations {', '.join(map(str, about['allocations']))}",
-            f"Variance: {about['variance_estimation']}; level: {about['conf_level']:g}",
+            f"Formula: {' '.join(summary['formula'].split())}",
+            f"{summary['ngroups']:,} groups; allocations {allocations}",
+            f"Variance: {summary['variance_estimation']}; level: {summary['conf_level']:g}",
             "Each effect is the outcome at (alpha1, trt1) minus that at (alpha2, trt2).",
         ]
         for effect in ("direct", "indirect", "total", "overall"):
-            ordered = (
-                table["alpha1"] < table["alpha2"]
-                if effect in ("indirect", "overall")
-                else table["alpha1"] <= table["alpha2"]
-            )
-            rows = table.loc[(table["effect"] == effect) & (table["trt1"] != 1) & ordered, COLUMNS]
-            text = rows.to_string(index=False, na_rep="NA", float_format="{:.4g}".format)
-            lines += ["", f"{effect.capitalize()} Effects", text if len(rows) else "(none)"]
+            lines += ["", f"{effect.capitalize()} Effects", self._effect_text(effect)]
         return "\n".join(lines)
+
+    def _effect_text(self, effect: str) -> str:
+        """Only the rows that start from the untreated and from the lower allocation."""
+        table = self.estimates
+        if effect in ("indirect", "overall"):
+            ascending = table["alpha1"] < table["alpha2"]
+        else:
+            ascending = table["alpha1"] <= table["alpha2"]
+        rows = table.loc[(table["effect"] == effect) & (table["trt1"] != 1) & ascending, COLUMNS]
+        if rows.empty:
+            return "(none)"
+        return rows.to_string(index=False, na_rep="NA", float_format="{:.4g}".format)

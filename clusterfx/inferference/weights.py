@@ -1,38 +1,39 @@
-"""Group weights at each allocation, and their derivatives."""
+"""Group weights at each allocation, and their derivatives.
 
+A group of n with s treated, whose treatments have probability f, has at allocation α the weight
+
+    α^s (1 - α)^(n - s) / f.
+
+For the mean of the untreated or of the treated, one such person is left out of the numerator.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from clusterfx.inferference.integrands import Groups, Integrand
-from clusterfx.inputs.data.labels import Labels
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
-from clusterfx.numerics.clusters import sort_by_size
+from clusterfx.inferference.groups import Groups
+from clusterfx.inferference.integrands import Integrand, UserIntegrand
+from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.counts import log_bernoulli
 
+MARGINAL = 2
+"""The place of everyone's mean, after those of treatments 0 and 1."""
+
 _EDGE = 1e-10
+_LARGEST_LOG_WEIGHT = 300  # so that a weight's square is finite
 
 
 @dataclass(frozen=True)
-class Weights:
-    """`values` (slots, allocations, groups) are for the untreated, the treated and the group.
+class GroupWeights:
+    """For the means of the untreated, the treated and everyone."""
 
-    `gradient` (allocations, groups, parameters) is that of their logs.
-    """
-
-    values: FloatArray
-    gradient: FloatArray
+    values: FloatArray  # (means, allocations, groups)
+    log_gradient: FloatArray  # (allocations, groups, parameters): all three means share it
 
     def derivatives(self) -> FloatArray:
-        """Of the groups' weights, shaped (groups, parameters, allocations) as in R."""
-        return (self.values[2, ..., None] * self.gradient).transpose(1, 2, 0)
-
-
-def arrange(labels: Labels, columns: FloatArray) -> tuple[Groups, IntArray]:
-    """The groups, and the order of the rows in them."""
-    clusters, order, ranked = sort_by_size(labels.codes, len(labels))
-    return Groups(clusters, columns[:, order], labels.levels, np.argsort(ranked)), order
+        """Of the marginal weights, shaped (groups, parameters, allocations) as in R."""
+        return (self.values[MARGINAL, ..., None] * self.log_gradient).transpose(1, 2, 0)
 
 
 def compute_weights(
@@ -40,24 +41,28 @@ def compute_weights(
     groups: Groups,
     treated: BoolArray,
     parameters: FloatArray,
-    allocations: Any,
+    allocations: Sequence[float],
     integrate_allocation: bool,
-) -> Weights:
+) -> GroupWeights:
     alphas = np.array(allocations, dtype=float)
-    counts = groups.clusters.sum(np.array([~treated, treated]))[:, groups.back]
+    zeros, ones = groups.sum(np.array([~treated, treated]))
+
     # An integrand that divides by the allocation's probability is asked just inside 0 and 1.
-    holds = integrate_allocation and integrand.function is not None
-    asked = np.clip(alphas, _EDGE, 1 - _EDGE) if holds else alphas
-    if integrand.holds_allocation:
-        found = [integrand.integrate(groups, treated, parameters, alpha) for alpha in asked]
+    divides = integrate_allocation and isinstance(integrand, UserIntegrand)
+    asked = np.clip(alphas, _EDGE, 1 - _EDGE) if divides else alphas
+    if isinstance(integrand, UserIntegrand) and "allocation" in integrand.names:
+        integrals = [integrand.integrate(groups, treated, parameters, alpha) for alpha in asked]
     else:
-        found = [integrand.integrate(groups, treated, parameters)] * len(alphas)
-    logs, gradient = (np.array(part) for part in zip(*found))
-    if holds:
-        logs = logs + log_bernoulli(asked, counts[1], counts[0])
-    values = []
-    for own in ([1, 0], [0, 1], [0, 0]):
-        zeros, ones = others = counts - np.array(own)[:, None]
-        possible = (others >= 0).all(axis=0)
-        values.append(np.exp(np.minimum(log_bernoulli(alphas, ones, zeros) - logs, 300)) * possible)
-    return Weights(np.array(values), -gradient)
+        integrals = [integrand.integrate(groups, treated, parameters)] * len(alphas)
+    log_f = np.array([integral.values for integral in integrals])  # (allocations, groups)
+    scores = np.array([integral.gradient for integral in integrals])
+    if divides:
+        log_f = log_f + log_bernoulli(asked, ones, zeros)
+
+    def weights(ones: FloatArray, zeros: FloatArray) -> FloatArray:
+        log_weights = np.minimum(log_bernoulli(alphas, ones, zeros) - log_f, _LARGEST_LOG_WEIGHT)
+        possible = (ones >= 0) & (zeros >= 0)  # not if there was nobody to leave out
+        return np.exp(log_weights) * possible
+
+    values = np.array([weights(ones, zeros - 1), weights(ones - 1, zeros), weights(ones, zeros)])
+    return GroupWeights(values, -scores)

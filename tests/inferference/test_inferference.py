@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ from support import clustered, reference, refused, warnings_of
 
 import clusterfx as cfx
 from clusterfx import inferference as r
-from clusterfx.inferference.estimates import estimates_table, loadings_of
+from clusterfx.inferference.estimates import estimates_table, influence_of
 
 FORMULA = "y | t ~ x + (1|g) | g"
 NUMBERS = ["estimate", "std.error", "conf.low", "conf.high"]
@@ -70,8 +72,8 @@ def with_rs_faulty_derivative(found):
     )
 
     def table():
-        loadings = loadings_of(terms, slopes.mean(axis=-1), found.scores.to_numpy())
-        return estimates_table([0.3, 0.6], terms.mean(axis=-1), loadings, 0.95, 1)
+        influence = influence_of(terms, slopes.mean(axis=-1), found.scores.to_numpy())
+        return estimates_table([0.3, 0.6], terms.mean(axis=-1), influence, 0.95, 1)
 
     pd.testing.assert_frame_equal(table(), found.estimates)
     slopes[:, 1, 3, 107] *= derivative(np.finfo(float).eps ** 0.25) / ours
@@ -151,6 +153,21 @@ def test_sigma_of_zero_goes_on_with_a_warning():
     pd.testing.assert_frame_equal(
         r.interference(FORMULA, [0.3, 0.5], data).estimates, plain.estimates
     )
+
+
+def test_a_call_warns_once_for_each_kind_and_points_at_its_caller(tmp_path):
+    data = clustered(clusters=100, sizes=(4, 5)).assign(t=np.tile([0, 1, 1, 0], 100))
+    path = tmp_path / "study.csv"
+    data.assign(copy=data.x, kind="café").to_csv(path, index=False, encoding="cp1252")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        r.interference("y | t ~ x + copy + (1|g) | g", 0.3, path)
+    texts = {warning.category: str(warning.message) for warning in caught}
+    assert len(texts) == len(caught) == 3
+    assert "encoding" in texts[cfx.DataWarning] and "collinear" in texts[cfx.DataWarning]
+    assert "two allocations" in texts[cfx.DesignWarning]
+    assert "estimated at 0" in texts[cfx.AssumptionWarning]
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_very_large_clusters_keep_their_weight():
