@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from clusterfx.errors import (
     ClusterfxError,
+    Seed,
     check_number,
     check_share,
     check_shares,
@@ -16,19 +18,30 @@ from clusterfx.errors import (
     random_generator,
     refuse_unused,
 )
+from clusterfx.inputs.data.table import Table
 from clusterfx.inputs.opening import open_table
-from clusterfx.numerics.arrays import FloatArray, IntArray, round_half_up, spans, stable_order
+from clusterfx.notes import Reporting
+from clusterfx.numerics.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    round_half_up,
+    spans,
+    stable_order,
+)
+
+_SUM_TOLERANCE = 0.011  # so that 0.33, 0.33 and 0.33 pass for thirds
 
 
 def assign(
-    data: Any,
+    data: object,
     *,
     cluster: str | None = None,
     block: str | None = None,
-    alpha: Any = None,
+    alpha: ArrayLike | None = None,
     probability: float | None = None,
     arms: Mapping[Any, float] | None = None,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Randomize people or clusters to treatment, in one stage or two.
 
@@ -67,45 +80,56 @@ def assign(
     """
     check_text("cluster", cluster)
     check_text("block", block)
-    table, rng = open_table(data), random_generator(seed)
-    table.require_free(["treat"] if alpha is None else ["treat", "allocation"])
-    blocks = (
-        np.zeros(len(table), dtype=int) if block is None else table.complete_labels(block).codes
-    )
-    unit = np.arange(len(table))
-    if cluster is not None:
-        clusters = table.complete_labels(cluster)
-        advice = f'If labels are reused from block to block, write cluster="{block}:{cluster}".'
-        blocks, unit = clusters.constant(blocks, f"The block {block!r}", advice), clusters.codes
-    ranks, sizes = _shuffled_ranks(blocks, rng), np.bincount(blocks)
-    if arms is not None:
-        given = {"alpha": alpha is not None, "probability": probability is not None}
-        refuse_unused("with arms, which sets the shares", **given)
-        labels, shares = _read_shares(arms)
-        arm = (ranks[:, None] >= _arm_counts(shares, sizes, rng).cumsum(axis=1)[blocks]).sum(axis=1)
-        return table.to_pandas().assign(treat=labels.take(arm[unit]).to_numpy())
-    if alpha is None:
-        share = 0.5 if probability is None else probability
-        share = check_share("probability", share, zero=False, one=False)
-        counts = _leave_both_arms(np.floor(share * sizes + rng.random(len(sizes))), sizes)
-        return table.to_pandas().assign(treat=(ranks < counts[blocks])[unit] * 1)
-    refuse_unused("with alpha, which sets the share treated", probability=probability is not None)
-    alphas = np.array(check_shares("alpha", alpha))
-    if cluster is None or len(blocks) < len(alphas):
-        raise ClusterfxError(
-            f'Two stages need cluster="...", and a cluster for each of {len(alphas)} coverages.'
+    with Reporting():
+        table = open_table(data)
+        rng = random_generator(seed)
+        table.require_free(["treat"] if alpha is None else ["treat", "allocation"])
+        units, blocks = _read_units(table, cluster, block)
+        ranks = _shuffled_ranks(blocks, rng)
+
+        if arms is not None:
+            refuse_unused(
+                "with arms, which sets the shares",
+                alpha=alpha is not None,
+                probability=probability is not None,
+            )
+            labels, shares = _read_shares(arms)
+            arm = _draw_arms(shares, blocks, ranks, rng)
+            return table.to_pandas().assign(treat=labels.take(arm[units]).to_numpy())
+
+        if alpha is None:
+            share = 0.5 if probability is None else probability
+            share = check_share("probability", share, zero=False, one=False)
+            treated = _draw_treated(share, blocks, ranks, rng)
+            return table.to_pandas().assign(treat=treated[units].astype(int))
+
+        refuse_unused(
+            "with alpha, which sets the share treated", probability=probability is not None
         )
-    # Each block deals its clusters out to the arms, in an order of its own.
-    orders = rng.permuted(np.tile(alphas, (len(sizes), 1)), axis=1)
-    allocation, people = orders[blocks, ranks % len(alphas)], np.bincount(unit)
-    by_lot = np.floor(allocation * people + rng.random(len(people)))
-    counts = np.where(people > 1, round_half_up(allocation * people), by_lot)
-    counts = np.where(allocation % 1 > 0, _leave_both_arms(counts, people), counts)
-    treated = _shuffled_ranks(unit, rng) < counts[unit]
-    return table.to_pandas().assign(allocation=allocation[unit], treat=treated * 1)
+        alphas = np.array(check_shares("alpha", alpha))
+        if cluster is None or len(blocks) < len(alphas):
+            raise ClusterfxError(
+                f'Two stages need cluster="...", and a cluster for each of {len(alphas)} coverages.'
+            )
+        allocation = _draw_allocations(alphas, blocks, ranks, rng)
+        treated = _draw_within_clusters(allocation, units, rng)
+        return table.to_pandas().assign(allocation=allocation[units], treat=treated.astype(int))
 
 
-def _read_shares(arms: Any) -> tuple[pd.Index, FloatArray]:
+def _read_units(table: Table, cluster: str | None, block: str | None) -> tuple[IntArray, IntArray]:
+    """Each row's unit of randomization, a cluster or the row itself; and each unit's block."""
+    if block is None:
+        blocks = np.zeros(len(table), dtype=int)
+    else:
+        blocks = table.complete_labels(block).codes
+    if cluster is None:
+        return np.arange(len(table)), blocks
+    clusters = table.complete_labels(cluster)
+    advice = f'If labels are reused from block to block, write cluster="{block}:{cluster}".'
+    return clusters.codes, clusters.constant(blocks, f"The block {block!r}", advice)
+
+
+def _read_shares(arms: object) -> tuple[pd.Index, FloatArray]:
     """In the labels' sorted order."""
     if not isinstance(arms, Mapping) or len(arms) < 2:
         raise ClusterfxError(
@@ -113,7 +137,9 @@ def _read_shares(arms: Any) -> tuple[pd.Index, FloatArray]:
         )
     labels = sorted(arms, key=lambda label: (isinstance(label, str), label))
     shares = np.array([check_number(f"arms[{label!r}]", arms[label]) for label in labels])
-    if (shares <= 0).any() or not (abs(shares.sum() - 1) < 0.011 or (shares % 1 == 0).all()):
+    sum_to_one = abs(shares.sum() - 1) < _SUM_TOLERANCE
+    are_whole = (shares % 1 == 0).all()
+    if (shares <= 0).any() or not (sum_to_one or are_whole):
         raise ClusterfxError(
             "The shares in arms must be positive, and sum to 1 or be whole numbers: "
             f"{listing(shares)}."
@@ -121,12 +147,49 @@ def _read_shares(arms: Any) -> tuple[pd.Index, FloatArray]:
     return pd.Index(labels), shares / shares.sum()
 
 
+def _draw_treated(
+    share: float, blocks: IntArray, ranks: IntArray, rng: np.random.Generator
+) -> BoolArray:
+    """Whether each unit is treated: the first of its block are, by `ranks`."""
+    sizes = np.bincount(blocks)
+    counts = _leave_both_arms(_round_by_lot(share * sizes, rng), sizes)
+    return ranks < counts[blocks]
+
+
+def _draw_arms(
+    shares: FloatArray, blocks: IntArray, ranks: IntArray, rng: np.random.Generator
+) -> IntArray:
+    """Each unit's arm: a block's units fill the arms in turn, by `ranks`."""
+    ends = _arm_counts(shares, np.bincount(blocks), rng).cumsum(axis=1)
+    return (ranks[:, None] >= ends[blocks]).sum(axis=1)
+
+
+def _draw_allocations(
+    alphas: FloatArray, blocks: IntArray, ranks: IntArray, rng: np.random.Generator
+) -> FloatArray:
+    """Each cluster's coverage. A block deals its clusters to the arms, in an order of its own."""
+    orders = rng.permuted(np.tile(alphas, (int(blocks.max()) + 1, 1)), axis=1)
+    return orders[blocks, ranks % len(alphas)]
+
+
+def _draw_within_clusters(
+    allocation: FloatArray, clusters: IntArray, rng: np.random.Generator
+) -> BoolArray:
+    """Whether each person is treated. Someone alone is, with the coverage as their chance."""
+    sizes = np.bincount(clusters)
+    expected = allocation * sizes
+    counts = np.where(sizes > 1, round_half_up(expected), _round_by_lot(expected, rng))
+    is_mixed = (allocation > 0) & (allocation < 1)
+    counts = np.where(is_mixed, _leave_both_arms(counts, sizes), counts)
+    return _shuffled_ranks(clusters, rng) < counts[clusters]
+
+
 def _arm_counts(shares: FloatArray, sizes: IntArray, rng: np.random.Generator) -> FloatArray:
     """(blocks, arms). Systematic rounding keeps each near its share, and right on average."""
     edges = np.floor(np.outer(sizes, np.cumsum(shares)) + rng.random((len(sizes), 1)))
     edges[:, -1] = sizes
     counts = np.diff(edges, axis=1, prepend=0)
-    for arm in range(len(shares)):
+    for arm in range(len(shares)):  # an empty arm takes a unit from its block's largest
         empty = np.flatnonzero((counts[:, arm] == 0) & (sizes >= len(shares)))
         counts[empty, counts[empty].argmax(axis=1)] -= 1
         counts[empty, arm] = 1
@@ -135,12 +198,19 @@ def _arm_counts(shares: FloatArray, sizes: IntArray, rng: np.random.Generator) -
 
 def _shuffled_ranks(groups: IntArray, rng: np.random.Generator) -> IntArray:
     """Each item's place in a random order of its group."""
-    shuffled, sizes = rng.permutation(len(groups)), np.bincount(groups)
+    shuffled = rng.permutation(len(groups))
+    sizes = np.bincount(groups)
     order = shuffled[stable_order(groups[shuffled], len(sizes))]
     ranks = np.empty(len(groups), dtype=int)
     ranks[order] = spans(np.zeros_like(sizes), sizes)
     return ranks
 
 
-def _leave_both_arms(counts: Any, sizes: IntArray) -> Any:
+def _round_by_lot(values: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """Up with the fraction as its chance, and else down."""
+    return np.floor(values + rng.random(len(values)))
+
+
+def _leave_both_arms(counts: FloatArray, sizes: IntArray) -> FloatArray:
+    """The numbers treated, moved off 0 and everyone wherever there are two units or more."""
     return np.where(sizes > 1, np.clip(counts, 1, np.maximum(sizes - 1, 1)), counts)

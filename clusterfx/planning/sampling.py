@@ -1,5 +1,6 @@
 """Drawing clusters with probability proportional to size."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from clusterfx import limits
 from clusterfx.errors import (
     ClusterfxError,
+    Seed,
     check_choice,
     check_count,
     check_text,
@@ -18,20 +20,26 @@ from clusterfx.errors import (
 from clusterfx.inputs.data.labels import values_by_label
 from clusterfx.inputs.data.table import Table, cite
 from clusterfx.inputs.opening import open_table
-from clusterfx.numerics.arrays import FloatArray, chunks, rows_by_code
+from clusterfx.notes import Reporting
+from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, rows_by_code
 from clusterfx.numerics.sampling import Sampford, Sampler, Sunter, Systematic
 
-_METHODS: dict[str, Any] = {"sampford": Sampford, "sunter": Sunter, "systematic": Systematic}
+_METHODS: dict[str, type[Sampler]] = {
+    "sampford": Sampford,
+    "sunter": Sunter,
+    "systematic": Systematic,
+}
+_BATCH_VALUES = 1 << 21  # draws times clusters
 
 
 def sample_pps(
-    frame: Any,
+    frame: object,
     size: str,
-    n: Any,
+    n: int | Mapping[Any, int],
     *,
     method: str = "sampford",
     strata: str | None = None,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """Draw clusters without replacement, with probability proportional to size.
 
@@ -65,28 +73,28 @@ def sample_pps(
     ['a', np.int64(900), np.float64(1.0)]
     """
     check_choice("method", method, tuple(_METHODS))
-    check_text("size", 0 if size is None else size)
+    check_text("size", 0 if size is None else size)  # unlike strata, it can't be left out
     check_text("strata", strata)
-    table, rng = open_table(frame, "the frame"), random_generator(seed)
-    table.require_free(["inclusion"])
-    sizes = _sizes(table, size)
-    parts = [(np.arange(len(table)), n, "the frame")]
-    if strata is not None:
-        labels = table.complete_labels(strata)
-        counts = (
-            values_by_label(n, labels.levels, "n") if hasattr(n, "items") else [n] * len(labels)
-        )
-        names = (f"stratum {show(label)}" for label in labels.levels)
-        parts = list(zip(rows_by_code(labels.codes, len(labels)), counts, names))
-    inclusion = np.zeros(len(table))
-    for rows, count, name in parts:
-        sampler = _sampler(method, sizes[rows], count, name)
-        inclusion[rows] = sampler.inclusion * sampler.draw(rng, 1)[0]
-    return table.to_pandas().loc[inclusion > 0].assign(inclusion=inclusion[inclusion > 0])
+    with Reporting():
+        table = open_table(frame, "the frame")
+        rng = random_generator(seed)
+        table.require_free(["inclusion"])
+        sizes = _sizes(table, size)
+        inclusion = np.zeros(len(table))  # stays 0 for those not drawn
+        for rows, count, name in _strata(table, strata, n):
+            sampler = _sampler(method, sizes[rows], count, name)
+            inclusion[rows] = sampler.inclusion * sampler.draw(rng, 1)[0]
+        drawn = inclusion > 0
+        return table.to_pandas().loc[drawn].assign(inclusion=inclusion[drawn])
 
 
 def joint_inclusion(
-    sizes: Any, n: int, *, method: str = "sampford", draws: int | None = None, seed: Any = None
+    sizes: pd.Series | Mapping[Any, float] | Sequence[float],
+    n: int,
+    *,
+    method: str = "sampford",
+    draws: int | None = None,
+    seed: Seed = None,
 ) -> pd.DataFrame:
     """The chance that `sample_pps` draws each pair of clusters.
 
@@ -118,9 +126,33 @@ def joint_inclusion(
     c  0.2  0.6  0.8
     """
     check_choice("method", method, tuple(_METHODS))
-    if not isinstance(sizes, dict) and np.ndim(sizes) != 1:
+    labelled = _labelled_sizes(sizes)
+    values = _sizes(open_table({"sizes": labelled}, "sizes"), "sizes")
+    sampler = _sampler(method, values, n, "sizes")
+    if draws is None:
+        joint = sampler.joint(np.arange(len(values)))
+    else:
+        count = check_count("draws", draws)
+        advice = "Leave it out for exact chances."
+        limits.require_within(count, 10 * limits.REPLICATES, "draws", advice)
+        joint = _simulated_joint(sampler, count, random_generator(seed))
+    return pd.DataFrame(joint, labelled.index, labelled.index)
+
+
+def _strata(table: Table, column: str | None, n: object) -> list[tuple[IntArray, object, str]]:
+    """Each stratum's rows, how many to draw from it, and its name in messages."""
+    if column is None:
+        return [(np.arange(len(table)), n, "the frame")]
+    labels = table.complete_labels(column)
+    counts = values_by_label(n, labels.levels, "n") if hasattr(n, "items") else [n] * len(labels)
+    names = [f"stratum {show(label)}" for label in labels.levels]
+    return list(zip(rows_by_code(labels.codes, len(labels)), counts, names))
+
+
+def _labelled_sizes(given: Any) -> pd.Series:
+    if not isinstance(given, dict) and np.ndim(given) != 1:
         raise ClusterfxError("sizes must be a Series of sizes, indexed by the clusters' labels.")
-    sizes = pd.Series(sizes)
+    sizes = pd.Series(given)
     if sizes.index.has_duplicates:
         twice = sizes.index[sizes.index.duplicated()]
         raise ClusterfxError(
@@ -131,22 +163,18 @@ def joint_inclusion(
             f"A table for {len(sizes):,} clusters is too large; the limit is "
             f'{limits.JOINT_INCLUSION:,}. For a fit, joint="sampford" or "hajek" needs no table.'
         )
-    sampler = _sampler(method, _sizes(open_table({"sizes": sizes}, "sizes"), "sizes"), n, "sizes")
-    if draws is None:
-        joint = sampler.joint(np.arange(len(sizes)))
-    else:
-        limits.require_within(
-            check_count("draws", draws),
-            10 * limits.REPLICATES,
-            "draws",
-            "Leave it out for exact chances.",
-        )
-        rng, joint = random_generator(seed), np.zeros((len(sizes), len(sizes)))
-        for part in chunks(int(draws), len(sizes), 1 << 21):
-            included = sampler.draw(rng, part.stop - part.start).astype(float)
-            joint += included.T @ included
-        joint /= draws
-    return pd.DataFrame(joint, sizes.index, sizes.index)
+    return sizes
+
+
+def _simulated_joint(sampler: Sampler, draws: int, rng: np.random.Generator) -> FloatArray:
+    """The share of the samples that hold each pair."""
+    clusters = len(sampler.inclusion)
+    joint = np.zeros((clusters, clusters))
+    for part in chunks(draws, clusters, _BATCH_VALUES):
+        included = sampler.draw(rng, part.stop - part.start).astype(float)
+        joint += included.T @ included
+    joint /= draws
+    return joint
 
 
 def _sizes(table: Table, name: str) -> FloatArray:
@@ -160,7 +188,8 @@ def _sizes(table: Table, name: str) -> FloatArray:
     return sizes
 
 
-def _sampler(method: str, sizes: FloatArray, n: Any, where: str) -> Sampler:
-    if check_count("n", n) > len(sizes):
+def _sampler(method: str, sizes: FloatArray, n: object, where: str) -> Sampler:
+    count = check_count("n", n)
+    if count > len(sizes):
         raise ClusterfxError(f"n={n} is more than the {len(sizes):,} clusters in {where}.")
-    return _METHODS[method](sizes, int(n))
+    return _METHODS[method](sizes, count)
