@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +9,18 @@ from scipy import special
 
 from clusterfx.datasets.simulated import Simulated, spillover_truth
 from clusterfx.designs.observational import Observational
-from clusterfx.errors import check_count, check_shares, random_generator
-from clusterfx.numerics.arrays import FloatArray
+from clusterfx.errors import Seed, check_count, check_shares, random_generator
+from clusterfx.numerics.arrays import FloatArray, IntArray
 from clusterfx.numerics.counts import binomial_law
 
 _SIZES = np.arange(6, 19)
 _AGES = (5.0, 65.0)
 _DISTANCES = (0.0, 8.0)
+_NODES = 12  # of Gauss-Legendre quadrature, for each covariate
 
 
 def vaccine_study(
-    clusters: int = 300, *, alpha: Sequence[float] = (0.3, 0.45, 0.6), seed: Any = None
+    clusters: int = 300, *, alpha: Sequence[float] = (0.3, 0.45, 0.6), seed: Seed = None
 ) -> Simulated:
     """Simulate villages in which vaccination protects the vaccinated and their neighbours.
 
@@ -46,14 +46,16 @@ def vaccine_study(
     >>> cfx.datasets.vaccine_study(seed=1).formula
     'infected ~ vaccinated | village + age + distance'
     """
-    rng, alphas = random_generator(seed), check_shares("alpha", alpha)
+    rng = random_generator(seed)
+    alphas = check_shares("alpha", alpha)
     sizes = rng.choice(_SIZES, check_count("clusters", clusters, 2))
     village = np.repeat(np.arange(len(sizes)), sizes)
     age = rng.uniform(*_AGES, len(village))
     distance = rng.uniform(*_DISTANCES, len(sizes))[village]
     keenness = rng.normal(0, 0.6, len(sizes))[village]
     vaccinated = rng.binomial(1, special.expit(-0.5 + 0.02 * age - 0.1 * distance + keenness))
-    share = (np.bincount(village, vaccinated)[village] - vaccinated) / (sizes[village] - 1)
+    others_vaccinated = np.bincount(village, vaccinated)[village] - vaccinated
+    share = others_vaccinated / (sizes[village] - 1)
     data = pd.DataFrame(
         {
             "village": village + 1,
@@ -68,7 +70,9 @@ def vaccine_study(
     return Simulated(data, _truth(alphas).copy(), formula, Observational(alpha=alphas), "sex")
 
 
-def _risk(vaccinated: Any, share: Any, age: Any, distance: Any) -> FloatArray:
+def _risk(
+    vaccinated: IntArray, share: FloatArray, age: FloatArray, distance: FloatArray
+) -> FloatArray:
     protection = vaccinated * (1.0 - 0.5 * share) + 1.6 * share
     return special.expit(0.1 + 0.015 * age - 0.15 * distance - protection)
 
@@ -81,13 +85,19 @@ def _truth(alphas: tuple[float, ...]) -> pd.DataFrame:
 
 def true_means(alphas: Sequence[float]) -> FloatArray:
     """The risk of the untreated, the treated and everyone, at each coverage."""
-    grid = np.array(alphas)
-    nodes, weights = np.polynomial.legendre.leggauss(12)
-    age, distance = (low + (high - low) * (nodes + 1) / 2 for low, high in (_AGES, _DISTANCES))
-    arms = np.zeros((2, len(grid)))
+    coverages = np.array(alphas)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)  # on [-1, 1], so the weights sum to 2
+    ages = _spread_over(nodes, *_AGES)
+    distances = _spread_over(nodes, *_DISTANCES)
+    means = np.zeros((2, len(coverages)))
     for size in _SIZES.tolist():
-        count = np.arange(size)
-        law = binomial_law(grid, size - 1, count)
-        own, share, ages, distances = np.ix_(np.arange(2.0), count / (size - 1), age, distance)
-        arms += _risk(own, share, ages, distances) @ weights @ weights / 4 @ law.T / len(_SIZES)
-    return np.vstack([arms, (1 - grid) * arms[0] + grid * arms[1]])
+        count = np.arange(size)  # of the others who are vaccinated
+        risks = _risk(*np.ix_(np.arange(2), count / (size - 1), ages, distances))
+        by_count = risks @ weights @ weights / 4  # (treatments, counts)
+        means += by_count @ binomial_law(coverages, size - 1, count).T / len(_SIZES)
+    untreated, treated = means
+    return np.vstack([untreated, treated, (1 - coverages) * untreated + coverages * treated])
+
+
+def _spread_over(nodes: FloatArray, low: float, high: float) -> FloatArray:
+    return low + (high - low) * (nodes + 1) / 2

@@ -1,6 +1,6 @@
 """A simulated study, and the table of its true effects."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +8,11 @@ import numpy as np
 import pandas as pd
 
 from clusterfx import api
+from clusterfx.designs.blocked import Blocked
+from clusterfx.designs.cre_pps import CrePPS
+from clusterfx.designs.observational import Observational
+from clusterfx.designs.two_stage import TwoStage
+from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.protocol import SPILLOVER_EFFECTS
 from clusterfx.results.results import Results
 from clusterfx.results.rows import EFFECTS, KEYS
@@ -41,9 +46,9 @@ class Simulated:
     data: pd.DataFrame
     truth: pd.DataFrame
     formula: str
-    design: Any
+    design: Observational | TwoStage | Blocked | CrePPS
     by: str
-    control: Any = None
+    control: Hashable = None
 
     def fit(
         self, *, by: str | list[str] | None = None, level: float = 0.95, **options: Any
@@ -63,26 +68,35 @@ class Simulated:
         return f"<Simulated: {self.formula}, {len(self.data):,} rows; see data and truth>"
 
 
-def spillover_truth(alphas: Sequence[float], means: dict[Any, Any]) -> pd.DataFrame:
+def spillover_truth(
+    alphas: Sequence[float], means: Mapping[str | None, FloatArray]
+) -> pd.DataFrame:
     """Every effect, from each subgroup's means (untreated, treated, everyone; coverages)."""
     records = []
     for subgroup, mean in means.items():
         for name in SPILLOVER_EFFECTS:
             effect = EFFECTS[name]
             for i, alpha in enumerate(alphas):
-                for j in range(len(alphas)) if effect.across else [i]:
-                    reference = alphas[j] if effect.across else np.nan
+                references = enumerate(alphas) if effect.across else [(i, np.nan)]
+                for j, reference in references:
                     truth = mean[effect.first][i] - mean[effect.second][j]
                     records.append((name, subgroup, alpha, reference, truth))
     return _table(records).dropna(subset="truth").reset_index(drop=True)
 
 
-def average_truth(effects: dict[Any, float]) -> pd.DataFrame:
+def average_truth(effects: Mapping[str | None, float]) -> pd.DataFrame:
     """The average effect in each subgroup, None being everyone."""
     records = [("ate", subgroup, np.nan, np.nan, truth) for subgroup, truth in effects.items()]
     return _table([*records, ("ate_poststratified", None, np.nan, np.nan, effects[None])])
 
 
-def _table(records: list[Any]) -> pd.DataFrame:
+def truth_by_income(effect: FloatArray, low: BoolArray) -> pd.DataFrame:
+    """From each person's effect, and whether their income is low."""
+    return average_truth(
+        {None: effect.mean(), "high": effect[~low].mean(), "low": effect[low].mean()}
+    )
+
+
+def _table(records: Sequence[tuple[str, str | None, float, float, float]]) -> pd.DataFrame:
     table = pd.DataFrame(records, columns=[*KEYS, "truth"]).astype({"subgroup": object})
     return table.assign(subgroup=table["subgroup"].where(table["subgroup"].notna(), np.nan))
