@@ -12,8 +12,9 @@ from clusterfx.errors import ClusterfxError
 
 def show_output(text: str, *, for_people: bool) -> None:
     """What is for other programs is always UTF-8, whatever the terminal's encoding."""
-    text, stream = text.rstrip("\n") + "\n", sys.stdout
-    encoding = (for_people and stream.encoding) or "utf-8"
+    text = text.rstrip("\n") + "\n"
+    stream = sys.stdout
+    encoding = stream.encoding if for_people and stream.encoding else "utf-8"
     raw = text.encode(encoding, "backslashreplace")
     try:
         if hasattr(stream, "buffer"):
@@ -31,11 +32,7 @@ def show_output(text: str, *, for_people: bool) -> None:
 
 def check_target(given: str, overwrite: bool) -> str:
     """The very path that `write_file` will replace, with any links followed."""
-    if (
-        not os.path.basename(given)
-        or os.path.basename(given) in (".", "..")
-        or os.path.isdir(given)
-    ):
+    if os.path.basename(given) in ("", ".", "..") or os.path.isdir(given):
         raise ClusterfxError(f"{given!r} names a folder. Give the name of a file.")
     path = os.path.realpath(given)
     if (os.path.lexists(given) or os.path.lexists(path)) and not overwrite:
