@@ -1,5 +1,6 @@
 """Axes, legends and histograms in one style. Labels are never read as mathematics."""
 
+import math
 import re
 import textwrap
 from collections.abc import Sequence
@@ -8,8 +9,10 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import FloatArray
@@ -21,7 +24,14 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = ("o", "s", "^", "D", "v")
 
-_MINE = "clusterfx"  # marks each series' line, so that a later plot on its axes finds it
+_SERIES_ID = "clusterfx"  # marks each series' line, so that a later plot on its axes finds it
+_LONG_NAME = 22  # characters, from which a legend has two columns and not four
+
+# In inches.
+_PANEL_HEIGHT = 3.0
+_PANEL_WIDTH = 3.4
+_LEAST_WIDTH = 4.8
+_LEAST_HEIGHT = 3.4  # of a figure whose panels have the usual height
 
 GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "zorder": 0}
 ASIDE: dict[str, Any] = {"color": "0.35", "fontsize": "x-small", "fontstyle": "italic"}
@@ -34,16 +44,16 @@ def style(number: int, name: str) -> dict[str, Any]:
         "marker": _MARKERS[number % len(_MARKERS)],
         "markersize": 5,
         "label": one_line(name),
-        "gid": f"{_MINE}-{number}",
+        "gid": f"{_SERIES_ID}-{number}",
     }
 
 
-def drawn(ax: Axes) -> list[Any]:
+def drawn(ax: Axes) -> list[Line2D]:
     """The series that are on these axes already."""
-    return [line for line in ax.lines if str(line.get_gid()).startswith(_MINE)]
+    return [line for line in ax.lines if str(line.get_gid()).startswith(_SERIES_ID)]
 
 
-def joined(*parts: Any) -> list[str]:
+def joined(*parts: object) -> list[str]:
     """Columns of text, or single texts, joined row by row."""
     columns = np.broadcast_arrays(*(np.asarray(part, dtype=object) for part in parts))
     return [", ".join(filter(None, texts)) for texts in zip(*columns)]
@@ -51,51 +61,57 @@ def joined(*parts: Any) -> list[str]:
 
 def name_series(figure: Figure, axes: Sequence[Axes], *, own_figure: bool) -> None:
     """One legend under a figure of ours, and on the user's axes one for each."""
-    for owner, among in [(figure, axes)] if own_figure else [(ax, [ax]) for ax in axes]:
-        named = {str(line.get_label()): line for ax in among for line in drawn(ax)}
-        named = {
-            name: line for name, line in named.items() if not re.fullmatch(r"(_child\d+)?", name)
-        }
-        place = {
-            "loc": "outside lower center",
-            "ncols": min(len(named), 4 if max(map(len, named), default=0) < 22 else 2),
-        }
-        if named:
-            legend(owner, list(named.values()), list(named), **place if own_figure else {})
+    if not own_figure:
+        for ax in axes:
+            if lines := _named_series([ax]):
+                legend(ax, list(lines.values()), list(lines))
+    elif lines := _named_series(axes):
+        most_columns = 4 if max(map(len, lines)) < _LONG_NAME else 2
+        columns = min(len(lines), most_columns)
+        legend(figure, list(lines.values()), list(lines), loc="outside lower center", ncols=columns)
+
+
+def _named_series(axes: Sequence[Axes]) -> dict[str, Line2D]:
+    """A line for each name. matplotlib calls a line that has none "_child0" or the like."""
+    lines = {str(line.get_label()): line for ax in axes for line in drawn(ax)}
+    return {name: line for name, line in lines.items() if not re.fullmatch(r"(_child\d+)?", name)}
 
 
 def panels(
-    count: int, ax: Any, height: float = 3.0, width: float = 3.4
+    count: int, ax: object, height: float = _PANEL_HEIGHT, width: float = _PANEL_WIDTH
 ) -> tuple[Figure, list[Axes]]:
     """New axes, or the user's: one for each panel, or one for all."""
     if ax is not None:
         given = list(np.ravel(np.array(ax, dtype=object)))
         if len(given) not in (1, count) or not all(isinstance(one, Axes) for one in given):
             raise ClusterfxError(f"ax must be one matplotlib Axes, or a list of {count}.")
-        return given[0].figure.figure, given
+        return given[0].figure.figure, given  # the whole figure, if the axes are in a subfigure
     columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
-    size = (max(width * columns, 4.8), max(height * rows, 3.4 if height == 3 else 0))
+    rows = math.ceil(count / columns)
+    least_height = _LEAST_HEIGHT if height == _PANEL_HEIGHT else 0
+    size = (max(width * columns, _LEAST_WIDTH), max(height * rows, least_height))
     figure = plt.figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def label(ax: Axes, x: str, y: str, title: str = "") -> None:
     ax.set_xlabel(wrapped(x, 50), parse_math=False)
-    ax.set_ylabel("\n(".join(wrapped(part, 34) for part in y.rsplit(" (", 1)), parse_math=False)
+    y_lines = [wrapped(part, 34) for part in y.rsplit(" (", 1)]  # a last bracket starts a line
+    ax.set_ylabel("\n(".join(y_lines), parse_math=False)
     ax.set_title(wrapped(title, 40), fontsize="medium", parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def legend(
-    owner: Axes | Figure, handles: Sequence[Any], names: Sequence[str], **options: Any
+    owner: Axes | Figure, handles: Sequence[Artist], names: Sequence[str], **options: Any
 ) -> None:
+    # The names go in afterwards, since matplotlib treats one that starts with "_" as hidden.
     box = owner.legend(handles, ["x"] * len(names), frameon=False, fontsize="small", **options)
     for text, name in zip(box.get_texts(), names):
         text.set(text=wrapped(name, 40), parse_math=False)
 
 
-def histogram(values: FloatArray, edges: FloatArray, axis: str, noun: str, ax: Any) -> Figure:
+def histogram(values: FloatArray, edges: FloatArray, axis: str, noun: str, ax: object) -> Figure:
     figure, (axes,) = panels(1, ax)
     axes.hist(values, edges.tolist(), color=COLOURS[0], edgecolor="white")
     axes.locator_params(axis="y", integer=True)
@@ -103,27 +119,47 @@ def histogram(values: FloatArray, edges: FloatArray, axis: str, noun: str, ax: A
     return figure
 
 
-def weight_histograms(alphas: Any, weights: FloatArray, bins: Any, ax: Any, **bars: Any) -> Figure:
+def weight_histograms(
+    alphas: Sequence[float] | FloatArray,
+    weights: FloatArray,
+    bins: int | str | Sequence[float],
+    ax: object,
+    **bars: object,
+) -> Figure:
+    """A panel for each row of `weights`, or their outlines together if there is one `ax`."""
     figure, axes = panels(len(alphas), ax)
-    shared, handles = len(axes) < len(alphas), []
-    for i, (alpha, values) in enumerate(zip(alphas, weights)):
-        own, colour = axes[i % len(axes)], COLOURS[i % len(COLOURS) * shared]
-        try:
-            look: Any = {"histtype": "step"} if shared else {"edgecolor": "white", "linewidth": 0.4}
-            handles.append(own.hist(values, bins, **{"color": colour} | look | bars)[2][0])  # type: ignore[index]
-        except (TypeError, ValueError) as error:
-            raise ClusterfxError(f"The histogram's bins can't be used: {error}") from None
-        own.axvline(1, color="0.4", linewidth=0.8)
-        own.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
-        label(own, "Cluster weight", "Clusters", "" if shared else f"Coverage {alpha:g}")
-    if shared:
-        legend(axes[0], handles, [f"Coverage {alpha:g}" for alpha in alphas])
+    names = [f"Coverage {alpha:g}" for alpha in alphas]
+    if len(axes) >= len(alphas):
+        filled = {"color": COLOURS[0], "edgecolor": "white", "linewidth": 0.4}
+        for panel, values, name in zip(axes, weights, names):
+            _weight_histogram(panel, values, bins, name, **(filled | bars))
+        return figure
+    handles = []
+    for i, values in enumerate(weights):
+        outline = {"color": COLOURS[i % len(COLOURS)], "histtype": "step"}
+        handles.append(_weight_histogram(axes[0], values, bins, "", **(outline | bars)))
+    legend(axes[0], handles, names)
     return figure
+
+
+def _weight_histogram(
+    ax: Axes, weights: FloatArray, bins: int | str | Sequence[float], title: str, **look: Any
+) -> Artist:
+    """Draw it, and return a patch that can stand for it in a legend."""
+    try:
+        ax.hist(weights, bins, **look)
+    except (TypeError, ValueError) as error:
+        raise ClusterfxError(f"The histogram's bins can't be used: {error}") from None
+    ax.axvline(1, color="0.4", linewidth=0.8)
+    ax.yaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
+    label(ax, "Cluster weight", "Clusters", title)
+    return ax.patches[-1]
 
 
 def wrapped(text: str, width: int, lines: int = 3) -> str:
     """What is too long loses its middle, since labels tend to differ at their ends."""
-    text, half = one_line(text), (width - 8) * lines // 2
-    return textwrap.fill(
-        text if len(text) <= 2 * half + 5 else f"{text[:half]} ... {text[-half:]}", width
-    )
+    text = one_line(text)
+    half = (width - 8) * lines // 2  # lines that break between words are not full
+    if len(text) > 2 * half + len(" ... "):
+        text = f"{text[:half]} ... {text[-half:]}"
+    return textwrap.fill(text, width)

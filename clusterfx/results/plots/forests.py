@@ -8,91 +8,138 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from clusterfx.errors import ClusterfxError
+from clusterfx.numerics.arrays import FloatArray
 from clusterfx.results.plots import drawing
 
+_RowKey = tuple[str, str | None]
+"""A heading and a row under it, or None for the heading's own line."""
 
-def draw_forest(table: pd.DataFrame, axis: str, side: str, null: float | None, ax: Any) -> Figure:
+_ROWS_ATTRIBUTE = "_clusterfx_rows"  # on the axes, so that a later plot there finds its rows
+_BALANCED = 0.1  # the customary bound on a standardized difference
+
+# In rows.
+_SERIES_SPAN = 0.7
+_DODGE = 0.16
+
+# In inches.
+_WIDTH = 7.4
+_MARGINS = 1.4
+_ROW_HEIGHT = 0.28
+_SERIES_HEIGHT = 0.15
+_MOST_HEIGHT = 100
+
+
+def draw_forest(
+    table: pd.DataFrame, axis: str, side: str, null: float | None, ax: object
+) -> Figure:
     """A line for each `row`, under its `heading` if any, and a colour for each `series`."""
     if table.empty:
         raise ClusterfxError("There is no effect to draw: alpha must differ from the reference.")
     series = list(table.groupby("series", sort=False))
-    figure, own, places = _rows(table, len(series), ax)
-    before = len(drawing.drawn(own))
-    for i, (name, part) in enumerate(series):
-        step = 0.7 / max(len(series), 2)
-        shift = step * (i - (len(series) - 1) / 2) + _dodge(before)
-        y = np.array([places[key] for key in zip(part["heading"], part["row"])]) + shift
-        _points(own, part, y, drawing.style(before + i, str(name)) | {"linestyle": ""})
+    figure, panel, places = _named_rows(table, len(series), ax)
+    earlier = len(drawing.drawn(panel))
+    for i, (name, rows) in enumerate(series):
+        y = np.array([places[key] for key in zip(rows["heading"], rows["row"])], dtype=float)
+        y += _offset(i, len(series)) + _dodge(earlier)
+        _points(panel, rows, y, _point_style(earlier + i, str(name)))
     if null is not None:
-        own.axvline(null, **drawing.GUIDE)
-    drawing.label(own, axis, side)
-    drawing.name_series(figure, [own], own_figure=ax is None)
+        panel.axvline(null, **drawing.GUIDE)
+    drawing.label(panel, axis, side)
+    drawing.name_series(figure, [panel], own_figure=ax is None)
     return figure
 
 
-def _dodge(before: int) -> float:
+def draw_balance(table: pd.DataFrame, ax: object) -> Figure:
+    """For each covariate, a line from its difference before weighting to that after."""
+    series = list(table.groupby("series", sort=False))
+    covariates = table.assign(heading="", row=table["covariate"])
+    figure, panel, places = _named_rows(covariates, len(series), ax)
+    for i, (name, rows) in enumerate(series):
+        y = np.array([places["", covariate] for covariate in rows["covariate"]], dtype=float)
+        y += _offset(i, len(series))
+        style = _point_style(len(drawing.drawn(panel)), str(name))
+        before = rows["raw_difference"]
+        after = rows["difference"]
+        panel.hlines(y, before, after, color=style["color"], linewidth=0.6)
+        panel.plot(before, y, **_hollow(style))
+        panel.plot(after, y, **style)
+    panel.axvline(0, **drawing.GUIDE)
+    for edge in (-_BALANCED, _BALANCED):
+        panel.axvline(edge, linestyle=":", **drawing.GUIDE)
+    axis = "Difference from the whole sample, in standard deviations (hollow: before weighting)"
+    drawing.label(panel, axis, "Covariate")
+    drawing.name_series(figure, [panel], own_figure=ax is None)
+    return figure
+
+
+def _offset(i: int, series: int) -> float:
+    """How far from its row the i-th series stands. They are spread evenly about it."""
+    return _SERIES_SPAN / max(series, 2) * (i - (series - 1) / 2)
+
+
+def _dodge(earlier: int) -> float:
     """Later plots on the same axes go below and above the first, by turns."""
-    return 0.16 * ((before + 1) // 2) * (-1) ** (before + 1)
+    distance = _DODGE * ((earlier + 1) // 2)
+    return distance if earlier % 2 else -distance
 
 
-def _rows(table: pd.DataFrame, series: int, ax: Any) -> tuple[Figure, Axes, dict[Any, int]]:
+def _named_rows(
+    table: pd.DataFrame, series: int, ax: object
+) -> tuple[Figure, Axes, dict[_RowKey, int]]:
     """The axes with their rows named, and each row's place. Rows that are there already stay."""
-    keys = []
-    for heading, part in table.groupby("heading", sort=False):
-        keys += [(heading, None)] * bool(heading) + [(heading, row) for row in part["row"].unique()]
-    height = min(1.4 + len(keys) * max(0.28, 0.15 * series), 100)
-    figure, (own,) = drawing.panels(1, ax, height, 7.4)
-    if drawing.drawn(own):
-        keys = list(dict.fromkeys([*getattr(own, "_clusterfx_rows", []), *keys]))
-    own._clusterfx_rows = keys  # type: ignore[attr-defined]
+    keys = _row_keys(table)
+    row_height = max(_ROW_HEIGHT, _SERIES_HEIGHT * series)
+    height = min(_MARGINS + len(keys) * row_height, _MOST_HEIGHT)
+    figure, (panel,) = drawing.panels(1, ax, height, _WIDTH)
+    if drawing.drawn(panel):
+        keys = list(dict.fromkeys([*getattr(panel, _ROWS_ATTRIBUTE, []), *keys]))
+    setattr(panel, _ROWS_ATTRIBUTE, keys)
     names = [drawing.wrapped(heading if row is None else row, 48, 2) for heading, row in keys]
-    own.set_yticks(range(len(keys)), names, parse_math=False)
-    for text, (_, row) in zip(own.get_yticklabels(), keys):
+    panel.set_yticks(range(len(keys)), names, parse_math=False)
+    for text, (_, row) in zip(panel.get_yticklabels(), keys):
         text.set(fontweight="bold" if row is None else "normal", fontsize="small")
-    own.set_ylim(len(keys) - 0.4, -0.6)
-    own.tick_params(axis="y", length=0)
-    return figure, own, {key: i for i, key in enumerate(keys)}
+    panel.set_ylim(len(keys) - 0.4, -0.6)  # the first row is at the top
+    panel.tick_params(axis="y", length=0)
+    return figure, panel, {key: i for i, key in enumerate(keys)}
 
 
-def _points(ax: Axes, table: pd.DataFrame, y: Any, style: dict[str, Any]) -> None:
+def _row_keys(table: pd.DataFrame) -> list[_RowKey]:
+    keys: list[_RowKey] = []
+    for heading, rows in table.groupby("heading", sort=False):
+        if heading:
+            keys.append((heading, None))
+        keys += [(heading, row) for row in rows["row"].unique()]
+    return keys
+
+
+def _points(ax: Axes, table: pd.DataFrame, y: FloatArray, style: dict[str, Any]) -> None:
     """An estimate with no interval is hollow, and says so."""
     estimate, low, high = table[["estimate", "conf_low", "conf_high"]].to_numpy(float).T
     bounded = np.isfinite(low) & np.isfinite(high)
+    bare = ~bounded & ~np.isnan(estimate)
     ax.hlines(y[bounded], low[bounded], high[bounded], color=style["color"], linewidth=1.4)
     ax.plot(estimate[bounded], y[bounded], **style)
-    if (lone := ~bounded & ~np.isnan(estimate)).any():
-        ax.plot(estimate[lone], y[lone], **_hollow(style))
+    if bare.any():
+        ax.plot(estimate[bare], y[bare], **_hollow(style))
     for i in np.flatnonzero(~bounded):
-        if lone[i]:
-            words = "no interval" if np.isnan(low[i]) else "unbounded interval"
-            offset: Any = {"xytext": (6, 0), "textcoords": "offset points"}
-            ax.annotate(words, (estimate[i], y[i]), va="center", **offset, **drawing.ASIDE)
+        if bare[i]:
+            ax.annotate(
+                "no interval" if np.isnan(low[i]) else "unbounded interval",
+                (estimate[i], y[i]),
+                xytext=(6, 0),
+                textcoords="offset points",
+                va="center",
+                **drawing.ASIDE,
+            )
         else:
-            place = ax.get_yaxis_transform()
-            ax.text(0.01, y[i], "no estimate", transform=place, va="center", **drawing.ASIDE)
+            from_left = ax.get_yaxis_transform()
+            ax.text(0.01, y[i], "no estimate", transform=from_left, va="center", **drawing.ASIDE)
+
+
+def _point_style(number: int, name: str) -> dict[str, Any]:
+    return drawing.style(number, name) | {"linestyle": ""}
 
 
 def _hollow(style: dict[str, Any]) -> dict[str, Any]:
+    """The same points, left out of the legend and of the count of series."""
     return style | {"markerfacecolor": "white", "gid": None, "label": None}
-
-
-def draw_balance(table: pd.DataFrame, ax: Any) -> Figure:
-    series = list(table.groupby("series", sort=False))
-    rows = table.assign(heading="", row=table["covariate"])
-    figure, own, places = _rows(rows, len(series), ax)
-    for i, (name, part) in enumerate(series):
-        y = np.array([places["", row] for row in part["covariate"]], dtype=float)
-        y += 0.7 / max(len(series), 2) * (i - (len(series) - 1) / 2)
-        style: Any = drawing.style(len(drawing.drawn(own)), str(name)) | {"linestyle": ""}
-        own.hlines(
-            y, part["raw_difference"], part["difference"], color=style["color"], linewidth=0.6
-        )
-        own.plot(part["raw_difference"], y, **_hollow(style))
-        own.plot(part["difference"], y, **style)
-    own.axvline(0, **drawing.GUIDE)
-    for edge in (-0.1, 0.1):
-        own.axvline(edge, linestyle=":", **drawing.GUIDE)
-    axis = "Difference from the whole sample, in standard deviations (hollow: before weighting)"
-    drawing.label(own, axis, "Covariate")
-    drawing.name_series(figure, [own], own_figure=ax is None)
-    return figure
