@@ -72,7 +72,7 @@ _LATER = {
 }
 
 
-def __getattr__(name: str) -> typing.Any:
+def __getattr__(name: str) -> object:
     if name not in _LATER:
         raise AttributeError(f"module 'clusterfx' has no attribute {name!r}")
     module = importlib.import_module(f"clusterfx.{_LATER[name]}")

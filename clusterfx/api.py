@@ -2,20 +2,21 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from clusterfx.designs.blocked import Blocked, BlockedAnalysis
 from clusterfx.designs.cre_pps import CrePPS, CrePPSAnalysis
 from clusterfx.designs.observational import Observational, ObservationalAnalysis
 from clusterfx.designs.two_stage import TwoStage, TwoStageAnalysis
-from clusterfx.errors import ClusterfxError, check_choice, listing, suggest
+from clusterfx.errors import ClusterfxError, check_choice, check_level, listing, suggest
 from clusterfx.inputs.formula.expressions import caller_names
 from clusterfx.inputs.study import Request
 from clusterfx.notes import Reporting
-from clusterfx.results.inference import check_level
+from clusterfx.protocol import Analysis
 from clusterfx.results.results import Results
 
-DESIGNS: dict[str, tuple[Any, Any]] = {
+DESIGNS: dict[str, tuple[type, Callable[[Request, Any], Analysis]]] = {
     "two_stage": (TwoStage, TwoStageAnalysis),
     "observational": (Observational, ObservationalAnalysis),
     "cre_pps": (CrePPS, CrePPSAnalysis),
@@ -32,12 +33,12 @@ _COVERAGES = {
 def fit(
     formula: str,
     data: Any,
-    design: Any = None,
+    design: object = None,
     *,
     by: str | list[str] | None = None,
     level: float = 0.95,
     missing: str = "auto",
-    control: Any = None,
+    control: object = None,
     **options: Any,
 ) -> Results:
     """Estimate treatment effects in a study whose people come in clusters.
@@ -80,17 +81,24 @@ def fit(
     """
     design, analyse = _choose(design, options)
     level = check_level(level)
-    with Reporting():
+    with Reporting() as notes:
         request = Request(formula, data, by, missing, caller_names(), control)
         with request.explaining():
             analysis = analyse(request, design)
-        return Results(analysis, level)
+        results = Results(analysis, level)
+        notes.extend(results._notes)
+    return results
+
+
+def _option_names(design: str) -> list[str]:
+    kind, _ = DESIGNS[design]
+    return [field.name for field in dataclasses.fields(kind)]
 
 
 def _with_options(signature: inspect.Signature) -> inspect.Signature:
     """Name every design's options, so that Tab completes them."""
     *named, rest = signature.parameters.values()
-    names = {f.name: None for kind, _ in DESIGNS.values() for f in dataclasses.fields(kind)}
+    names = {option for design in DESIGNS for option in _option_names(design)}
     options = [inspect.Parameter(name, rest.KEYWORD_ONLY, default=...) for name in sorted(names)]
     return signature.replace(parameters=[*named, *options, rest])
 
@@ -98,7 +106,10 @@ def _with_options(signature: inspect.Signature) -> inspect.Signature:
 fit.__signature__ = _with_options(inspect.signature(fit))  # type: ignore[attr-defined]
 
 
-def _choose(design: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+def _choose(
+    design: object, options: dict[str, Any]
+) -> tuple[object, Callable[[Request, Any], Analysis]]:
+    """The design's options, and its analysis."""
     for name, (kind, analyse) in DESIGNS.items():
         if isinstance(design, kind):
             if options:
@@ -114,17 +125,22 @@ def _choose(design: Any, options: dict[str, Any]) -> tuple[Any, Any]:
             "It is the one thing that the data can't tell."
         )
     check_choice("design", design, tuple(DESIGNS))
-    kind, analyse = DESIGNS[design]
-    fields = {name: [f.name for f in dataclasses.fields(k)] for name, (k, _) in DESIGNS.items()}
+    name = str(design)
+    kind, analyse = DESIGNS[name]
     for option in options:
-        if option not in fields[design]:
-            owners = [name for name in DESIGNS if option in fields[name]]
-            hint = suggest(option, [*fields[design], "by", "level", "missing", "control"])
-            hint = f" It belongs to {listing(owners)}." if owners else hint
-            if option == "allocations":
-                hint = f" {_COVERAGES.get(design, '')}".rstrip()
-            raise ClusterfxError(
-                f"design={design!r} has no option {option!r}.{hint} "
-                f"Its options are {', '.join(fields[design])}."
-            )
+        if option not in _option_names(name):
+            raise _unknown_option(name, option)
     return kind(**options), analyse
+
+
+def _unknown_option(design: str, option: str) -> ClusterfxError:
+    known = _option_names(design)
+    if option == "allocations":
+        hint = f" {_COVERAGES[design]}" if design in _COVERAGES else ""
+    elif owners := [name for name in DESIGNS if option in _option_names(name)]:
+        hint = f" It belongs to {listing(owners)}."
+    else:
+        hint = suggest(option, [*known, "by", "level", "missing", "control"])
+    return ClusterfxError(
+        f"design={design!r} has no option {option!r}.{hint} Its options are {', '.join(known)}."
+    )

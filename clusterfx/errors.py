@@ -183,6 +183,15 @@ def check_share(name: str, value: object, *, zero: bool = True, one: bool = True
     raise ClusterfxError(f"{name}={share:g} is outside {opening}0, 1{closing}.{hint}")
 
 
+def check_level(level: float) -> float:
+    if 0 < check_number("level", level) < 0.5:
+        raise ClusterfxError(
+            f"level={level:g} is a confidence level, not a significance level. "
+            f"Did you mean level={1 - level:g}?"
+        )
+    return check_share("level", level, zero=False, one=False)
+
+
 def check_shares(name: str, values: object) -> tuple[float, ...]:
     """One share or several, rounded so that 0.1 + 0.2 is 0.3."""
     shares = []

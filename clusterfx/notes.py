@@ -6,6 +6,7 @@ its `Reporting` issues one warning for each kind.
 
 import contextvars
 import enum
+import itertools
 import os
 import sys
 import warnings
@@ -19,6 +20,7 @@ from clusterfx.errors import (
     DesignWarning,
     IntervalWarning,
     SupportWarning,
+    listing,
 )
 
 
@@ -44,6 +46,16 @@ class About:
     coverages: tuple[Hashable, ...] | None = None
     effects: tuple[str, ...] | None = None
 
+    @classmethod
+    def populations(cls, labels: Iterable[Hashable], chosen: Iterable[object]) -> "About":
+        """Those that are marked among a fit's populations, whose first is the whole sample."""
+        _, *subgroups = labels
+        return cls(subgroups=tuple(itertools.compress([None, *subgroups], chosen)))
+
+    def whom(self) -> str:
+        """The subgroups, as a note names them."""
+        return listing("everyone" if label is None else label for label in self.subgroups or ())
+
     def includes(self, effect: str, subgroup: Hashable, compared: Iterable[Hashable]) -> bool:
         if self.effects is not None and effect not in self.effects:
             return False
@@ -57,6 +69,7 @@ class About:
 
 
 EVERY_ROW = About()
+WHOLE_SAMPLE_ROWS = About(subgroups=(None,))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import clusterfx as cfx
 from clusterfx.datasets.observational import true_means
-from clusterfx.results.rows import EFFECTS
+from clusterfx.results.effects import EFFECTS
 from validation.common import Runner, Table
 
 Scenario = Callable[[np.random.Generator], pd.DataFrame]

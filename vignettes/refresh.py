@@ -9,7 +9,11 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+import clusterfx as cfx
+
 FOLDER = Path(__file__).resolve().parent
+KINDS = "|".join(kind.__name__ for kind in cfx.ClusterfxWarning.__subclasses__())
+WARNING = re.compile(rf"(?:{KINDS}): .*\n(?:(?:\S| {{3}}).*\n)*?(?=  \S|\Z)")
 
 
 def run(path: Path) -> nbformat.NotebookNode:
@@ -24,9 +28,7 @@ def run(path: Path) -> nbformat.NotebookNode:
     notebook.metadata = kept
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         errors = "".join(o.text for o in cell.outputs if o.get("name") == "stderr")
-        said = "".join(
-            re.findall(r"ClusterfxWarning: .*\n(?:(?:\S| {3}).*\n)*?(?=  \S|\Z)", errors)
-        )
+        said = "".join(WARNING.findall(errors))
         cell.outputs = [o for o in cell.outputs if o.get("name") != "stderr"]
         if said:
             cell.outputs.insert(0, nbformat.v4.new_output("stream", name="stderr", text=said))

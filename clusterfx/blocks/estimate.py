@@ -1,4 +1,4 @@
-"""Each subgroup's means for one outcome, pooled over blocks, with their loadings."""
+"""Each subgroup's means for one outcome, pooled over blocks, with their uncertainty."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,129 +6,159 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from clusterfx.blocks.loadings import PieceLoadings
+from clusterfx.blocks.adjustment import Adjusted
+from clusterfx.blocks.influence import SubclusterInfluence
 from clusterfx.blocks.plan import Plan
-from clusterfx.blocks.variances import VARIANCES, Parts
-from clusterfx.blocks.variances.coverage import expected_coverage
+from clusterfx.blocks.variances import BlockVariance, Sandwich
 from clusterfx.blocks.variances.small_blocks import SmallBlocks, Strata, pool_small
-from clusterfx.blocks.variances.small_sample import Corrected, SmallSample
-from clusterfx.notes import Notes
+from clusterfx.blocks.variances.small_sample import SmallSample, SmallSampleVariances
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, sums_of_products, totals
 from clusterfx.protocol import Events
 
 
 @dataclass(frozen=True)
 class BlockFit:
-    """`loadings` has a row for each mean, and a column for each block and cluster.
+    """`influence` has a row for each mean, and a column for each block and then each cluster.
 
-    When `people` are the units, their covariance adds to that of the loadings.
+    When `people` are the units, their covariance adds to that of the influences.
     """
 
     means: FloatArray  # (subgroups, arms)
     weight: FloatArray  # (subgroups,)
     df: FloatArray  # (subgroups, arms, arms), for the difference of two arms
     unknown: BoolArray  # (subgroups, arms): the means that have no variance
-    loadings: sparse.csr_array
-    people: PieceLoadings | None
+    influence: sparse.csr_array
+    people: SubclusterInfluence | None
+    small_sample: SmallSampleVariances | None  # in place of those, in the subgroups that use it
     strata: Strata
     rows: int
     events: Events | None  # (subgroups, arms)
-    corrected: Corrected | None  # replaces those variances and df, in the subgroups that use it
-    coverage: FloatArray  # (subgroups,): what a 95% interval can be expected to cover
+    sandwich: Sandwich
+    small_blocks: SmallBlocks | None
 
 
-def fit_blocks(plan: Plan, outcomes: Sequence[FloatArray], notes: Notes) -> list[BlockFit]:
+def fit_blocks(
+    plan: Plan, variance: BlockVariance, outcomes: Sequence[FloatArray]
+) -> list[BlockFit]:
     """Each outcome has a value for each of the trial's original rows."""
-    use = corrected_subgroups(plan)
-    shared = SmallSample(plan) if use.any() else None
-    return [_fit(plan, outcome, shared, use, notes) for outcome in outcomes]
+    corrected = small_sample_subgroups(plan, variance)
+    small_sample = SmallSample(plan, corrected) if corrected.any() else None
+    return [_fit(plan, variance, small_sample, outcome) for outcome in outcomes]
 
 
-def corrected_subgroups(plan: Plan) -> BoolArray:
+def small_sample_subgroups(plan: Plan, variance: BlockVariance) -> BoolArray:
     """Those that take the small-sample variance: all if it was chosen, or else by need.
 
     The spread between small blocks ignores the error of the slopes, which is about V/df of the
     variance there. The correction is needed once that passes a thousandth of the whole.
     """
-    layout = plan.layout
-    if plan.method.variance == "small_sample":
+    if variance.small_sample:
         return plan.weight > 0
-    share = divide(layout.by_subgroup(layout.weight * plan.small), plan.weight)
+    layout = plan.layout
+    small_share = divide(layout.by_subgroup(layout.weight * plan.small), plan.weight)
     df = np.maximum(plan.residual_df + layout.by_subgroup(plan.small), 1)
-    return share * plan.adjustment.rank > 1e-3 * df
+    return small_share * plan.adjustment.rank > 1e-3 * df
 
 
 def _fit(
-    plan: Plan, outcome: FloatArray, shared: SmallSample | None, use: BoolArray, notes: Notes
+    plan: Plan, variance: BlockVariance, small_sample: SmallSample | None, outcome: FloatArray
 ) -> BlockFit:
-    layout, method = plan.layout, plan.method
-    adjusted = plan.adjustment.adjust(outcome := layout.rows.of(outcome))
-    sums = layout.by_piece(adjusted.within)
-    squares = sums_of_products(layout.piece_cell, sums, sums, layout.units.size)
-    strata = Strata(
-        layout.block,
-        layout.subgroup,
-        layout.weight,
-        layout.units,
-        np.where(layout.units > 0, adjusted.means, np.nan),
-        plan.cell_factor * squares.reshape(-1, layout.arms),
-        plan.small,
+    layout = plan.layout
+    outcome = layout.rows.select(outcome)
+    adjusted = plan.adjustment.adjust(outcome)
+    residual_totals = layout.by_subcluster(adjusted.within)
+    strata = _strata(plan, adjusted, residual_totals)
+    sandwich = variance.sandwich(plan, adjusted)
+    small = pool_small(strata, layout.subgroups) if plan.small.any() else None
+    if small is not None and small.alone.any():
+        sandwich = _with_lone_strata(plan, sandwich, small, residual_totals)
+    influence = SubclusterInfluence(
+        bread=np.nan_to_num(sandwich.bread).reshape(-1, layout.arms),
+        scores=sandwich.scores,
+        slopes=sandwich.slopes,
+        cell=layout.subcluster_cell,
+        cell_subgroup=layout.cell_subgroup,
+        subgroups=layout.subgroups,
+        origin=layout.rows.origin,
     )
-    parts = VARIANCES[method.variance, method.fixed_effects](plan, adjusted, notes)
-    df = np.ones((layout.arms, layout.arms, 1)) * parts.df.T
-    between, small_df = np.zeros(layout.units.shape), np.zeros(layout.subgroups)
-    if plan.small.any():
-        small = pool_small(strata, layout.subgroups, Notes() if use.any() else notes)
-        parts, between, small_df = _with_lone(plan, parts, small, sums), small.between, small.df
-    known = (plan.weight > 0) & (plan.residual_df + small_df > 0) & (df + small_df > 0)
-    df = np.where(known, df + small_df, np.nan).T
-    pieces = PieceLoadings(
-        np.nan_to_num(parts.gain).reshape(-1, layout.arms),
-        parts.scores,
-        parts.slopes,
-        layout.piece_cell,
-        layout.cell_subgroup,
-        layout.subgroups,
-        layout.rows.origin,
-    )
+    lacks_bread = np.isnan(layout.by_subgroup(np.einsum("bst->bt", sandwich.bread)))
     return BlockFit(
-        np.where(plan.comparable, plan.pool(adjusted.means), np.nan),
-        plan.weight,
-        df,
-        np.isnan(layout.by_subgroup(np.einsum("bst->bt", parts.gain))) | ~plan.comparable,
-        _by_unit(plan, pieces, between),
-        pieces if layout.piece_cluster is None else None,
-        strata,
-        len(outcome),
-        Events.of(
-            outcome,
-            lambda flags: layout.by_subgroup(
-                totals(layout.cells.codes, flags, squares.size).reshape(-1, layout.arms)
-            ),
-        ),
-        Corrected(shared, plan.adjustment.residual(adjusted), use) if shared else None,
-        np.where(use, np.nan, expected_coverage(plan, parts.gain, df)),
+        means=np.where(plan.comparable, plan.pool(adjusted.means), np.nan),
+        weight=plan.weight,
+        df=_pair_df(plan, sandwich, small),
+        unknown=lacks_bread | ~plan.comparable,
+        influence=_by_block_and_cluster(plan, influence, small),
+        people=influence if layout.subcluster is None else None,
+        small_sample=small_sample.of(plan.adjustment.residual(adjusted)) if small_sample else None,
+        strata=strata,
+        rows=len(outcome),
+        events=Events.of(outcome, lambda flags: _count_by_mean(plan, flags)),
+        sandwich=sandwich,
+        small_blocks=small,
     )
 
 
-def _with_lone(plan: Plan, parts: Parts, small: SmallBlocks, sums: FloatArray) -> Parts:
-    """Give the small strata that stand alone their design-based variance, or its stand-in."""
-    if not small.alone.any():
-        return parts
-    layout, lone = plan.layout, np.isnan(plan.cell_factor)
-    root = np.sqrt(np.where(lone, divide(small.stand_in, layout.units**2), plan.cell_factor))
-    own = np.where(plan.pooling > 0, plan.pooling * root[..., None], 0)
-    pieces = np.flatnonzero(np.repeat(small.alone, layout.arms)[layout.piece_cell])
-    scores = parts.scores.copy()
-    scores[pieces] = np.where(lone.ravel()[layout.piece_cell[pieces]], 1, sums[pieces])
-    return replace(parts, gain=np.where(small.alone[:, None, None], own, parts.gain), scores=scores)
+def _strata(plan: Plan, adjusted: Adjusted, residual_totals: FloatArray) -> Strata:
+    layout = plan.layout
+    cell = layout.subcluster_cell
+    squares = sums_of_products(cell, residual_totals, residual_totals, layout.units.size)
+    return Strata(
+        block=layout.block,
+        subgroup=layout.subgroup,
+        weight=layout.weight,
+        units=layout.units,
+        means=np.where(layout.units > 0, adjusted.means, np.nan),
+        variance=plan.cell_factor * squares.reshape(-1, layout.arms),
+        small=plan.small,
+    )
 
 
-def _by_unit(plan: Plan, pieces: PieceLoadings, between: FloatArray) -> sparse.csr_array:
-    layout, (stratum, arm) = plan.layout, np.nonzero(between)
-    places = layout.subgroup[stratum] * layout.arms + arm, layout.block[stratum]
-    blocks = sparse.csr_array((between[stratum, arm], places), (pieces.means, layout.rows.blocks))
-    if layout.piece_cluster is None:
+def _pair_df(plan: Plan, sandwich: Sandwich, small: SmallBlocks | None) -> FloatArray:
+    """The larger strata's df plus the small ones', or NaN: (subgroups, arms, arms)."""
+    layout = plan.layout
+    of_small = np.zeros(layout.subgroups) if small is None else small.df
+    of_large = sandwich.df if sandwich.df.ndim == 3 else sandwich.df[:, None, None]
+    df = of_large + of_small[:, None, None] + np.zeros((layout.arms, layout.arms))
+    estimable = (plan.weight > 0) & (plan.residual_df + of_small > 0)
+    return np.where(estimable[:, None, None] & (df > 0), df, np.nan)
+
+
+def _count_by_mean(plan: Plan, flags: BoolArray) -> FloatArray:
+    layout = plan.layout
+    by_cell = totals(layout.cells.codes, flags, layout.units.size)
+    return layout.by_subgroup(by_cell.reshape(-1, layout.arms))
+
+
+def _with_lone_strata(
+    plan: Plan, sandwich: Sandwich, small: SmallBlocks, residual_totals: FloatArray
+) -> Sandwich:
+    """Give the small strata that stand alone their design-based variance.
+
+    A cell that has none gets the stand-in: each of its m units has a score of 1, and the variance
+    stand_in / m².
+    """
+    layout = plan.layout
+    needs_stand_in = np.isnan(plan.cell_factor)
+    factor = np.where(needs_stand_in, divide(small.stand_in, layout.units**2), plan.cell_factor)
+    bread = np.where(plan.pooling > 0, plan.pooling * np.sqrt(factor)[..., None], 0)
+    bread = np.where(small.alone[:, None, None], bread, sandwich.bread)
+    alone = np.flatnonzero(np.repeat(small.alone, layout.arms)[layout.subcluster_cell])
+    stands_in = needs_stand_in.ravel()[layout.subcluster_cell[alone]]
+    scores = sandwich.scores.copy()
+    scores[alone] = np.where(stands_in, 1, residual_totals[alone])
+    return replace(sandwich, bread=bread, scores=scores)
+
+
+def _by_block_and_cluster(
+    plan: Plan, influence: SubclusterInfluence, small: SmallBlocks | None
+) -> sparse.csr_array:
+    layout = plan.layout
+    of_strata = np.zeros(layout.units.shape) if small is None else small.influence
+    stratum, arm = np.nonzero(of_strata)
+    places = (layout.subgroup[stratum] * layout.arms + arm, layout.block[stratum])
+    shape = (influence.means, layout.rows.blocks)
+    blocks = sparse.csr_array((of_strata[stratum, arm], places), shape)
+    if layout.subcluster_cluster is None:
         return blocks
-    clusters = pieces.on_clusters(layout.piece_cluster, layout.rows.clusters)
+    clusters = influence.by_cluster(layout.subcluster_cluster, layout.rows.clusters)
     return sparse.hstack([blocks, clusters], "csr")

@@ -1,158 +1,196 @@
 """Means that were pooled over blocks, as the labelled estimates that results take."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
 from clusterfx.blocks.estimate import BlockFit
+from clusterfx.blocks.variances.small_sample import VarianceAndDf
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import FloatArray, divide
-from clusterfx.protocol import POSTSTRATIFIED, Contrasts, Estimates, Events, Uncertainty
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
+from clusterfx.protocol import POSTSTRATIFIED, WHOLE, Contrasts, Estimates, Events, Uncertainty
 from clusterfx.protocol.uncertainty import involves, row_squares
 
 
 class PooledUncertainty(Uncertainty):
     """That of the whole sample's means, the subgroups', and their post-stratified average.
 
-    The last is Σ W_k μ_k / Σ W_k. `composition` writes every mean in terms of the fitted ones.
+    The first two kinds are *fitted*, each by its own regression. The last is Σ W_k μ_k / Σ W_k.
     """
 
-    def __init__(self, whole: BlockFit, parts: BlockFit | None) -> None:
-        fits, self.arms = [whole] if parts is None else [whole, parts], whole.means.shape[1]
-        self.pair_df = np.concatenate([fit.df for fit in fits])
-        self.unknown = np.concatenate([fit.unknown.ravel() for fit in fits])
-        self.unknown |= np.isnan(self.pair_df).any(axis=2).ravel()
-        self.composition = sparse.eye_array(len(self.unknown), format="csr")
-        self.loadings = _stacked([fit.loadings for fit in fits])
-        self.among_people = _among_people(whole, parts)
-        self.corrected = [fit.corrected for fit in fits]
-        self.use = np.concatenate(
-            [
-                fit.corrected.use if fit.corrected else np.zeros(len(fit.weight), bool)
-                for fit in fits
-            ]
-        )
-        if self.use.any():
-            self._match_corrected()
-        if parts is not None:
-            share = np.append(0, divide(parts.weight, parts.weight.sum()))
-            average = sparse.csr_array(np.kron(share, np.eye(self.arms)))
-            self.composition = sparse.vstack([self.composition, average], "csr")
-            summed = self.pair_df[share > 0].sum(axis=0) if share.any() else np.nan
-            self.pair_df = np.concatenate([self.pair_df, np.minimum(summed, whole.df)])
-        self.lacking = self.composition @ (1.0 * self.unknown) > 0
+    def __init__(self, whole: BlockFit, subgroups: BlockFit | None) -> None:
+        fits = [whole] if subgroups is None else [whole, subgroups]
+        self._arms = whole.means.shape[1]
+        self._influence = _stacked([fit.influence for fit in fits])
+        self._among_people = _covariance_among_people(whole, subgroups)
+        self._pair_df = np.concatenate([fit.df for fit in fits])  # (populations, arms, arms)
+        self._of_whole = whole.small_sample
+        self._of_subgroups = subgroups.small_sample if subgroups else None
+        self._small_sample = np.concatenate([_uses_small_sample(fit) for fit in fits])
 
-    def _match_corrected(self) -> None:
-        """Scale each such population's loadings, so that jointly no effect has less variance."""
-        scale = np.ones((len(self.use), self.arms))
-        pairs = np.eye(self.arms)[np.array(np.triu_indices(self.arms, 1))]
-        gaps = pairs[1] - pairs[0]
-        for population in np.flatnonzero(self.use).tolist():
-            corrected, first = self.corrected[min(population, 1)], population * self.arms
-            assert corrected is not None
-            weights = np.zeros((len(gaps), len(corrected.use), self.arms))
-            weights[:, max(population - 1, 0)] = gaps
-            own = np.array([corrected.variance_and_df(pair)[0] for pair in weights])
-            effects = sparse.csr_array(gaps) @ self.composition[first : first + self.arms]
-            scale[population] = np.sqrt(np.nan_to_num(divide(own, self._loaded(effects))).max())
-            self.unknown[first : first + self.arms] = ~np.isnan(own) @ np.abs(gaps) == 0
-        self.loadings = sparse.diags_array(scale.ravel(), format="csr") @ self.loadings
-        if self.among_people is not None:
-            self.among_people *= np.outer(scale, scale)
+        unknown = np.vstack([fit.unknown for fit in fits]) | np.isnan(self._pair_df).any(axis=2)
+        if self._small_sample.any():
+            unknown[self._small_sample] = self._scale_to_small_sample()
+        # Every mean, in terms of the fitted ones.
+        self._composition = sparse.eye_array(unknown.size, format="csr")
+        if subgroups is not None:
+            self._add_poststratified(whole, subgroups)
+        self._unknown = self._composition @ unknown.ravel().astype(float) > 0
 
-    def rows(self, contrasts: Contrasts) -> sparse.csr_array:
-        return contrasts @ self.composition @ self.loadings
+    def influence(self, contrasts: Contrasts) -> sparse.csr_array:
+        return contrasts @ self._composition @ self._influence
 
     def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
-        variance = self._loaded(contrasts @ self.composition)
-        for row, (own, _) in self._corrected(contrasts):
-            variance[row] = own
-        return variance + self._gaps(contrasts)
-
-    def _loaded(self, fitted: Contrasts) -> FloatArray:
-        variance = row_squares(fitted @ self.loadings)
-        if self.among_people is not None:
-            variance += np.maximum(
-                np.einsum("ij,ij->i", fitted @ self.among_people, fitted.toarray()), 0
-            )
-        return variance
-
-    def _corrected(self, contrasts: Contrasts) -> Iterator[tuple[int, tuple[float, float]]]:
-        """The rows that take the small-sample variance, with it and its df."""
-        if not self.use.any():
-            return
-        weights = (contrasts @ self.composition).toarray().reshape(-1, len(self.use), self.arms)
-        for row, own in enumerate(weights):
-            used = own.any(axis=1)
-            # The whole sample and the subgroups are two regressions, which only loadings can join.
-            if (used & self.use).any() and not (used[0] and used[1:].any()):
-                corrected = self.corrected[0 if used[0] else 1]
-                assert corrected is not None
-                yield row, corrected.variance_and_df(own[:1] if used[0] else own[1:])
+        variance = self._sandwich_variance(contrasts @ self._composition)
+        for row, small_sample in self._small_sample_rows(contrasts):
+            variance[row] = small_sample.variance
+        return np.where(involves(contrasts, self._unknown), np.nan, variance)
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
-        fitted, gaps = contrasts @ self.composition, self._gaps(contrasts)
-        rows = fitted @ self.loadings
-        covariance = (rows @ rows.T).toarray() + gaps + gaps[:, None]
-        if self.among_people is not None:
-            covariance += fitted @ (fitted @ self.among_people).T
-        return covariance
+        fitted = contrasts @ self._composition
+        influence = fitted @ self._influence
+        covariance = (influence @ influence.T).toarray()
+        if self._among_people is not None:
+            covariance += fitted @ (fitted @ self._among_people).T
+        unknown = involves(contrasts, self._unknown)
+        return np.where(unknown | unknown[:, None], np.nan, covariance)
 
     def df(self, contrasts: Contrasts) -> FloatArray:
-        df = self._pair_df(contrasts)
-        for row, (_, own) in self._corrected(contrasts):
-            df[row] = own
+        df = self._least_pair_df(contrasts)
+        for row, small_sample in self._small_sample_rows(contrasts):
+            df[row] = small_sample.df
         return df
 
-    def _pair_df(self, contrasts: Contrasts) -> FloatArray:
+    def _add_poststratified(self, whole: BlockFit, subgroups: BlockFit) -> None:
+        """Its df are the sum of the subgroups', but no more than the whole sample's."""
+        shares = np.append(0, divide(subgroups.weight, subgroups.weight.sum()))
+        average = sparse.csr_array(np.kron(shares, np.eye(self._arms)))
+        self._composition = sparse.vstack([self._composition, average], "csr")
+        summed = self._pair_df[shares > 0].sum(axis=0) if shares.any() else np.nan
+        self._pair_df = np.concatenate([self._pair_df, np.minimum(summed, whole.df)])
+
+    def _scale_to_small_sample(self) -> BoolArray:
+        """Make the joint covariance at least as cautious as the small-sample variance.
+
+        That variance is found anew for each contrast, and so has no matrix. A population that uses
+        it keeps the sandwich's correlations, with its influences multiplied by
+
+            max over pairs of arms of √(small-sample variance / sandwich variance)
+
+        Returns, for those populations, the arms that have no variance against any other.
+        """
+        arm = np.eye(self._arms)
+        pairs = itertools.combinations(range(self._arms), 2)
+        differences = np.array([arm[second] - arm[first] for first, second in pairs])
+        populations = len(self._small_sample)
+        scale = np.ones(populations)
+        unknown = []
+        for population in np.flatnonzero(self._small_sample):
+            contrasts = np.zeros((len(differences), populations, self._arms))
+            contrasts[:, population] = differences
+            wanted = np.array([self._small_sample_of(one).variance for one in contrasts])
+            fitted = sparse.csr_array(contrasts.reshape(len(differences), -1))
+            ratios = np.nan_to_num(divide(wanted, self._sandwich_variance(fitted)))
+            scale[population] = np.sqrt(ratios.max())
+            unknown.append(~differences[~np.isnan(wanted)].any(axis=0))
+        by_mean = np.repeat(scale, self._arms)
+        self._influence = sparse.diags_array(by_mean, format="csr") @ self._influence
+        if self._among_people is not None:
+            self._among_people *= np.outer(by_mean, by_mean)
+        return np.array(unknown)
+
+    def _sandwich_variance(self, fitted: Contrasts) -> FloatArray:
+        """For contrasts of the fitted means."""
+        variance = row_squares(fitted @ self._influence)
+        if self._among_people is not None:
+            of_people = np.einsum("ij,ij->i", fitted @ self._among_people, fitted.toarray())
+            variance += np.maximum(of_people, 0)
+        return variance
+
+    def _small_sample_rows(self, contrasts: Contrasts) -> Iterator[tuple[int, VarianceAndDf]]:
+        """The rows that take the small-sample variance."""
+        if not self._small_sample.any():
+            return
+        fitted = (contrasts @ self._composition).toarray()
+        for row, weights in enumerate(fitted.reshape(-1, len(self._small_sample), self._arms)):
+            involved = weights.any(axis=1)
+            # The whole sample and the subgroups are two regressions, which only influences join.
+            spans_both = involved[WHOLE] and involved[1:].any()
+            if (involved & self._small_sample).any() and not spans_both:
+                yield row, self._small_sample_of(weights)
+
+    def _small_sample_of(self, weights: FloatArray) -> VarianceAndDf:
+        """For a contrast (populations, arms) of the whole sample's means, or of the subgroups'."""
+        in_whole = weights[WHOLE].any()
+        variances = self._of_whole if in_whole else self._of_subgroups
+        assert variances is not None
+        return variances.of_contrast(weights[:1] if in_whole else weights[1:])
+
+    def _least_pair_df(self, contrasts: Contrasts) -> FloatArray:
         """The least df of the differences between the arms involved; for a mean, of all its own."""
         entries = contrasts.tocoo()
         population = np.zeros(contrasts.shape[0], dtype=int)
-        used = np.zeros((len(population), self.arms), dtype=bool)
-        population[entries.row], arm = np.divmod(entries.col, self.arms)
-        used[entries.row, arm] = True
-        others = used | (used.sum(axis=1, keepdims=True) == 1)
-        pairs = used[:, :, None] & others[:, None] & ~np.eye(self.arms, dtype=bool)
-        return np.where(pairs, self.pair_df[population], np.inf).min(axis=(1, 2))
-
-    def _gaps(self, contrasts: Contrasts) -> FloatArray:
-        """NaN for the rows that have no variance, else 0."""
-        return np.where(involves(contrasts, self.lacking), np.nan, 0.0)
+        involved = np.zeros((len(population), self._arms), dtype=bool)
+        population[entries.row] = entries.col // self._arms
+        involved[entries.row, entries.col % self._arms] = True
+        is_mean = involved.sum(axis=1, keepdims=True) == 1
+        against = involved | is_mean
+        pairs = involved[:, :, None] & against[:, None] & ~np.eye(self._arms, dtype=bool)
+        return np.where(pairs, self._pair_df[population], np.inf).min(axis=(1, 2))
 
 
 def pooled_estimates(
-    whole: BlockFit, parts: BlockFit | None, uncertainty: PooledUncertainty, notes: Notes
+    whole: BlockFit, subgroups: BlockFit | None, uncertainty: PooledUncertainty, notes: Notes
 ) -> Estimates:
-    means, populations, events = whole.means, [0], whole.events
-    if parts is not None:
-        found = parts.weight > 0
-        average = divide(parts.weight[found] @ parts.means[found], parts.weight.sum(), np.nan)
-        means = np.vstack([whole.means, parts.means, average])
+    means = whole.means
+    populations = [WHOLE]
+    events = whole.events
+    if subgroups is not None:
+        estimated = subgroups.weight > 0
+        total = subgroups.weight[estimated] @ subgroups.means[estimated]
+        average = divide(total, subgroups.weight.sum(), np.nan)
+        means = np.vstack([whole.means, subgroups.means, average])
         populations = [*range(len(means) - 1), POSTSTRATIFIED]
-        events = (
-            events
-            and parts.events
-            and Events(*(np.vstack([a, b, b.sum(axis=0)]) for a, b in zip(events, parts.events)))
-        )
-    events = events and Events(*(counts[..., None] for counts in events))
-    labels = populations, range(means.shape[1]), (None,)
-    return Estimates(means[None, :, :, None], *labels, uncertainty, notes, events=events)
+        events = _stacked_events(whole.events, subgroups.events)
+    if events is not None:
+        events = Events(events.nonzero[..., None], events.rarer[..., None])
+    arms = range(means.shape[1])
+    values = means[None, :, :, None]
+    return Estimates(values, populations, arms, (None,), uncertainty, notes, events=events)
 
 
-def _stacked(loadings: list[sparse.csr_array]) -> sparse.csr_array:
-    width = max(part.shape[1] for part in loadings)
+def _stacked_events(whole: Events | None, subgroups: Events | None) -> Events | None:
+    """The post-stratified average rests on all the subgroups' events."""
+    if whole is None or subgroups is None:
+        return None
+    nonzero = np.vstack([whole.nonzero, subgroups.nonzero, subgroups.nonzero.sum(axis=0)])
+    rarer = np.vstack([whole.rarer, subgroups.rarer, subgroups.rarer.sum(axis=0)])
+    return Events(nonzero, rarer)
+
+
+def _uses_small_sample(fit: BlockFit) -> BoolArray:
+    return fit.small_sample.subgroups if fit.small_sample else np.zeros(len(fit.weight), bool)
+
+
+def _stacked(influences: list[sparse.csr_array]) -> sparse.csr_array:
+    """One above the other, the narrower with columns of zeros added."""
+    width = max(part.shape[1] for part in influences)
     padded = [
-        sparse.csr_array((p.data, p.indices, p.indptr), (p.shape[0], width)) for p in loadings
+        sparse.csr_array((part.data, part.indices, part.indptr), (part.shape[0], width))
+        for part in influences
     ]
     return padded[0] if len(padded) == 1 else sparse.vstack(padded, "csr")
 
 
-def _among_people(whole: BlockFit, parts: BlockFit | None) -> FloatArray | None:
+def _covariance_among_people(whole: BlockFit, subgroups: BlockFit | None) -> FloatArray | None:
+    """What people add to the fitted means' covariance, if they are the units."""
     if whole.people is None:
         return None
-    own = whole.people.covariance(whole.people)
-    if parts is None or parts.people is None:
-        return own
-    across = parts.people.covariance(whole.people)
-    return np.block([[own, across.T], [across, parts.people.covariance(parts.people)]])
+    of_whole = whole.people.covariance(whole.people)
+    if subgroups is None or subgroups.people is None:
+        return of_whole
+    across = subgroups.people.covariance(whole.people)
+    of_subgroups = subgroups.people.covariance(subgroups.people)
+    return np.block([[of_whole, across.T], [across, of_subgroups]])

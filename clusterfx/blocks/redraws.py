@@ -4,46 +4,61 @@ An estimate and its variance depend on an assignment only through each cell's su
 of its units' totals. For a stack of assignments, those are one sparse matrix product.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide, totals
 from clusterfx.numerics.regression import Cells
-from clusterfx.protocol import Pair
+from clusterfx.protocol import JointEffects, Randomization
+
+_OUTCOMES = 2  # the outcome and the dose, which come before any covariates
 
 
-class CellMoments:
-    """For units with the weights W and the weighted totals s of some variables (units, k)."""
+class ArmMoments(NamedTuple):
+    """Of one arm's units, which have the weights W and the totals s, by draw and block."""
+
+    weight: FloatArray  # Σ W
+    means: FloatArray  # m = Σ s / Σ W, with an axis for the variables
+    squares: FloatArray  # Σ (s - W m)(s - W m)ᵀ, with two
+
+
+class UnitProducts:
+    """Each unit's weight W and weighted totals s of some variables, and all their products."""
 
     def __init__(self, sums: FloatArray, weight: FloatArray, block: IntArray, blocks: int) -> None:
-        both = np.column_stack([weight, sums])
-        self.upper, self.width, self.blocks = np.triu_indices(both.shape[1]), both.shape[1], blocks
-        terms = np.hstack([both, both[:, self.upper[0]] * both[:, self.upper[1]]])
+        """`sums` are (units, variables)."""
+        linear = np.column_stack([weight, sums])
+        self._blocks = blocks
+        self._width = linear.shape[1]
+        self._left, self._right = np.triu_indices(self._width)
+        terms = np.hstack([linear, linear[:, self._left] * linear[:, self._right]])
+        # A unit's terms go in its own block's columns.
         units, count = terms.shape
         columns = (block[:, None] * count + np.arange(count)).ravel()
         starts = np.arange(units + 1) * count
-        self.terms = sparse.csr_array((terms.ravel(), columns, starts), (units, blocks * count)).T
+        self._terms = sparse.csr_array((terms.ravel(), columns, starts), (units, blocks * count)).T
 
-    def of(self, member: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """For one arm's units (draws, units), by draw and block: W = Σ W, the means m = Σ s / W,
-        and Σ (s - W m)(s - W m)ᵀ.
-        """
-        sums = (self.terms @ member.T).T.reshape(len(member), self.blocks, -1)
-        products = np.empty((*sums.shape[:2], self.width, self.width))
-        products[..., *self.upper] = products[..., *self.upper[::-1]] = sums[..., self.width :]
+    def moments(self, in_arm: FloatArray) -> ArmMoments:
+        """`in_arm` (draws, units) is 1 for the arm's units, and else 0."""
+        sums = (self._terms @ in_arm.T).T.reshape(len(in_arm), self._blocks, -1)
+        products = np.empty((len(in_arm), self._blocks, self._width, self._width))
+        products[..., self._left, self._right] = sums[..., self._width :]
+        products[..., self._right, self._left] = sums[..., self._width :]
         weight = sums[..., 0]
-        means = divide(sums[..., 1 : self.width], weight[..., None])
-        lean = products[..., 0, 1:] - products[..., :1, 0] * means / 2
-        cross = means[..., :, None] * lean[..., None, :]
-        return weight, means, products[..., 1:, 1:] - cross - cross.swapaxes(-1, -2)
+        means = divide(sums[..., 1 : self._width], weight[..., None])
+        # Σ (s - W m)(s - W m)ᵀ = Σ s sᵀ - m hᵀ - h mᵀ, where h = Σ W s - m Σ W² / 2.
+        h = products[..., 0, 1:] - products[..., :1, 0] * means / 2
+        cross = means[..., :, None] * h[..., None, :]
+        return ArmMoments(weight, means, products[..., 1:, 1:] - cross - cross.swapaxes(-1, -2))
 
 
 class Redraws:
     """`design_based` for one population, pooled by size, with pooled slopes or none.
 
-    `columns` are the outcome, the dose and then any covariates, by row. Blocks weigh as `share`
-    says, or by their weight. Small blocks must have no covariates, and go by `pashley_miratrix`.
-    A unit whose block is -1 is left out.
+    `columns` are the outcome, the dose and then any covariates, by row, and `unit` is each row's.
+    Blocks weigh as `share` says, or by their weight. A unit whose block is -1 is left out.
     """
 
     def __init__(
@@ -51,61 +66,80 @@ class Redraws:
         columns: FloatArray,
         weights: FloatArray,
         unit: IntArray,
-        arm: IntArray,
-        block: IntArray,
+        units: Randomization,
         compared: tuple[int, int],
         share: FloatArray | None = None,
     ) -> None:
-        self.kept, self.compared, blocks = block >= 0, compared, int(block.max()) + 1
-        weights = weights * self.kept[unit]
-        block = np.maximum(block, 0)
+        self._compared = compared
+        self._covariates = len(columns) - _OUTCOMES
+        self._arms = int(units.arm.max()) + 1
+        blocks = int(units.block.max()) + 1
+        kept = units.block >= 0
+        block = np.maximum(units.block, 0)
+        weights = weights * kept[unit]
+
         centred = Cells.of(block[unit], blocks, weights).centre(columns)
-        self.squares = (centred * weights) @ centred.T
-        sums, weight = totals(unit, centred * weights, len(arm)).T, totals(unit, weights, len(arm))
-        self.moments, self.arms = CellMoments(sums, weight, block, blocks), int(arm.max()) + 1
-        cells = arm.astype(int) * blocks + block
-        self.units = totals(cells, 1.0 * self.kept, self.arms * blocks).reshape(self.arms, blocks)
-        share = totals(block, weight, blocks) if share is None else share
-        self.share, self.covariates = share / share.sum(), len(columns) - 2
-        self.small = (self.units == 1).any(axis=0)
-        self.df = self.units - 1 - self.covariates * self.share * self.units / self.units.sum(0)
+        self._squares = (centred * weights) @ centred.T
+        unit_sums = totals(unit, centred * weights, len(block)).T
+        unit_weight = totals(unit, weights, len(block))
+        self._products = UnitProducts(unit_sums, unit_weight, block, blocks)
+
+        share = totals(block, unit_weight, blocks) if share is None else share
+        self._share = share / share.sum()
+        cell = units.arm.astype(int) * blocks + block
+        self._units = totals(cell, kept.astype(float), self._arms * blocks).reshape(-1, blocks)
+        self._small = (self._units == 1).any(axis=0)
+        slope_share = self._share * self._units / self._units.sum(axis=0)
+        self._df = self._units - 1 - self._covariates * slope_share
 
     @property
     def applies(self) -> bool:
-        small = self.share[self.small]
-        if len(small) and (self.covariates or 2 * small.max() >= small.sum() * (1 - 1e-9)):
+        """Small blocks must have no covariates, and be fit for `pashley_miratrix`."""
+        small = self._share[self._small]
+        if len(small) and (self._covariates or 2 * small.max() >= small.sum() * (1 - 1e-9)):
             return False
-        return bool((self.df[:, ~self.small] > 1e-9).all())
+        return bool((self._df[:, ~self._small] > 1e-9).all())
 
-    def __call__(self, assignments: IntArray) -> Pair:
-        arms = range(self.arms) if self.covariates else self.compared
-        cells = {arm: self.moments.of(1.0 * (assignments == arm)) for arm in arms}
-        adjust = self._adjustment(list(cells.values()))
-        gaps = (cells[self.compared[0]][1] - cells[self.compared[1]][1]) @ adjust
-        covariance = np.zeros((len(assignments), *self.squares.shape))
-        for arm in self.compared:
-            weight, _, squares = cells[arm]
-            factor = self.share**2 * ~self.small * divide(self.units[arm], self.df[arm])
-            covariance += np.einsum("rb,rbij->rij", factor / weight**2, squares)
+    def __call__(self, assignments: IntArray) -> JointEffects:
+        arms = range(self._arms) if self._covariates else self._compared
+        moments = {arm: self._products.moments(1.0 * (assignments == arm)) for arm in arms}
+        adjust = self._adjustment(list(moments.values()))
+        first, second = self._compared
+        block_effects = (moments[first].means - moments[second].means) @ adjust
+
+        covariance = np.zeros((len(assignments), *self._squares.shape))
+        for arm in self._compared:
+            factor = self._share**2 * ~self._small * divide(self._units[arm], self._df[arm])
+            by_draw = factor / moments[arm].weight ** 2
+            covariance += np.einsum("rb,rbij->rij", by_draw, moments[arm].squares)
         covariance = adjust.swapaxes(1, 2) @ covariance @ adjust
-        if self.small.any():
-            share, total = self.share[self.small], self.share[self.small].sum()
-            g = share**2 / (total - 2 * share)
-            apart = gaps[:, self.small] - (share @ gaps[:, self.small])[:, None] / total
-            covariance += np.einsum(
-                "b,rbi,rbj->rij", g * total**2 / (total + g.sum()), apart, apart
-            )
-        return as_pair(self.share @ gaps, covariance)
+        if self._small.any():
+            covariance += self._between_small_blocks(block_effects[:, self._small])
+        return as_one_row(self._share @ block_effects, covariance)
 
-    def _adjustment(self, cells: list[tuple[FloatArray, ...]]) -> FloatArray:
+    def _between_small_blocks(self, effects: FloatArray) -> FloatArray:
+        """`pashley_miratrix`, times the square of those blocks' share."""
+        share = self._share[self._small]
+        total = share.sum()
+        g = share**2 / (total - 2 * share)
+        deviation = effects - (share @ effects)[:, None] / total
+        return np.einsum("b,rbi,rbj->rij", g * total**2 / (total + g.sum()), deviation, deviation)
+
+    def _adjustment(self, arms: list[ArmMoments]) -> FloatArray:
         """[I; -β̂] for each draw, which takes the variables to the adjusted outcome and dose."""
-        within = self.squares - sum((m * w[..., None]).swapaxes(1, 2) @ m for w, m, _ in cells)
-        scale = divide(1, np.sqrt(np.diag(self.squares)[2:, None]))
-        inverse = np.linalg.pinv(within[:, 2:, 2:] * scale * scale.T, 1e-11, hermitian=True)
-        slopes = scale * (inverse @ (scale * within[:, 2:, :2]))
-        return np.concatenate([np.broadcast_to(np.eye(2), (len(slopes), 2, 2)), -slopes], axis=1)
+        between = sum(
+            (arm.means * arm.weight[..., None]).swapaxes(1, 2) @ arm.means for arm in arms
+        )
+        within = self._squares - between
+        x = slice(_OUTCOMES, None)
+        # On a common scale, so that the covariates' units don't decide the rank.
+        scale = divide(1, np.sqrt(np.diag(self._squares)[x, None]))
+        inverse = np.linalg.pinv(within[:, x, x] * scale * scale.T, 1e-11, hermitian=True)
+        slopes = scale * (inverse @ (scale * within[:, x, :_OUTCOMES]))
+        identity = np.broadcast_to(np.eye(_OUTCOMES), (len(slopes), _OUTCOMES, _OUTCOMES))
+        return np.concatenate([identity, -slopes], axis=1)
 
 
-def as_pair(effects: FloatArray, covariance: FloatArray) -> Pair:
-    """From (draws, 2) and (draws, 2, 2), as a single row."""
-    return Pair(effects[:, None], covariance[:, None, *np.triu_indices(2)])
+def as_one_row(effects: FloatArray, covariance: FloatArray) -> JointEffects:
+    """From (draws, 2) and (draws, 2, 2)."""
+    return JointEffects(effects[:, None], covariance[:, None])

@@ -14,8 +14,9 @@ from clusterfx.designs.observational import Observational
 from clusterfx.designs.two_stage import TwoStage
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.protocol import SPILLOVER_EFFECTS
+from clusterfx.results.effects import EFFECTS
+from clusterfx.results.keys import KEYS
 from clusterfx.results.results import Results
-from clusterfx.results.rows import EFFECTS, KEYS
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from clusterfx.errors import ClusterfxError, check_choice, check_flag, check_number
+from clusterfx.errors import ClusterfxError, check_choice, check_flag, check_level, check_number
 from clusterfx.inferference.arguments import RFormula, parse_r_formula, sorted_allocations, undotted
 from clusterfx.inferference.integrands import Integrand, read_integrand, refuse_unnamed
 from clusterfx.inferference.model import check_model
-from clusterfx.results.inference import check_level
 
 
 @dataclass(frozen=True)

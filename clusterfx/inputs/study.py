@@ -3,16 +3,14 @@
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, as_list, check_choice, check_text, listing, show
 from clusterfx.inputs.arms import read_arms, too_many_arms
 from clusterfx.inputs.binary import note_labelled_outcome, read_binary, read_treatment
-from clusterfx.inputs.data.labels import Labels, combine, to_labels
+from clusterfx.inputs.data.labels import LabelArray, Labels, combine, to_labels
 from clusterfx.inputs.data.missing import MODES, Roles, rows_to_keep
 from clusterfx.inputs.data.table import Table, to_numbers
 from clusterfx.inputs.formula.expressions import PEERS_OF_TREATMENT, Scope
@@ -22,7 +20,7 @@ from clusterfx.inputs.formula.matrix import Matrix, build_matrix
 from clusterfx.inputs.formula.terms import Terms, parse_terms
 from clusterfx.inputs.opening import open_table
 from clusterfx.notes import Kind, Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many
 
 
 class Request:
@@ -31,16 +29,17 @@ class Request:
     def __init__(
         self,
         formula: str | Formula,
-        data: Any,
-        by: Any,
+        data: object,
+        by: object,
         missing: str,
-        caller: Mapping[str, Any],
-        control: Any = None,
+        caller: Mapping[str, object],
+        control: object = None,
     ) -> None:
         check_choice("missing", missing, MODES)
         self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
         self.text = str(formula)
-        self.missing, self.control = missing, control
+        self.missing = missing
+        self.control = control
         self.table = open_table(data)
         self.scope = Scope(self.table, caller)
         self.outcome = self.scope.compile(self.formula.outcome)
@@ -87,6 +86,9 @@ class Request:
             raise ClusterfxError(
                 "There is not enough memory for this fit. Use fewer terms, subgroups or alphas."
             ) from None
+        self._note_unmatched()
+
+    def _note_unmatched(self) -> None:
         for text in self.table.unmatched:
             self.table.notes.add(Kind.DATA, text, urgent=True)
 
@@ -113,7 +115,7 @@ class Study:
     subgroup: Labels | None
     notes: Notes
     arms: Labels | None = None  # with control=, whose code is 0
-    uptake: FloatArray | None = None  # NaN where the outcome is
+    uptake: FloatArray | None = None  # for all the data's rows, as a further outcome is
 
     def require_several_clusters(self) -> None:
         if len(self.group) < 2:
@@ -131,7 +133,7 @@ class Study:
                 'in "outcome ~ treatment | cluster + covariates".'
             )
 
-    def populations(self) -> NDArray[Any]:
+    def populations(self) -> LabelArray:
         """NaN for the whole sample, then the subgroups' labels."""
         labels = self.subgroup.levels.tolist() if self.subgroup else []
         return np.array([np.nan, *labels], dtype=object)
@@ -163,19 +165,21 @@ def prepare(
     several_arms: bool = False,
 ) -> Study:
     """Evaluate a request. `columns` are the design's own; `models` replace the covariates."""
-    table, notes = request.table, request.table.notes
-    own = [part for name in columns if name is not None for part in table.split(name)]
+    table = request.table
+    notes = table.notes
+    of_design = [part for name in columns if name is not None for part in table.split(name)]
     models = [request.covariates] if models is None else models
     roles = Roles(
         outcome=[*request.outcome.reads, *_uptake_column(request, uptake)],
         treatment=request.treatment.reads,
-        design=[*(name for atom in request.group for name in atom.reads), *own],
+        design=[*(name for atom in request.group for name in atom.reads), *of_design],
         covariates=[name for terms in models for name in terms.columns],
         by=request.by,
     )
     rows = rows_to_keep(table, roles, request.missing, randomized, notes)
     subgroup = _subgroups(request, rows)
-    arms, outcome = None, _outcome(request, rows)
+    outcome = _outcome(request, rows)
+    arms = None
     if request.control is None:
         treated = read_treatment(request.treatment, table, rows)
     else:
@@ -185,7 +189,8 @@ def prepare(
             raise too_many_arms(arms)
     taken = None
     if uptake is not None:
-        outcome, taken = _with_uptake(uptake, outcome, table, rows)
+        taken = _uptake(uptake, table, rows)
+        outcome = np.where(np.isnan(taken)[rows], np.nan, outcome)
     answered = treated[~np.isnan(outcome)]
     if answered.all() or not answered.any():
         raise ClusterfxError(
@@ -210,20 +215,18 @@ def _uptake_column(request: Request, name: str | None) -> list[str]:
     return [name]
 
 
-def _with_uptake(
-    name: str, outcome: FloatArray, table: Table, rows: BoolArray
-) -> tuple[FloatArray, FloatArray]:
-    """The outcome and the uptake of the same people: each is missing where either is."""
+def _uptake(name: str, table: Table, rows: BoolArray) -> FloatArray:
+    """For all the table's rows: 0 or 1, or NaN where it is missing or the row isn't kept."""
     known = rows & ~table.gaps([name])
     if not known.any():
         raise ClusterfxError(f"uptake={name!r} is missing in every row.")
     taken = read_binary(table.values(name, known), name, name, table, "uptake")
-    taken = _with_gaps(1.0 * taken, known, rows, np.nan)
-    return outcome + 0 * taken, taken + 0 * outcome
+    return _with_gaps(taken.astype(float), known, np.ones_like(rows), np.nan)
 
 
 def _outcome(request: Request, rows: BoolArray) -> FloatArray:
-    atom, table = request.outcome, request.table
+    atom = request.outcome
+    table = request.table
     known = rows & ~table.gaps(atom.reads)
     if not known.any():
         raise ClusterfxError(f"The outcome {atom.text!r} is missing in every row.")
@@ -237,7 +240,9 @@ def _outcome(request: Request, rows: BoolArray) -> FloatArray:
     return _with_gaps(values, known, rows, np.nan)
 
 
-def _with_gaps(values: NDArray[Any], known: BoolArray, rows: BoolArray, gap: float) -> NDArray[Any]:
+def _with_gaps(
+    values: FloatArray | IntArray, known: BoolArray, rows: BoolArray, gap: float
+) -> FloatArray | IntArray:
     """The values of the `known` rows, spread over all kept `rows`, to be read only."""
     result = values.view()
     if len(values) < (count := how_many(rows)):

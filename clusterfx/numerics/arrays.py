@@ -112,15 +112,6 @@ def stable_order(codes: IntArray, bound: int) -> IntArray:
     return by_column.tocsr().indices.astype(int, copy=False)
 
 
-def shuffle_within(groups: IntArray, rng: np.random.Generator) -> IntArray:
-    """A random permutation that keeps each item in its group."""
-    count = int(groups.max()) + 1
-    shuffled = rng.permutation(len(groups))
-    permutation = np.empty(len(groups), dtype=int)
-    permutation[stable_order(groups, count)] = shuffled[stable_order(groups[shuffled], count)]
-    return permutation
-
-
 def narrow(codes: IntArray, bound: int) -> IntArray:
     """A copy of codes in [-1, bound), in the least memory."""
     return codes.astype(np.min_scalar_type(-bound))

@@ -1,25 +1,35 @@
 """The contract between a design and the results."""
 
-from clusterfx.protocol.analysis import (
-    SPILLOVER_EFFECTS,
-    Analysis,
+from clusterfx.protocol.abilities import (
+    ArmWeights,
     Balance,
-    Columns,
-    HeldOutLoss,
-    ModelFit,
+    HasBalance,
+    HasCoverages,
+    HasCurves,
+    HasPolicy,
+    HasWeights,
+    Resamplable,
+    Resampler,
+    lacks,
 )
+from clusterfx.protocol.analysis import SPILLOVER_EFFECTS, Analysis, Columns, Uptake
 from clusterfx.protocol.estimates import (
     EVERYONE,
     POSTSTRATIFIED,
     TREATED,
     UNTREATED,
     WHOLE,
+    Coverage,
+    Coverages,
     Estimates,
     Events,
 )
-from clusterfx.protocol.paired import Pair, Paired
-from clusterfx.protocol.trial import Compared, Randomization, Reanalysis, SharpNull, Trial
-from clusterfx.protocol.uncertainty import Contrasts, Loadings, Uncertainty
+from clusterfx.protocol.joint import JointByInfluence, JointEffects, JointEstimates, JointMeans
+from clusterfx.protocol.models import HeldOutLoss, ModelFit
+from clusterfx.protocol.people import RowMap
+from clusterfx.protocol.trial import EffectToTest, Randomization, Reanalysis, SharpNull, Trial
+from clusterfx.protocol.trial_analysis import TrialAnalysis
+from clusterfx.protocol.uncertainty import Contrasts, Influence, Uncertainty
 
 __all__ = [
     "EVERYONE",
@@ -29,20 +39,36 @@ __all__ = [
     "UNTREATED",
     "WHOLE",
     "Analysis",
+    "ArmWeights",
     "Balance",
     "Columns",
-    "Compared",
     "Contrasts",
+    "Coverage",
+    "Coverages",
+    "EffectToTest",
     "Estimates",
     "Events",
+    "HasBalance",
+    "HasCoverages",
+    "HasCurves",
+    "HasPolicy",
+    "HasWeights",
     "HeldOutLoss",
-    "Loadings",
+    "Influence",
+    "JointByInfluence",
+    "JointEffects",
+    "JointEstimates",
+    "JointMeans",
     "ModelFit",
-    "Pair",
-    "Paired",
     "Randomization",
     "Reanalysis",
+    "Resamplable",
+    "Resampler",
+    "RowMap",
     "SharpNull",
     "Trial",
+    "TrialAnalysis",
     "Uncertainty",
+    "Uptake",
+    "lacks",
 ]

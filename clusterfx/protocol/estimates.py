@@ -1,17 +1,14 @@
 """Mean outcomes, labelled by outcome, population, arm and coverage."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many
 from clusterfx.protocol.uncertainty import Uncertainty
-
-if TYPE_CHECKING:
-    from clusterfx.protocol.paired import Paired
 
 WHOLE, POSTSTRATIFIED = 0, -1
 """Populations: the whole sample, and the subgroups' average. Subgroups count from 1."""
@@ -19,76 +16,102 @@ WHOLE, POSTSTRATIFIED = 0, -1
 UNTREATED, TREATED, EVERYONE = 0, 1, -1
 """Arms: further ones count on from 2. `EVERYONE` is all people, whatever their treatment."""
 
+Coverage = Hashable
+"""A share treated, or the label of a two-stage trial's arm. None in a design that has neither."""
+
+Coverages = tuple[Coverage, ...]
+
 
 class Events(NamedTuple):
     """For an outcome that is often 0, how many people behind each mean have another value.
 
-    `rarer` is the same, or for a 0/1 outcome the lesser of its two counts.
+    `rarer` is the count that limits an interval. For a 0/1 outcome that is the lesser of the 0s
+    and the 1s. For another it is `nonzero`, or infinite if those are the majority.
     """
 
     nonzero: FloatArray
     rarer: FloatArray
 
     @classmethod
-    def of(cls, outcome: FloatArray, by_mean: Callable[[BoolArray], FloatArray]) -> "Events | None":
-        """`by_mean` counts the rows that are flagged. None if the outcome is not of that kind."""
-        if (count := np.count_nonzero(outcome)) == len(outcome):
+    def of(cls, outcome: FloatArray, count: Callable[[BoolArray], FloatArray]) -> "Events | None":
+        """`count` gives the flagged people behind each mean. None if the outcome is never 0."""
+        in_all = how_many(outcome)
+        if in_all == len(outcome):
             return None
-        binary, nonzero = np.count_nonzero(outcome == 1) == count, by_mean(outcome != 0)
-        if binary:
-            return cls(nonzero, np.minimum(nonzero, by_mean(outcome == 0)))
-        return cls(nonzero, np.where(nonzero < by_mean(outcome == 0), nonzero, np.inf))
+        nonzero = count(outcome != 0)
+        zero = count(outcome == 0)
+        if how_many(outcome == 1) == in_all:
+            return cls(nonzero, np.minimum(nonzero, zero))
+        return cls(nonzero, np.where(nonzero < zero, nonzero, np.inf))
 
 
 @dataclass(frozen=True)
 class Estimates:
     """`values` is shaped (outcomes, populations, arms, coverages), and contrasts see it flattened.
 
-    The next three fields label the last three axes, and the formula's outcome comes first. A mean
-    that the design doesn't identify is not `defined`; one that fails is NaN, with a note.
+    The next three fields label the last three axes. A design gives one outcome, and what is derived
+    from it, such as a complier effect, follows on the first axis. A mean that the design doesn't
+    identify is not `defined`; one that fails is NaN, with a note.
     """
 
     values: FloatArray
     populations: Sequence[int]
     arms: Sequence[int]
-    coverages: Sequence[Any]
+    coverages: Sequence[Coverage]
     uncertainty: Uncertainty
     notes: Notes = field(default_factory=Notes)
     defined: BoolArray | bool = True
     events: Events | None = None  # of any shape that broadcasts
-    uptake: "Paired | None" = None  # the same means, with those of who took the treatment
 
     def __post_init__(self) -> None:
-        if self.events is not None:  # a mean of no events is 0, whatever rounding says
-            size = np.abs(self.values)
-            noise = size < 1e-9 * np.fmax.reduce(size, axis=(1, 2, 3), keepdims=True)
-            object.__setattr__(
-                self, "values", np.where(noise & (self.events.nonzero == 0), 0.0, self.values)
-            )
+        """A mean of no events is 0, whatever rounding says."""
+        if self.events is None:
+            return
+        size = np.abs(self.values)
+        largest = np.fmax.reduce(size, axis=(1, 2, 3), keepdims=True)
+        rounding = (size < 1e-9 * largest) & (self.events.nonzero == 0)
+        object.__setattr__(self, "values", np.where(rounding, 0.0, self.values))
 
-    def event_counts(self, flat: IntArray) -> Events:
-        """For those means; infinite if the outcome is never 0."""
-        counts = self.events or (np.inf, np.inf)
-        return Events(*(np.broadcast_to(own, self.values.shape).ravel()[flat] for own in counts))
+    @property
+    def flat(self) -> FloatArray:
+        return self.values.ravel()
 
-    def index(self, population: Any, arm: Any, coverage: Any, outcome: Any = 0) -> IntArray:
+    def event_counts(self, index: IntArray) -> Events:
+        """For the means at these flat indices; infinite if the outcome is never 0."""
+        nonzero, rarer = self.events or (np.inf, np.inf)
+        return Events(self._at(nonzero, index), self._at(rarer, index))
+
+    def index(
+        self,
+        population: IntArray | int,
+        arm: IntArray | int,
+        coverage: IntArray | int,
+        outcome: IntArray | int = 0,
+    ) -> IntArray:
         """The flat index of each mean with these labels, or -1. A coverage goes by its place."""
-        places = _places(self.populations, population), _places(self.arms, arm)
-        flat = np.ravel_multi_index((outcome, *places, coverage), self.values.shape, mode="clip")
-        defined = np.broadcast_to(self.defined, self.values.shape).ravel()[flat]
-        return np.where((places[0] >= 0) & (places[1] >= 0) & defined, flat, -1)
+        population = _places(self.populations, population)
+        arm = _places(self.arms, arm)
+        places = (outcome, population, arm, coverage)
+        index = np.asarray(np.ravel_multi_index(places, self.values.shape, mode="clip"))
+        exists = (population >= 0) & (arm >= 0) & self._at(self.defined, index)
+        return np.where(exists, index, -1)
 
-    def population_of(self, flat: IntArray) -> IntArray:
-        return np.asarray(self.populations)[np.unravel_index(flat, self.values.shape)[1]]
+    def population_of(self, index: IntArray) -> IntArray:
+        _, place, _, _ = np.unravel_index(index, self.values.shape)
+        return np.asarray(self.populations)[place]
 
-    def in_whole_sample(self, flat: IntArray) -> IntArray:
+    def in_whole_sample(self, index: IntArray) -> IntArray:
         """The index of the same means, for the whole sample."""
-        outcome, _, arm, coverage = np.unravel_index(flat, self.values.shape)
+        outcome, _, arm, coverage = np.unravel_index(index, self.values.shape)
         whole = self.populations.index(WHOLE)
         return np.asarray(np.ravel_multi_index((outcome, whole, arm, coverage), self.values.shape))
 
+    def _at(self, by_mean: FloatArray | float, index: IntArray) -> FloatArray:
+        return np.broadcast_to(by_mean, self.values.shape).ravel()[index]
 
-def _places(labels: Sequence[int], wanted: Any) -> IntArray:
+
+def _places(labels: Sequence[int], wanted: IntArray | int) -> IntArray:
+    """Each wanted label's place among the labels, or -1. The label -1 takes the last slot."""
     table = np.full(max(max(labels), np.max(wanted, initial=0)) + 2, -1)
     table[list(labels)] = np.arange(len(labels))
     return table[wanted]

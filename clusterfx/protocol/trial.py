@@ -1,22 +1,22 @@
-"""A randomized study in three steps: prepare it, estimate from it, and draw another assignment."""
+"""A randomized study, which can be analysed for any outcome and under any assignment."""
 
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
 import numpy as np
 
 from clusterfx.errors import ClusterfxError
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, shuffle_within
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.protocol.estimates import Estimates
-from clusterfx.protocol.paired import Pair, Paired
+from clusterfx.protocol.joint import JointBySums, JointEffects, JointEstimates
 from clusterfx.protocol.uncertainty import Contrasts
 
-Reanalysis = Callable[[IntArray], Pair]
-"""From assignments (draws, units) to the effects on the outcome and on the dose (draws, rows)."""
+Reanalysis = Callable[[IntArray], JointEffects]
+"""From assignments (draws, units) to the effects (draws, rows) on the outcome and on the dose."""
 
 
 @dataclass(frozen=True)
@@ -28,21 +28,26 @@ class Randomization:
 
 
 @dataclass(frozen=True)
-class Compared:
-    """One effect in some populations: its two arms, their coverages' places, and its contrasts."""
+class EffectToTest:
+    """One effect, with a row of `contrasts` for each of some `populations`.
+
+    `arms` and `coverages` are those of its first mean and its second, the coverages by their place.
+    An effect on compliers has everyone's `uptake`, laid out like the trial's outcome.
+    """
 
     arms: tuple[int, int]
     coverages: tuple[int, int]
     populations: list[int]
     contrasts: Contrasts
-    by_uptake: bool
+    uptake: FloatArray | None = None
 
 
 @dataclass(frozen=True)
 class SharpNull:
     """That outcome - θ · dose is the same however the `movable` units are dealt their two arms.
 
-    `analyse` gives those `rows` of what is compared. `key` orders the units within a block and arm.
+    `analyse` gives those `rows` of the tested effect. `key` orders the units within a block and
+    arm, so that the draws don't depend on the order of the data.
     """
 
     units: Randomization
@@ -54,10 +59,9 @@ class SharpNull:
 
 @dataclass(frozen=True)
 class Trial(ABC):
-    """What a design's `prepare` returns: checked arrays, and no results."""
+    """A design's checked arrays, and no results."""
 
     outcome: FloatArray
-    uptake: FloatArray | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def estimate(self, outcomes: Sequence[FloatArray]) -> Sequence[Estimates]:
@@ -77,32 +81,34 @@ class Trial(ABC):
     def arm_of_rows(self) -> IntArray:
         """Laid out like `outcome`."""
 
-    def draw(self, rng: np.random.Generator) -> Self:
-        """Another assignment by the design, with the same numbers in each block and arm."""
-        units = self.randomization()
-        return self.reassigned(units.arm[shuffle_within(units.block, rng)])
+    def estimate_jointly(self, further: Sequence[FloatArray]) -> JointEstimates:
+        """The means of the outcome and of further ones, with their joint covariance."""
+        return JointBySums.of(self.estimate, [self.outcome, *further])
 
-    def sharp_nulls(self, compared: Compared, rng: np.random.Generator) -> list[SharpNull]:
+    def sharp_nulls(self, effect: EffectToTest, rng: np.random.Generator) -> list[SharpNull]:
         """The hypotheses that test an effect; none if it has no test. Other arms stay put."""
+        dose = effect.uptake
+        if dose is None:
+            dose = (self.arm_of_rows() == effect.arms[0]).astype(float)
+        analyse = self.all_at_once(effect, dose) if len(effect.populations) == 1 else None
+        if analyse is None:
+            analyse = partial(self._one_by_one, dose, effect.contrasts)
         units = self.randomization()
-        dose = self.uptake if compared.by_uptake else 1.0 * (self.arm_of_rows() == compared.arms[0])
-        assert dose is not None
-        analyse = self.all_at_once(compared, dose) if len(compared.populations) == 1 else None
-        analyse = analyse or partial(_one_by_one, self, dose, compared.contrasts)
-        key = self.outcome if len(units.arm) == len(self.outcome) else np.arange(len(units.arm))
-        rows = range(len(compared.populations))
-        return [SharpNull(units, np.isin(units.arm, compared.arms), key, analyse, rows)]
+        units_are_people = len(units.arm) == len(self.outcome)
+        key = self.outcome if units_are_people else np.arange(len(units.arm))
+        movable = np.isin(units.arm, effect.arms)
+        return [SharpNull(units, movable, key, analyse, range(len(effect.populations)))]
 
-    def all_at_once(self, compared: Compared, dose: FloatArray) -> Reanalysis | None:
+    def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
         """What gives the whole sample's effect for many assignments at once, where that can be."""
         return None
 
-
-def _one_by_one(trial: Trial, dose: FloatArray, contrasts: Contrasts, arms: IntArray) -> Pair:
-    outcomes, scale = Paired.outcomes(trial.outcome, dose)
-    effects, moments = (np.full((len(arms), contrasts.shape[0], k), np.nan) for k in (2, 3))
-    for i, arm in enumerate(arms):
-        with contextlib.suppress(ClusterfxError):  # an assignment that can't be analysed
-            y, d, both = trial.reassigned(arm).estimate(outcomes)
-            effects[i], moments[i] = Paired(y, d, both, scale).of(contrasts)
-    return Pair(effects, moments)
+    def _one_by_one(self, dose: FloatArray, contrasts: Contrasts, arms: IntArray) -> JointEffects:
+        """A refit for each assignment. One that can't be analysed gives NaN."""
+        estimates = np.full((len(arms), contrasts.shape[0], 2), np.nan)
+        covariance = np.full((*estimates.shape, 2), np.nan)
+        for draw, arm in enumerate(arms):
+            with contextlib.suppress(ClusterfxError):
+                joint = self.reassigned(arm).estimate_jointly([dose])
+                estimates[draw], covariance[draw] = joint.effects(contrasts)
+        return JointEffects(estimates, covariance)

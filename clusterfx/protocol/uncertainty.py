@@ -1,12 +1,12 @@
 """All that the results ask about how uncertain some estimates are."""
 
 from abc import ABC, abstractmethod
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from clusterfx.numerics.arrays import BoolArray, FloatArray, chunks
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, chunks
 
 Contrasts: TypeAlias = sparse.csr_array
 """A row for each linear combination, and a column for each estimate."""
@@ -30,54 +30,74 @@ class Uncertainty(ABC):
     def covariance(self, contrasts: Contrasts) -> FloatArray:
         """Of the rows jointly: C Σ Cᵀ, for one Σ."""
 
-    def rows(self, contrasts: Contrasts) -> Any:
-        """The rows' loadings on clusters or blocks, which are the same columns for any outcome."""
+    def influence(self, contrasts: Contrasts) -> FloatArray | sparse.csr_array:
+        """Each cluster's or block's part in each row's error, (rows, units).
+
+        The units are the same for any outcome of one fit. People who were randomized one by one
+        are too many to keep, and have no columns.
+        """
         return np.zeros((contrasts.shape[0], 0))
 
 
-class Loadings(Uncertainty):
-    """Σ = L Lᵀ, with a row of L for each estimate. A contrast has its estimates' least df."""
+class Influence(Uncertainty):
+    """Σ = Φ Φᵀ, where Φ holds each independent cluster's influence on each estimate.
 
-    def __init__(self, loadings: FloatArray, df: FloatArray | float = np.inf) -> None:
-        self.loadings = loadings.reshape(-1, loadings.shape[-1])
-        self.own_df = np.broadcast_to(np.ravel(df), len(self.loadings))
+    A contrast has the least df of the estimates that it involves.
+    """
 
-    def rows(self, contrasts: Contrasts) -> FloatArray:
-        return contrasts @ self.loadings
+    def __init__(self, influence: FloatArray, df: FloatArray | float = np.inf) -> None:
+        """The clusters are on the last axis of `influence`, and the others are the estimates'."""
+        self.by_cluster = influence.reshape(-1, influence.shape[-1])
+        self.estimate_df = np.broadcast_to(np.ravel(df), len(self.by_cluster))
+
+    def influence(self, contrasts: Contrasts) -> FloatArray:
+        return contrasts @ self.by_cluster
 
     def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
         # A few rows at a time: curves for many subgroups would fill the memory.
-        parts = list(chunks(contrasts.shape[0], self.loadings.shape[1]))
+        parts = list(chunks(contrasts.shape[0], self.by_cluster.shape[1]))
         if len(parts) < 2:
-            return row_squares(self.rows(contrasts))
-        return np.concatenate([row_squares(self.rows(contrasts[part])) for part in parts])
+            return row_squares(self.influence(contrasts))
+        return np.concatenate([row_squares(self.influence(contrasts[part])) for part in parts])
 
     def df(self, contrasts: Contrasts) -> FloatArray:
-        return least(contrasts, self.own_df)
+        return least_involved(contrasts, self.estimate_df)
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
-        rows = self.rows(contrasts)
-        return rows @ rows.T
+        influence = self.influence(contrasts)
+        return influence @ influence.T
 
 
-def row_numbers(contrasts: Contrasts) -> Any:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(contrasts.shape[0]), np.diff(contrasts.indptr))
+def entry_rows(contrasts: Contrasts) -> IntArray:
+    """The row of each stored entry, as `contrasts.indices` is its column."""
+    return np.repeat(np.arange(contrasts.shape[0]), entry_counts(contrasts))
 
 
-def least(contrasts: Contrasts, values: FloatArray) -> FloatArray:
+def entry_counts(contrasts: Contrasts) -> IntArray:
+    """How many estimates each row involves."""
+    return np.diff(contrasts.indptr)
+
+
+def row_totals(contrasts: Contrasts, by_entry: FloatArray) -> FloatArray:
+    """For each row, the sum of a value that is given for each stored entry."""
+    return np.bincount(entry_rows(contrasts), by_entry, contrasts.shape[0]).astype(float)
+
+
+def least_involved(contrasts: Contrasts, values: FloatArray) -> FloatArray:
     """For each row, the least value among the estimates that it involves."""
-    found = np.full(contrasts.shape[0], np.inf)
+    least = np.full(contrasts.shape[0], np.inf)
     with np.errstate(invalid="ignore"):  # a NaN is meant to spread
-        np.minimum.at(found, row_numbers(contrasts), values[contrasts.indices])
-    return found
+        np.minimum.at(least, entry_rows(contrasts), values[contrasts.indices])
+    return least
 
 
 def involves(contrasts: Contrasts, marked: BoolArray) -> BoolArray:
-    return np.bincount(row_numbers(contrasts), marked[contrasts.indices], contrasts.shape[0]) > 0
+    """Whether each row involves a marked estimate."""
+    return row_totals(contrasts, marked[contrasts.indices]) > 0
 
 
-def row_squares(rows: Any) -> FloatArray:
-    if not sparse.issparse(rows):
+def row_squares(rows: FloatArray | sparse.csr_array) -> FloatArray:
+    """Each row's sum of squares."""
+    if isinstance(rows, np.ndarray):
         return np.einsum("ij,ij->i", rows, rows)
-    return np.bincount(row_numbers(rows), rows.data**2, rows.shape[0]).astype(float)
+    return row_totals(rows, rows.data**2)

@@ -1,1 +1,1 @@
-"""Repeating an analysis many times: on new studies, or on resampled clusters."""
+"""Repeating an analysis many times: on new studies, resampled clusters or other assignments."""

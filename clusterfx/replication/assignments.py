@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,52 +11,69 @@ from clusterfx.numerics.arrays import IntArray, offsets
 from clusterfx.protocol import SharpNull
 
 
+class _BlockChoices(NamedTuple):
+    """Every way to place a block's rarer arm among its units, which begin at `start`."""
+
+    start: int
+    size: int
+    second_is_rarer: bool
+    places: IntArray  # (ways, the rarer arm's units)
+
+
 class Assignments:
-    """The movable units, which are in two arms, are dealt afresh within their blocks."""
+    """The movable units, which are in two arms, are dealt afresh within their blocks.
+
+    They are kept sorted by block, and an assignment of them says whether each is in the second arm.
+    """
 
     def __init__(self, null: SharpNull) -> None:
-        self.observed, moving = null.units.arm, np.flatnonzero(null.movable)
-        arm, block = self.observed[moving], null.units.block[moving]
-        self.arms = np.array([arm.min(), arm.max()])
-        self.places = moving[np.lexsort((null.key[moving], arm, block))]
-        self.block = np.unique(null.units.block[self.places], return_inverse=True)[1]
-        self.second = self.observed[self.places] != self.arms[0]
-        self.sizes, self.seconds = np.bincount(self.block), np.bincount(self.block, self.second)
-        self.ways = np.rint(special.comb(self.sizes, self.seconds))
+        self.observed = null.units.arm
+        movable = np.flatnonzero(null.movable)
+        arm = self.observed[movable]
+        self._arms = np.array([arm.min(), arm.max()])
+        self._units = movable[np.lexsort((null.key[movable], arm, null.units.block[movable]))]
+        _, self._block = np.unique(null.units.block[self._units], return_inverse=True)
+        self._in_second = self.observed[self._units] != self._arms[0]
+        self._sizes = np.bincount(self._block)
+        self._second_sizes = np.bincount(self._block, self._in_second)
+        self._ways = np.rint(special.comb(self._sizes, self._second_sizes))
 
     @property
     def count(self) -> float:
         with np.errstate(over="ignore"):
-            return float(self.ways.prod())
+            return float(self._ways.prod())
 
     def random(self, draws: int, rng: np.random.Generator) -> IntArray:
-        """One sort shuffles every block, as a key holds the block, random bits and the arm."""
-        spare = 62 - len(self.sizes).bit_length()
-        keys = rng.integers(2**spare, size=(draws, len(self.block))) << 1
-        keys |= self.block << (spare + 1) | self.second
+        """One sort shuffles every block: a key's bits hold the block, random bits and the arm."""
+        random_bits = 62 - len(self._sizes).bit_length()
+        keys = rng.integers(2**random_bits, size=(draws, len(self._block))) << 1
+        keys |= self._block << (random_bits + 1) | self._in_second
         keys.sort(axis=1)
-        return self._whole(keys & 1)
+        return self._of_all_units(keys & 1)
 
     def numbered(self, numbers: range) -> IntArray:
-        """A number's digits, in the mixed base of the blocks' `ways`, pick each block's."""
-        second, left = np.tile(self.second, (len(numbers), 1)), np.array(numbers)
-        for start, size, rarer, chosen in self._choices:
-            left, digit = np.divmod(left, len(chosen))
-            second[:, start : start + size] = not rarer
-            np.put_along_axis(second, start + chosen[digit], rarer, axis=1)
-        return self._whole(second * 1)
+        """A number's digits, in the mixed base of the blocks' counts of ways, pick each block's."""
+        in_second = np.tile(self._in_second, (len(numbers), 1))
+        rest = np.array(numbers)
+        for start, size, second_is_rarer, places in self._choices:
+            rest, digit = np.divmod(rest, len(places))
+            in_second[:, start : start + size] = not second_is_rarer
+            np.put_along_axis(in_second, start + places[digit], second_is_rarer, axis=1)
+        return self._of_all_units(in_second.astype(int))
 
     @cached_property
-    def _choices(self) -> list[tuple[int, int, bool, IntArray]]:
-        """For the few blocks that have a choice, the places that their rarer arm can take."""
+    def _choices(self) -> list[_BlockChoices]:
+        """For the blocks that have a choice, which are few if all assignments can be listed."""
+        starts = offsets(self._sizes)
         choices = []
-        for b in np.flatnonzero(self.ways > 1):
-            size, seconds = int(self.sizes[b]), int(self.seconds[b])
-            chosen = itertools.combinations(range(size), min(seconds, size - seconds))
-            choices.append((offsets(self.sizes)[b], size, 2 * seconds <= size, np.array([*chosen])))
+        for block in np.flatnonzero(self._ways > 1):
+            size = int(self._sizes[block])
+            second = int(self._second_sizes[block])
+            places = list(itertools.combinations(range(size), min(second, size - second)))
+            choices.append(_BlockChoices(starts[block], size, 2 * second <= size, np.array(places)))
         return choices
 
-    def _whole(self, second: IntArray) -> IntArray:
-        arms = np.tile(self.observed, (len(second), 1))
-        arms[:, self.places] = self.arms[second]
+    def _of_all_units(self, in_second: IntArray) -> IntArray:
+        arms = np.tile(self.observed, (len(in_second), 1))
+        arms[:, self._units] = self._arms[in_second]
         return arms

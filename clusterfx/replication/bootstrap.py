@@ -2,18 +2,20 @@
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError
-from clusterfx.notes import Kind, Note, warn
+from clusterfx.errors import ClusterfxError, Seed
+from clusterfx.inference.contrasts import MeanPairs
+from clusterfx.inference.scales import Link
+from clusterfx.notes import Reporting
 from clusterfx.numerics.arrays import FloatArray
+from clusterfx.protocol import Coverages, Resamplable, Resampler, lacks
 from clusterfx.replication import replicates
+from clusterfx.replication.checks import note_undefined
+from clusterfx.results.keys import KEYS
 from clusterfx.results.results import Results
-from clusterfx.results.rows import KEYS, Rows
 from clusterfx.results.scales import Scale
 
 
@@ -21,7 +23,7 @@ def bootstrap(
     fit: Results,
     *,
     reps: int = 999,
-    seed: Any = None,
+    seed: Seed = None,
     n_jobs: int = 1,
     scale: str = "difference",
     per: float = 1,
@@ -57,40 +59,31 @@ def bootstrap(
     """
     if not isinstance(fit, Results):
         raise ClusterfxError(f"bootstrap takes the result of fit(), not a {type(fit).__name__}.")
-    tables, level = fit._tables, fit._at(level)
+    tables = fit._tables
+    level = fit._level_or_default(level)
+    if not isinstance(tables.analysis, Resamplable):
+        raise lacks(tables.analysis, "Bootstrap intervals", "observational studies")
     resample = tables.analysis.resampler()
-    on = Scale(scale, per)
-    table = fit._shown(on).reset_index(drop=True)[[*KEYS, "estimate"]]
-    work = functools.partial(_replicate, resample, tables.grid, tables.shown, on)
-    draws = np.array(replicates.run(work, reps, seed, n_jobs, "Resampling"))
-    used = np.isfinite(draws).sum(axis=0)
-    if (used < len(draws)).any():
-        warn(
-            [
-                Note(
-                    Kind.SUPPORT,
-                    f"Some effects are undefined in up to {len(draws) - used.min()} replicates.",
-                )
-            ]
-        )
+    chosen = Scale(scale, per)
+    work = functools.partial(_replicate, resample, tables.grid, tables.shown.pairs, chosen.link)
+    with Reporting() as notes:
+        table = fit._shown(chosen).reset_index(drop=True)[[*KEYS, "estimate"]]
+        draws = np.array(replicates.run(work, reps, seed, n_jobs, "Resampling", notes))
+        used = np.isfinite(draws).sum(axis=0)
+        note_undefined(tables.shown, len(draws) - used, notes)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # for a row that has no replicate at all
         error = np.nanstd(draws, axis=0, ddof=1)
-        low, high = np.nanquantile(
-            draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
-        )
-    _, low, high = on.unlinked(low, low, high)
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        low, high = chosen.link.to_interval(*np.nanquantile(draws, tails, 0, method="weibull"))
     return table.assign(
         std_error=error, conf_low=low, conf_high=high, reps=used, failed=int(reps) - used
     )
 
 
 def _replicate(
-    resample: Callable[[tuple[Any, ...], np.random.Generator], FloatArray],
-    grid: tuple[Any, ...],
-    rows: Rows,
-    scale: Scale,
-    rng: np.random.Generator,
+    resample: Resampler, grid: Coverages, pairs: MeanPairs, link: Link, rng: np.random.Generator
 ) -> FloatArray:
-    means, _ = scale.linked(resample(grid, rng).ravel())
-    return means[rows.first] - means[rows.second]
+    """The effects in one resample, as logs on a ratio scale."""
+    means, _ = link.linked(resample(grid, rng).ravel())
+    return means[pairs.first] - means[pairs.second]

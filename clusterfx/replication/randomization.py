@@ -1,22 +1,23 @@
 """Randomization tests, on a fit's own estimator, blocks and clusters."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, check_choice, check_number, listing
-from clusterfx.notes import Kind, Notes, warn
+from clusterfx.errors import ClusterfxError, Seed, check_choice, check_number, listing
+from clusterfx.inference.inversion import RandomizationDistribution
+from clusterfx.notes import Reporting
 from clusterfx.numerics.arrays import IntArray, chunks
-from clusterfx.protocol import Compared, Estimates, Pair, SharpNull
-from clusterfx.replication import replicates
+from clusterfx.protocol import EffectToTest, Estimates, JointEffects, SharpNull, TrialAnalysis
+from clusterfx.replication import checks, replicates
 from clusterfx.replication.assignments import Assignments
-from clusterfx.replication.inversion import Distribution
-from clusterfx.results.display.frame import Table, tidy
+from clusterfx.results.display.frame import tidy
 from clusterfx.results.results import Results
-from clusterfx.results.rows import Rows, row_names
+from clusterfx.results.rows import EffectRows
 
 _EVERYONE = "treatment changes everyone's outcome by exactly {}"
 _SPILLOVER = "one arm against the other changes each {} person's outcome by exactly {{}}"
@@ -31,7 +32,17 @@ _NULLS = {
     "complier_ate": _UPTAKE,
     "complier_direct": "in that arm, " + _UPTAKE,
 }
-_COLUMNS = ["statistic", "p_value", "conf_low", "conf_high", "assignments", "exact"]
+
+
+class _RowTest(NamedTuple):
+    """One row's columns, by default those of a row that has no test."""
+
+    statistic: float = np.nan
+    p_value: float = np.nan
+    conf_low: float = np.nan
+    conf_high: float = np.nan
+    assignments: int = 0
+    exact: bool = False
 
 
 def randomization_test(
@@ -40,7 +51,7 @@ def randomization_test(
     null: float = 0,
     statistic: str = "t",
     reps: int = 9999,
-    seed: Any = None,
+    seed: Seed = None,
     n_jobs: int = 1,
 ) -> pd.DataFrame:
     """Test a trial's effects by redrawing its assignment, and invert the tests for intervals.
@@ -80,86 +91,128 @@ def randomization_test(
     """
     if not isinstance(fit, Results):
         raise ClusterfxError("randomization_test takes the result of cfx.fit.")
-    if (trial := fit._tables.analysis.trial) is None:
+    analysis = fit._tables.analysis
+    if not isinstance(analysis, TrialAnalysis):
         raise ClusterfxError(
             "An observational study has no randomization to redraw. For intervals that don't "
             "rest on the sandwich, use cfx.bootstrap."
         )
     check_choice("statistic", statistic, ("t", "difference"))
-    null, reps = check_number("null", null), replicates.check_reps(reps)
-    n_jobs, notes, shown = replicates.check_jobs(n_jobs), Notes(), fit._tables.shown
-    rows = shown[tested := np.isin(shown.effect, list(_NULLS))]
-    records, groups = [(*[np.nan] * 4, 0, False)] * len(rows), [*_groups(rows, fit._tables.default)]
-    for (places, compared), stream in zip(groups, replicates.streams(seed, len(groups))):
+    tester = _Tester(
+        null=check_number("null", null),
+        reps=replicates.check_reps(reps),
+        n_jobs=replicates.check_jobs(n_jobs),
+        studentized=statistic == "t",
+        level=fit._level,
+    )
+    means = fit._tables.default
+    shown = fit._tables.shown
+    has_null = np.isin(shown.effect, list(_NULLS))
+    rows = shown[has_null]
+
+    tests = [_RowTest()] * len(rows)
+    effects = list(_effects_to_test(analysis, means, rows))
+    for (places, effect), stream in zip(effects, replicates.streams(seed, len(effects))):
         rng = np.random.default_rng(stream)
-        for hypothesis in trial.sharp_nulls(compared, rng):
-            pair, exact = _reanalyse(hypothesis, reps, rng, n_jobs)
-            for i, row in enumerate(hypothesis.rows):
-                found = Distribution(Pair(*(p[:, i] for p in pair)), statistic == "t", exact)
-                if found.testable:
-                    test = found.statistics(null)[0], found.p_value(null)
-                    records[places[row]] = (*test, *found.interval(fit._level), found.count, exact)
-    means = fit._tables.default.values.ravel()
-    columns = dict(pd.DataFrame(records, columns=_COLUMNS).items())
-    table = tidy(rows.keys() | {"estimate": means[rows.first] - means[rows.second]} | columns)
-    _explain(table, null, sorted(set(shown.effect[~tested])), notes)
-    warn(notes.urgent)
+        for sharp_null in analysis.trial.sharp_nulls(effect, rng):
+            for row, test in zip(sharp_null.rows, tester.test(sharp_null, rng)):
+                tests[places[row]] = test
+
+    estimate = means.flat[rows.pairs.first] - means.flat[rows.pairs.second]
+    columns = pd.DataFrame(tests, columns=_RowTest._fields)
+    table = tidy({**rows.keys, "estimate": estimate, **columns})
+    table.attrs = _described(rows, tester.null, sorted(set(shown.effect[~has_null])))
+    with Reporting() as notes:
+        checks.note_no_test(rows, table["p_value"].isna().to_numpy(), notes)
+        width = (table["conf_high"] - table["conf_low"]).to_numpy()
+        checks.note_unbounded(rows, np.isinf(width), notes)
     return table
 
 
-def _groups(rows: Rows, means: Estimates) -> Iterator[tuple[IntArray, Compared]]:
-    """The rows that differ only in their population, and so share their draws."""
-    sides = (np.unravel_index(side, means.values.shape) for side in (rows.first, rows.second))
-    keys = np.array([rows.complier, *(axis for side in sides for axis in side[2:])]).T
-    for key in dict.fromkeys(map(tuple, keys.tolist())):
-        own = rows[places := np.flatnonzero((keys == key).all(axis=1))]
-        arms, contrasts = (
-            (means.arms[key[1]], means.arms[key[3]]),
-            own.of_offer(means.values[0].size),
+def _effects_to_test(
+    analysis: TrialAnalysis, means: Estimates, rows: EffectRows
+) -> Iterator[tuple[IntArray, EffectToTest]]:
+    """Each set of rows that differ only in their population, and so can share their draws."""
+    _, _, arm_places, coverages = np.unravel_index(rows.pairs.sides, means.values.shape)
+    arms = np.array(means.arms)[arm_places]  # (2, rows), as are the coverages
+    _, kind = np.unique(np.vstack([arms, coverages, rows.complier]), axis=1, return_inverse=True)
+    kind = kind.ravel()
+    for this_kind in pd.unique(kind):
+        places = np.flatnonzero(kind == this_kind)
+        first = places[0]
+        uptake = None
+        if analysis.uptake is not None and rows.complier[first]:
+            uptake = analysis.arrange(analysis.uptake.column)
+        effect = EffectToTest(
+            arms=tuple(arms[:, first].tolist()),
+            coverages=tuple(coverages[:, first].tolist()),
+            populations=rows.population[places].tolist(),
+            contrasts=rows.pairs[places].in_one_outcome(means.values[0].size).contrasts(),
+            uptake=uptake,
         )
-        yield places, Compared(arms, (key[2], key[4]), [*own.population], contrasts, bool(key[0]))
+        yield places, effect
 
 
-def _reanalyse(
-    null: SharpNull, reps: int, rng: np.random.Generator, n_jobs: int
-) -> tuple[Pair, bool]:
-    """The observed assignment and then the others, and whether those are all there are."""
-    assignments = Assignments(null)
-    exact, units = assignments.count <= reps, len(assignments.observed)
-    parts = [*chunks(int(min(assignments.count, reps)), max(units, 4_000), 400_000)]
-    tasks = [
-        (range(part.start, part.stop), None if exact else stream)
-        for part, stream in zip(parts, replicates.streams(rng, len(parts)))
-    ]
-    work = partial(_analyse, null, assignments)
-    found = replicates.in_parallel(work, tasks, n_jobs, "Redrawing")
-    return Pair(*map(np.concatenate, zip(null.analyse(assignments.observed[None]), *found))), exact
+@dataclass(frozen=True)
+class _Tester:
+    null: float
+    reps: int
+    n_jobs: int
+    studentized: bool
+    level: float
+
+    def test(self, sharp_null: SharpNull, rng: np.random.Generator) -> Iterator[_RowTest]:
+        """One test for each of its rows."""
+        assignments = Assignments(sharp_null)
+        exact = assignments.count <= self.reps
+        estimates, covariance = self._reanalyse(sharp_null, assignments, exact, rng)
+        for row in range(len(sharp_null.rows)):
+            effects = JointEffects(estimates[:, row], covariance[:, row])
+            distribution = RandomizationDistribution(effects, self.studentized, exact)
+            if not distribution.testable:
+                yield _RowTest()
+                continue
+            observed = distribution.statistics(self.null)[0]
+            p_value = distribution.p_value(self.null)
+            low, high = distribution.interval(self.level)
+            yield _RowTest(observed, p_value, low, high, distribution.assignments, exact)
+
+    def _reanalyse(
+        self, sharp_null: SharpNull, assignments: Assignments, exact: bool, rng: np.random.Generator
+    ) -> JointEffects:
+        """Under the observed assignment, and then under the others."""
+        draws = int(min(assignments.count, self.reps))
+        # The batches' sizes decide the seeded draws, so they must stay as they are.
+        batches = list(chunks(draws, max(len(assignments.observed), 4_000), 400_000))
+        tasks = [
+            (range(batch.start, batch.stop), None if exact else stream)
+            for batch, stream in zip(batches, replicates.streams(rng, len(batches)))
+        ]
+        work = partial(_analyse_batch, sharp_null, assignments)
+        others = replicates.in_parallel(work, tasks, self.n_jobs, "Redrawing")
+        parts = [sharp_null.analyse(assignments.observed[None]), *others]
+        return JointEffects(
+            np.concatenate([part.estimates for part in parts]),
+            np.concatenate([part.covariance for part in parts]),
+        )
 
 
-def _analyse(null: SharpNull, assignments: Assignments, task: tuple[range, Any]) -> Pair:
+def _analyse_batch(
+    sharp_null: SharpNull,
+    assignments: Assignments,
+    task: tuple[range, np.random.SeedSequence | None],
+) -> JointEffects:
+    """The assignments with these numbers, or with a stream as many random ones."""
     numbers, stream = task
     if stream is None:
-        return null.analyse(assignments.numbered(numbers))
-    return null.analyse(assignments.random(len(numbers), np.random.default_rng(stream)))
+        return sharp_null.analyse(assignments.numbered(numbers))
+    return sharp_null.analyse(assignments.random(len(numbers), np.random.default_rng(stream)))
 
 
-def _explain(table: Table, null: float, untested: list[str], notes: Notes) -> None:
-    names = np.array(row_names(table))
-    if (lacking := table["p_value"].isna()).any():
-        notes.add(
-            Kind.SUPPORT,
-            f"There is no test of {listing(names[lacking], 3)}: the data are too few for an "
-            'estimate, or for the error that statistic="t" needs.',
-            urgent=True,
-        )
-    if (unbounded := np.isinf(table["conf_high"] - table["conf_low"])).any():
-        notes.add(
-            Kind.SUPPORT,
-            f"The interval of {listing(names[unbounded], 3)} is unbounded: the assignments are too "
-            "few, or the first stage too weak, to reject even a huge effect at this level.",
-            urgent=True,
-        )
-    nulls = {name: _NULLS[name].format(f"{null:g}") for name in table["effect"].unique()}
+def _described(rows: EffectRows, null: float, untested: list[str]) -> dict[str, object]:
+    """The table's attrs, which it prints below itself."""
+    nulls = {name: _NULLS[name].format(f"{null:g}") for name in rows.effect}
     remarks = [f"Null for {name}: {words}." for name, words in nulls.items()]
-    remarks += [f"There is no randomization test of {listing(untested)}."] * bool(untested)
-    table.attrs = {"nulls": nulls, "remarks": remarks, "scale": "difference"}
+    if untested:
+        remarks.append(f"There is no randomization test of {listing(untested)}.")
+    return {"nulls": nulls, "remarks": remarks, "scale": "difference"}

@@ -1,1 +1,1 @@
-"""Contrasts, intervals, tables and plots, written once for every design."""
+"""What the user sees of a fit: its tables, notes, summaries and plots, for every design alike."""

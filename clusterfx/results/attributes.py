@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import check_share
+from clusterfx.inference.contrasts import correlation
+from clusterfx.inference.intervals import t_values
 from clusterfx.notes import Notes, warn
-from clusterfx.results.inference import correlation, t_values
-from clusterfx.results.rows import row_names
+from clusterfx.results.keys import row_names
 from clusterfx.results.scales import DIFFERENCE, Scale
-from clusterfx.results.tables import Tables
+from clusterfx.results.tables import Tables, require_moderate_covariance
 
 
 class StatsmodelsAttributes:
@@ -19,6 +20,7 @@ class StatsmodelsAttributes:
     notes: tuple[str, ...]
 
     def _shown(self, scale: Scale = DIFFERENCE, level: float | None = None) -> pd.DataFrame:
+        """Those effects by name, with a warning of anything that the fit hasn't said."""
         notes = Notes()
         table = self._tables.shown_effects(scale, level or self._level, notes)
         warn(note for note in notes.urgent if note.text not in self.notes)
@@ -62,7 +64,8 @@ class StatsmodelsAttributes:
         True
         """
         table = self._shown()
-        return pd.Series(t_values(*table[["estimate", "std_error"]].to_numpy().T), table.index)
+        statistics = t_values(table["estimate"].to_numpy(), table["std_error"].to_numpy())
+        return pd.Series(statistics, table.index)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -115,13 +118,15 @@ class StatsmodelsAttributes:
         >>> fit.cov_params().shape
         (6, 6)
         """
-        self._tables.require_moderate(len(self._tables.shown))
-        error, uncertainty = self.bse, self._tables.default.uncertainty
-        joint = uncertainty.covariance(self._tables.shown.contrasts())
+        require_moderate_covariance(len(self._tables.shown))
+        error = self.bse
+        uncertainty = self._tables.default.uncertainty
+        covariance = uncertainty.covariance(self._tables.shown.pairs.contrasts())
         if not uncertainty.sharper:
-            joint = correlation(joint) * np.outer(error, error)
-        known = np.where(error.isna(), np.nan, 1)
-        return pd.DataFrame(joint * np.outer(known, known), error.index, error.index)
+            covariance = correlation(covariance) * np.outer(error, error)
+        unknown = error.isna().to_numpy()
+        covariance = np.where(unknown | unknown[:, None], np.nan, covariance)
+        return pd.DataFrame(covariance, error.index, error.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence limits in columns 0 and 1, as in statsmodels.

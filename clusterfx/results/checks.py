@@ -1,122 +1,145 @@
-"""The tables with which a fit is checked."""
+"""What the user must hear about some rows of a table, whatever the design."""
 
-import functools
-from typing import Any
+from collections.abc import Sequence
 
-import pandas as pd
+import numpy as np
 
-from clusterfx.notes import Reporting
-from clusterfx.results.balance import balance_table
-from clusterfx.results.display.frame import Table
-from clusterfx.results.models import WorkingModel
-from clusterfx.results.tables import Tables
+from clusterfx.errors import ClusterfxError, listing
+from clusterfx.inference.compliers import WEAK_F, Fieller
+from clusterfx.inference.contrasts import rounding_error
+from clusterfx.notes import About, Kind, Notes
+from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.protocol import Estimates
+from clusterfx.results.rows import EffectRows
+from clusterfx.results.scales import Scale
+
+FEW_EVENTS = 10
 
 
-class Checks:
-    """What lies behind the estimates: covariates, clusters and weights."""
+def _named(rows: EffectRows) -> str:
+    return listing(rows.names(), 3)
 
-    _tables: Tables
 
-    @functools.cached_property
-    def models(self) -> dict[str, WorkingModel]:
-        """The working models, ``"propensity"`` and ``"outcome"``, if the estimator has them.
+def note_zero_errors(
+    means: Estimates, rows: EffectRows, variance: FloatArray, notes: Notes
+) -> None:
+    exact = np.sqrt(variance) <= rounding_error(means, rows.pairs.contrasts())
+    exact &= ~rows.complier
+    if exact.any():
+        notes.add(
+            Kind.INTERVAL,
+            f"The standard error is 0 for {_named(rows[exact])}: the outcome is constant or "
+            "fitted exactly there. That can't be trusted.",
+            urgent=True,
+            about=rows[exact].about(),
+        )
 
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> list(cfx.datasets.vaccine_study(seed=1).fit(estimator="reg").models)
-        ['outcome']
-        """
-        return {name: WorkingModel(model) for name, model in self._tables.analysis.models.items()}
 
-    def balance(self, alpha: Any = None) -> pd.DataFrame:
-        """Each arm's covariate means as the design weights them, against the whole sample's.
+def note_rare_events(
+    means: Estimates, rows: EffectRows, variance: FloatArray, notes: Notes
+) -> None:
+    events = means.event_counts(rows.pairs.sides).rarer.min(axis=0)
+    rare = (events < FEW_EVENTS) & ~np.isnan(variance)
+    if rare.any():
+        notes.add(
+            Kind.SUPPORT,
+            f"The events are too few for reliable intervals of {_named(rows[rare])}: a mean there "
+            f"rests on as few as {events[rare].min():.0f} (or on as few people without one).",
+            urgent=True,
+            about=rows[rare].about(),
+        )
 
-        For a trial this is its table 1. For an observational study it shows whether the weights
-        did their job: a ``difference`` under 0.1 is usually taken as balance.
 
-        Parameters
-        ----------
-        alpha : float or sequence, optional
-            As for `effects`.
+def note_no_ratio(means: Estimates, rows: EffectRows, scale: Scale, notes: Notes) -> None:
+    """For means that the scale doesn't admit. It is an error if no effect is left."""
+    values = means.flat[rows.pairs.sides]
+    admitted = scale.link.admits(values, means.event_counts(rows.pairs.sides))
+    wrong = ~(admitted | np.isnan(values)).all(axis=0)
+    if not wrong.any():
+        return
+    needs = "A ratio needs positive means, with some events"
+    if scale.name == "odds_ratio":
+        needs = "An odds ratio needs means strictly between 0 and 1"
+    cause = f"{needs}, and those of {_named(rows[wrong])} are not"
+    if (wrong | rows.pairs.trivial).all():
+        raise ClusterfxError(f'{cause}. Use scale="difference".')
+    notes.add(
+        Kind.SUPPORT, f"{cause}, so those rows are missing.", urgent=True, about=rows[wrong].about()
+    )
 
-        Returns
-        -------
-        DataFrame
-            ``covariate, treatment, alpha, mean, target, raw_difference, difference``. The last
-            two are the arm's mean less the target, before and after weighting, in standard
-            deviations of the whole sample. A category has a row for each level but its first.
 
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> table = cfx.datasets.vaccine_study(seed=1).fit(weighting="count").balance(0.45)
-        >>> bool(table["difference"].abs().max() < 0.1 < table["raw_difference"].abs().max())
-        True
-        """
-        with Reporting() as notes:
-            return balance_table(self._tables.analysis, self._tables.alphas(alpha, notes))
+def note_compliers_left_out(rows: EffectRows, notes: Notes) -> None:
+    notes.add(
+        Kind.DESIGN,
+        "Complier effects are left out on this scale: they are ratios of the offer's "
+        'differences, which give no ratio of means. See them with scale="difference".',
+        urgent=True,
+        about=rows.about(),
+    )
 
-    def group_estimates(self) -> pd.DataFrame:
-        """The estimates within each cluster or block.
 
-        Returns
-        -------
-        DataFrame
-            ``group, subgroup, alpha, quantity, treatment, estimate, std_error``. The error is
-            missing where one group's data can't give it, as in every observational study.
+def note_weak_first_stage(rows: EffectRows, intervals: Fieller, notes: Notes) -> None:
+    if intervals.unbounded.any():
+        unbounded = rows[intervals.unbounded]
+        notes.add(
+            Kind.SUPPORT,
+            f"The offer has no significant effect on uptake for {_named(unbounded)}. "
+            "With so weak a first stage, the interval is unbounded.",
+            urgent=True,
+            about=unbounded.about(),
+        )
+    if intervals.weak.any():
+        weak = rows[intervals.weak]
+        notes.add(
+            Kind.SUPPORT,
+            f"The first stage is weak (F under {WEAK_F}) for {_named(weak)}. The "
+            "interval holds, but the estimate and its standard error can't be trusted.",
+            urgent=True,
+            about=weak.about(),
+        )
 
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
-        >>> fit.group_estimates()["quantity"].unique().tolist()
-        ['mean', 'direct']
-        """
-        return self._tables.group_estimates()
 
-    def diagnostics(self, alpha: Any = None) -> pd.DataFrame:
-        """How evenly the clusters share the weight, for weighted estimators.
+def note_no_compliers(rows: EffectRows, notes: Notes) -> None:
+    if len(rows):
+        notes.add(
+            Kind.SUPPORT,
+            f"There is no estimate of {_named(rows)}: the offer's effect on uptake is "
+            "missing there, or exactly 0, so that there are no compliers to speak of.",
+            about=rows.about(),
+        )
 
-        Parameters
-        ----------
-        alpha : float or sequence, optional
 
-        Returns
-        -------
-        DataFrame
-            ``alpha, effective_clusters, mean_weight, largest_share, largest_cluster,
-            share_nearby``. The mean weight should be near 1. Nearby means within 0.1.
+def note_untestable(texts: Sequence[str], lacking: BoolArray, cause: str, notes: Notes) -> None:
+    """For the hypotheses of `t_test`."""
+    if lacking.any():
+        named = listing(np.array(texts)[lacking], 3)
+        notes.add(Kind.SUPPORT, f"There is no test of {named}: {cause}.", urgent=True)
 
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
-        >>> bool(fit.diagnostics(0.5)["effective_clusters"].iloc[0] > 50)
-        True
-        """
-        with Reporting() as notes:
-            return Table(self._tables.diagnostics(alpha, notes))
 
-    def policy_probabilities(self, alpha: Any = None) -> pd.DataFrame:
-        """The correlated policy's chance of each number treated, for each cluster size.
+def note_no_joint_test(notes: Notes) -> None:
+    notes.add(
+        Kind.SUPPORT,
+        "The test is missing: an effect has no estimate or error, or there are too few "
+        "clusters, or too little variation, to test this many hypotheses at once.",
+        urgent=True,
+    )
 
-        Parameters
-        ----------
-        alpha : float or sequence, optional
 
-        Returns
-        -------
-        DataFrame
-            ``alpha, size, treated, probability``.
+def note_subgroups_left_out(rows: EffectRows, notes: Notes) -> None:
+    if labels := rows.keys["subgroup"].tolist():
+        notes.add(
+            Kind.SUPPORT,
+            f"The test leaves out subgroups with no estimate or error: {listing(labels)}.",
+            urgent=True,
+            about=About(subgroups=tuple(labels)),
+        )
 
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6], policy="correlated")
-        >>> table = fit.policy_probabilities(0.5)
-        >>> float(table.query("size == 10")["probability"].sum().round(9))
-        1.0
-        """
-        analysis = self._tables.analysis
-        return Table(analysis.policy_probabilities(analysis.alphas if alpha is None else alpha))
+
+def note_no_subgroup_test(rows: EffectRows, notes: Notes) -> None:
+    notes.add(
+        Kind.SUPPORT,
+        "A test is missing: there are too few clusters, or too little variation, to "
+        "compare this many subgroups.",
+        urgent=True,
+        about=rows.about(),
+    )

@@ -1,28 +1,39 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from clusterfx.errors import ClusterfxError, check_choice, check_count, check_flag, refuse_unused
-from clusterfx.notes import Notes, Reporting, warn
-from clusterfx.results.display.frame import Table
-from clusterfx.results.inference import check_level
+from clusterfx.errors import (
+    ClusterfxError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_level,
+    refuse_unused,
+)
+from clusterfx.notes import Notes, Reporting
+from clusterfx.protocol import UNTREATED, WHOLE
+from clusterfx.results.display.frame import TidyTable
+from clusterfx.results.keys import choose_effects, key_names, row_keys, row_names, without_trivial
 from clusterfx.results.results import Results
-from clusterfx.results.rows import choose_effects, key_names, row_keys, row_names, without_trivial
 from clusterfx.results.scales import Scale
 from clusterfx.results.tables import Tables
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from clusterfx.results.summary import Summary
 
 _VALUES = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
+_MOST_DIGITS = 7
 
 
-class Comparison(Table):
+class Comparison(TidyTable):
     """The table that `compare` returns, which can also draw and typeset itself.
 
     Examples
@@ -36,13 +47,20 @@ class Comparison(Table):
 
     _metadata = ["_fits", "_alpha"]  # noqa: RUF012
     _fits: dict[str, Tables]
-    _alpha: Any
+    _alpha: ArrayLike | None
 
-    def _parts(self) -> dict[str, pd.DataFrame]:
+    def _effects_of(self, name: str) -> pd.DataFrame:
+        """One fit's columns, named as in its own table."""
         keys = pd.DataFrame(self[key_names(self)])
-        return {n: keys.assign(**{v: self[f"{v}_{n}"] for v in _VALUES}) for n in self._fits}
+        return keys.assign(**{value: self[f"{value}_{name}"] for value in _VALUES})
 
-    def plot(self, kind: str | None = None, *, effect: Any = None, ax: Any = None) -> "Figure":
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        effect: str | Sequence[str] | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
         """Draw the fits together, with a colour for each.
 
         Parameters
@@ -62,28 +80,27 @@ class Comparison(Table):
         >>> len(both.plot("effects", effect=["direct", "indirect"]).axes)
         2
         """
-        from clusterfx.results.plots import kinds as plots
+        from clusterfx.results.plots import kinds
 
         kind = kind or ("forest" if self._alpha is None else "effects")
         check_choice("kind", kind, ("forest", "effects", "means"))
-        scale, level = Scale.of(self), self.attrs["level"]
+        scale = Scale.of(self)
+        level = self.attrs["level"]
         if kind != "forest":
             refuse_unused("to kind='means'", effect=kind == "means" and effect is not None)
-            choices = plots.Choices(
-                self._alpha, self.attrs.get("reference"), effect, scale.name, scale.per
+            reference = self.attrs.get("reference")
+            options = kinds.PlotOptions(
+                self._alpha, reference, effect, scale.name, scale.per, ax=ax
             )
             with Reporting() as notes:
-                return plots.estimates(self._fits, kind, choices, level, ax, notes)
-        parts = [
-            plots.with_subgroups(part.dropna(subset="estimate"), self._fits[name].analysis).assign(
-                fit=name
-            )
-            for name, part in self._parts().items()
-        ]
+                return kinds.plot_estimates(self._fits, kind, options, level, notes)
+        parts = []
+        for name, tables in self._fits.items():
+            effects = self._effects_of(name).dropna(subset="estimate")
+            parts.append(kinds.with_subgroups(effects, tables.analysis).assign(fit=name))
+        table = choose_effects(pd.concat(parts, ignore_index=True), effect)
         axis = f"{scale.axis(self.attrs['outcome'])} ({100 * level:g}% interval)"
-        return plots.effect_forest(
-            choose_effects(pd.concat(parts, ignore_index=True), effect), axis, scale, ax
-        )
+        return kinds.effect_forest(table, axis, scale, ax)
 
     def summary(
         self,
@@ -119,27 +136,39 @@ class Comparison(Table):
         >>> "| Clusters | 72 |" in cfx.compare({"adjusted": fit}).summary().as_markdown()
         True
         """
-        from clusterfx.results.display.journal import journal_report
+        from clusterfx.results.display.journal import JournalColumn, JournalStyle, journal_report
         from clusterfx.results.summary import Summary
 
-        intervals = Scale.of(self).is_ratio if intervals is None else intervals
-        for name, flag in (("intervals", intervals), ("stars", stars), ("notes", notes)):
-            check_flag(name, flag)
-        digits = None if digits is None else min(check_count("digits", digits, 0), 7)
-        parts = {name: without_trivial(part) for name, part in self._parts().items()}
-        parts = {name: part.set_axis(row_names(part)) for name, part in parts.items()}
-        report = journal_report(
-            parts, self._fits, self.attrs, intervals=intervals, stars=stars, digits=digits
-        )
-        report.notes = list(self.attrs["notes"]) * notes
-        return Summary(report)
+        scale = Scale.of(self)
+        intervals = scale.is_ratio if intervals is None else intervals
+        check_flag("intervals", intervals)
+        check_flag("stars", stars)
+        check_flag("notes", notes)
+        if digits is not None:
+            digits = min(check_count("digits", digits, 0), _MOST_DIGITS)
+        columns = {}
+        for name, tables in self._fits.items():
+            effects = without_trivial(self._effects_of(name))
+            effects = effects.set_axis(row_names(effects))
+            control_mean = _control_mean(tables, self.attrs.get("reference"))
+            columns[name] = JournalColumn(tables.analysis, effects, control_mean)
+        style = JournalStyle(scale, self.attrs["level"], intervals, stars, digits)
+        texts = list(self.attrs["notes"]) if notes else []
+        return Summary(journal_report(columns, self.attrs["outcome"], style, texts))
+
+
+def _control_mean(tables: Tables, reference: Hashable) -> float:
+    coverage, arm = tables.reference(reference)
+    means = tables.means_at((coverage,), Notes())
+    index = means.index(WHOLE, arm or UNTREATED, means.coverages.index(coverage))
+    return float(means.flat[index]) if index >= 0 else np.nan
 
 
 def compare(
     fits: Mapping[str, Results],
     *,
-    alpha: Any = None,
-    reference: Any = None,
+    alpha: ArrayLike | None = None,
+    reference: Hashable = None,
     scale: str = "difference",
     per: float = 1,
     level: float | None = None,
@@ -169,38 +198,46 @@ def compare(
     >>> cfx.compare({"IPW": study.fit(estimator="ipw"), "DR": study.fit()}).shape
     (11, 14)
     """
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Results) for f in fits.values())
-    ):
+    named = list(fits.values()) if isinstance(fits, Mapping) else []
+    if not named or not all(isinstance(fit, Results) for fit in named):
         raise ClusterfxError('compare takes named fits, as in compare({"IPW": a, "DR": b}).')
-    if len(set(map(str, fits))) < len(fits):
+    by_name = {str(name): fit._tables for name, fit in fits.items()}
+    if len(by_name) < len(fits):
         raise ClusterfxError("Two of the fits have names that read the same. Rename one.")
-    level = next(iter(fits.values()))._level if level is None else check_level(level)
-    notes = Notes()
-    own, on = {str(name): fit._tables for name, fit in fits.items()}, Scale(scale, per)
-    tables = {
-        name: fit.effects(alpha, reference, on, level, False, notes) for name, fit in own.items()
-    }
+    level = named[0]._level if level is None else check_level(level)
+    chosen = Scale(scale, per)
+    with Reporting() as notes:
+        effects = {
+            name: tables.effects(alpha, reference, chosen, level, notes)
+            for name, tables in by_name.items()
+        }
     if alpha is None:
-        tables = {name: without_trivial(table) for name, table in tables.items()}
-    names = key_names({column for table in tables.values() for column in table})
-    tables = {name: table.reindex(columns=[*names, *_VALUES]) for name, table in tables.items()}
-    tables = {name: table.set_axis(row_keys(table)) for name, table in tables.items()}
-    keys = pd.concat([table[names] for table in tables.values()])
-    parts = [keys[~keys.index.duplicated()]]
-    parts += [table[_VALUES].add_suffix(f"_{name}") for name, table in tables.items()]
-    result = Comparison(pd.concat(parts, axis=1, sort=False).reset_index(drop=True))
-    result._fits, result._alpha = own, alpha
-    result.attrs = {
-        **on.attrs,
-        **({} if reference is None else {"reference": reference}),
+        effects = {name: without_trivial(table) for name, table in effects.items()}
+
+    comparison = Comparison(_side_by_side(effects))
+    comparison._fits = by_name
+    comparison._alpha = alpha
+    attrs = chosen.attrs
+    if reference is not None:
+        attrs["reference"] = reference
+    outcomes = dict.fromkeys(tables.analysis.formula.outcome for tables in by_name.values())
+    comparison.attrs = attrs | {
         "level": level,
-        "outcome": " and ".join(
-            dict.fromkeys(f._tables.analysis.formula.outcome for f in fits.values())
-        ),
+        "outcome": " and ".join(outcomes),
         "notes": [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes],
     }
-    warn(notes.urgent)
-    return result
+    return comparison
+
+
+def _side_by_side(effects: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """An outer join on the key columns, with the rows in the order that they first appear."""
+    names = key_names({column for table in effects.values() for column in table})
+    keys, values = [], []
+    for name, table in effects.items():
+        table = table.reindex(columns=[*names, *_VALUES])
+        table = table.set_axis(row_keys(table))
+        keys.append(table[names])
+        values.append(table[_VALUES].add_suffix(f"_{name}"))
+    all_keys = pd.concat(keys)
+    distinct = all_keys[~all_keys.index.duplicated()]
+    return pd.concat([distinct, *values], axis=1, sort=False).reset_index(drop=True)

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from clusterfx.inference.intervals import t_intervals, t_values
 from clusterfx.protocol import ModelFit
 from clusterfx.results.display.render import Report
 from clusterfx.results.display.report import coefficient_sheet, facts_sheet
-from clusterfx.results.inference import critical_value, p_values, t_values
 
 if TYPE_CHECKING:
     from clusterfx.results.summary import Summary
@@ -42,9 +42,9 @@ class WorkingModel:
         self.bse = pd.Series(np.sqrt(np.diag(fit.covariance)), fit.names)
         self.llf = fit.llf
         self.nobs = fit.nobs
-        self._held_out = held_out = fit.held_out
-        self.loss = float(held_out.value) if held_out else np.nan
-        self.linear_loss = float(held_out.linear) if held_out else np.nan
+        self._held_out = fit.held_out
+        self.loss = float(fit.held_out.value) if fit.held_out else np.nan
+        self.linear_loss = float(fit.held_out.linear) if fit.held_out else np.nan
 
     def summary(self) -> "Summary":
         """The coefficients, with normal tests and 95% intervals.
@@ -58,28 +58,19 @@ class WorkingModel:
         """
         from clusterfx.results.summary import Summary
 
-        estimate, error = self.params.to_numpy(), self.bse.to_numpy()
-        statistic, df = t_values(estimate, error), np.full(len(error), np.inf)
-        margin = critical_value(0.95, df) * error
-        columns = {
-            "estimate": estimate,
-            "std_error": error,
-            "statistic": statistic,
-            "df": df,
-            "p_value": p_values(statistic, df),
-            "conf_low": estimate - margin,
-            "conf_high": estimate + margin,
-        }
         facts = {"People": f"{self.nobs:,}"}
         if self._held_out:
             facts[f"Held-out {self._held_out.measure}"] = f"{self.loss:.4g}"
             facts["The linear model's"] = f"{self.linear_loss:.4g}"
-        sheets = [facts_sheet(facts)]
-        if len(estimate):
-            sheets = [
-                facts_sheet(facts | {"Log-likelihood": f"{self.llf:.3f}"}),
-                coefficient_sheet(pd.DataFrame(columns, self.params.index), 0.95, "coef"),
-            ]
+        if self.params.empty:
+            return Summary(Report(self._title, [facts_sheet(facts)], []))
+        facts["Log-likelihood"] = f"{self.llf:.3f}"
+        estimate = self.params.to_numpy()
+        error = self.bse.to_numpy()
+        intervals = t_intervals(estimate, error, np.full(len(error), np.inf), 0.95)
+        table = pd.DataFrame(vars(intervals), self.params.index)
+        table["statistic"] = t_values(estimate, error)
+        sheets = [facts_sheet(facts), coefficient_sheet(table, 0.95, "coef")]
         return Summary(Report(self._title, sheets, []))
 
     def __repr__(self) -> str:

@@ -2,29 +2,31 @@
 
 import copy
 import functools
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from clusterfx.errors import check_flag, counted
-from clusterfx.notes import Notes, Reporting, warn
-from clusterfx.protocol import Analysis
+from clusterfx.errors import check_flag, check_level, counted
+from clusterfx.notes import Notes, Reporting
+from clusterfx.protocol import Analysis, TrialAnalysis
 from clusterfx.results.attributes import StatsmodelsAttributes
-from clusterfx.results.checks import Checks
+from clusterfx.results.diagnostics import Diagnostics
 from clusterfx.results.display.render import Report
 from clusterfx.results.display.report import at_a_glance, fit_report
-from clusterfx.results.inference import check_level
-from clusterfx.results.rows import choose_effects, without_trivial
+from clusterfx.results.keys import choose_effects, without_trivial
 from clusterfx.results.scales import DIFFERENCE, Scale
 from clusterfx.results.tables import Tables
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from clusterfx.results.summary import Summary
 
 
-class Results(StatsmodelsAttributes, Checks):
+class Results(StatsmodelsAttributes, Diagnostics):
     """A fitted study. `clusterfx.fit` makes it.
 
     Signs are treated minus untreated, and `alpha` minus `reference`. A result can be pickled,
@@ -44,19 +46,11 @@ class Results(StatsmodelsAttributes, Checks):
     ['propensity', 'outcome']
     """
 
-    def __init__(self, analysis: Analysis, level: float, *, quiet: bool = False) -> None:
-        self._tables, self._level = Tables(analysis, analysis.alphas), level
-        notes = Notes()
-        notes.extend(analysis.notes)
-        notes.extend(analysis.check_lone_alpha(analysis.alphas))
-        notes.extend(self._tables.default.notes)
-        self._tables.note_zero_errors(notes)
-        self._tables.note_rare_events(notes)
-        self._tables.note_compliers(level, notes)
-        self.notes, self._warnings = tuple(notes.texts), tuple(note.text for note in notes.urgent)
-        self._notes = notes
-        if not quiet:
-            warn(notes.urgent)
+    def __init__(self, analysis: Analysis, level: float) -> None:
+        self._tables = Tables(analysis, analysis.alphas)
+        self._level = level
+        self._notes = self._tables.notes(level)
+        self.notes = tuple(self._notes.texts)
 
     @functools.cached_property
     def first_stage(self) -> "Results | None":
@@ -70,14 +64,15 @@ class Results(StatsmodelsAttributes, Checks):
         True
         """
         analysis = self._tables.analysis
-        return Results(analysis.first_stage(), self._level, quiet=True) if analysis.uptake else None
+        on_uptake = analysis.first_stage() if isinstance(analysis, TrialAnalysis) else None
+        return None if on_uptake is None else Results(on_uptake, self._level)
 
     def effects(
         self,
-        alpha: Any = None,
-        reference: Any = None,
+        alpha: ArrayLike | None = None,
+        reference: Hashable = None,
         *,
-        effect: Any = None,
+        effect: str | Sequence[str] | None = None,
         scale: str = "difference",
         per: float = 1,
         level: float | None = None,
@@ -116,12 +111,16 @@ class Results(StatsmodelsAttributes, Checks):
         ['direct', 'indirect', 'indirect_treated', 'total', 'overall']
         """
         check_flag("simultaneous", simultaneous)
-        options = Scale(scale, per), self._at(level), simultaneous
+        chosen = Scale(scale, per)
+        level = self._level_or_default(level)
         with Reporting() as notes:
-            return choose_effects(self._tables.effects(alpha, reference, *options, notes), effect)
+            table = self._tables.effects(
+                alpha, reference, chosen, level, notes, simultaneous=simultaneous
+            )
+        return choose_effects(table, effect)
 
     def means(
-        self, alpha: Any = None, *, per: float = 1, level: float | None = None
+        self, alpha: ArrayLike | None = None, *, per: float = 1, level: float | None = None
     ) -> pd.DataFrame:
         """The mean outcomes that the effects compare.
 
@@ -144,7 +143,7 @@ class Results(StatsmodelsAttributes, Checks):
         [0.0, 1.0, nan]
         """
         with Reporting() as notes:
-            return self._tables.means(alpha, self._at(level), Scale(per=per), notes)
+            return self._tables.means(alpha, self._level_or_default(level), Scale(per=per), notes)
 
     def confint(
         self, *, level: float | None = None, scale: str = "difference", per: float = 1
@@ -163,13 +162,15 @@ class Results(StatsmodelsAttributes, Checks):
         >>> fit.confint(level=0.9).columns.tolist()
         ['conf_low', 'conf_high']
         """
-        return self._shown(Scale(scale, per), self._at(level))[["conf_low", "conf_high"]]
+        return self._shown(Scale(scale, per), self._level_or_default(level))[
+            ["conf_low", "conf_high"]
+        ]
 
     def summary(
         self,
         *,
-        alpha: Any = None,
-        reference: Any = None,
+        alpha: ArrayLike | None = None,
+        reference: Hashable = None,
         scale: str = "difference",
         per: float = 1,
         level: float | None = None,
@@ -218,7 +219,7 @@ class Results(StatsmodelsAttributes, Checks):
         with Reporting() as notes:
             return subgroup_tests(self._tables, notes)
 
-    def t_test(self, hypothesis: Any) -> pd.DataFrame:
+    def t_test(self, hypothesis: ArrayLike) -> pd.DataFrame:
         """Test linear hypotheses about the effects, one at a time.
 
         Parameters
@@ -247,7 +248,7 @@ class Results(StatsmodelsAttributes, Checks):
         with Reporting() as notes:
             return t_tests(self._tables, hypothesis, self._level, notes)
 
-    def wald_test(self, hypotheses: Any = None) -> pd.DataFrame:
+    def wald_test(self, hypotheses: ArrayLike | None = None) -> pd.DataFrame:
         """Test linear hypotheses about the effects, all at once.
 
         Parameters
@@ -277,15 +278,15 @@ class Results(StatsmodelsAttributes, Checks):
         self,
         kind: str = "effects",
         *,
-        alpha: Any = None,
-        reference: Any = None,
-        effect: Any = None,
+        alpha: ArrayLike | None = None,
+        reference: Hashable = None,
+        effect: str | Sequence[str] | None = None,
         scale: str = "difference",
         per: float = 1,
         level: float | None = None,
         simultaneous: bool = False,
         label: str | None = None,
-        ax: Any = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """Draw the effects or the means, or a check of the design.
 
@@ -314,27 +315,33 @@ class Results(StatsmodelsAttributes, Checks):
         >>> fit.plot(effect="overall").axes[0].get_title()
         'Overall effect'
         """
-        from clusterfx.results.plots.kinds import Choices, plot
+        from clusterfx.results.plots.kinds import PlotOptions, plot
 
         check_flag("simultaneous", simultaneous)
-        choices = Choices(alpha, reference, effect, scale, per, level, simultaneous, label)
+        options = PlotOptions(alpha, reference, effect, scale, per, level, simultaneous, label, ax)
         with Reporting() as notes:
-            return plot(self._tables, kind, choices, self._at(level), ax, notes)
+            return plot(self._tables, kind, options, self._level_or_default(level), notes)
 
-    def _at(self, level: float | None) -> float:
+    def _level_or_default(self, level: float | None) -> float:
         return self._level if level is None else check_level(level)
 
-    def _showing(self, alpha: Any) -> "Results":
+    def _showing(self, alpha: ArrayLike) -> "Results":
         """This fit with other coverages as its default ones."""
-        twin, analysis = copy.copy(self), self._tables.analysis
-        twin._tables = Tables(analysis, analysis.coverages("alpha", alpha))
+        twin = copy.copy(self)
+        twin._tables = Tables(self._tables.analysis, self._tables.coverages("alpha", alpha))
         return twin
 
     def _report(
-        self, scale: Scale, alpha: Any = None, reference: Any = None, level: float | None = None
+        self,
+        scale: Scale,
+        alpha: ArrayLike | None = None,
+        reference: Hashable = None,
+        level: float | None = None,
     ) -> Report:
-        notes, level = Notes(self._notes), self._at(level)
-        table = without_trivial(self._tables.effects(alpha, reference, scale, level, False, notes))
+        """What is new at these coverages joins the fit's notes, and is no warning."""
+        notes = Notes(self._notes)
+        level = self._level_or_default(level)
+        table = without_trivial(self._tables.effects(alpha, reference, scale, level, notes))
         return fit_report(self._tables.analysis, table, scale, level, notes.texts)
 
     def __repr__(self) -> str:
@@ -346,7 +353,7 @@ class Results(StatsmodelsAttributes, Checks):
         )
         line = f"{analysis.title}: {', '.join(counts)}; see summary()"
         table = self._tables.shown_effects(DIFFERENCE, self._level, Notes())
-        return at_a_glance(line, table, self._warnings)
+        return at_a_glance(line, table, [note.text for note in self._notes.urgent])
 
     def _repr_html_(self) -> str:
         return self._report(DIFFERENCE).as_html()

@@ -1,13 +1,11 @@
-"""How two means are compared, and what that is called."""
+"""The scale that the user chose, and what it is called."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-from scipy import special
+import pandas as pd
 
 from clusterfx.errors import ClusterfxError, check_choice, check_number, refuse_unused
-from clusterfx.numerics.arrays import FloatArray
+from clusterfx.inference.scales import Difference, Efficacy, Link, OddsRatio, Ratio
 
 SCALES = {
     "difference": ("Difference in", "a difference of mean outcomes: the first minus the second"),
@@ -15,12 +13,13 @@ SCALES = {
     "efficacy": ("Efficacy on", "an efficacy: 1 minus the first mean outcome over the second"),
     "odds_ratio": ("Odds ratio of", "an odds ratio: the first mean's odds over the second's"),
 }
+"""How an axis begins, and what an effect is."""
+
+_RATIOS = {"ratio": Ratio(), "efficacy": Efficacy(), "odds_ratio": OddsRatio()}
 
 
 @dataclass(frozen=True)
 class Scale:
-    """An effect is a difference of `linked` means, taken back by `unlinked`."""
-
     name: str = "difference"
     per: float = 1
 
@@ -33,20 +32,30 @@ class Scale:
         )
 
     @classmethod
-    def of(cls, table: Any) -> "Scale":
+    def of(cls, table: pd.DataFrame) -> "Scale":
+        """The one that a table records in its `attrs`."""
         return cls(table.attrs.get("scale", "difference"), table.attrs.get("per", 1))
 
     @property
-    def attrs(self) -> dict[str, Any]:
-        return {"scale": self.name} | ({} if self.per == 1 else {"per": self.per})
+    def attrs(self) -> dict[str, object]:
+        return {"scale": self.name} if self.per == 1 else {"scale": self.name, "per": self.per}
+
+    @property
+    def link(self) -> Link:
+        return _RATIOS[self.name] if self.is_ratio else Difference(self.per)
 
     @property
     def is_ratio(self) -> bool:
-        return self.name != "difference"
+        return self.name in _RATIOS
 
     @property
     def null(self) -> float:
+        """The value that means no effect."""
         return float(self.name in ("ratio", "odds_ratio"))
+
+    @property
+    def words(self) -> str:
+        return self.name.replace("_", " ")
 
     @property
     def unit(self) -> str:
@@ -58,28 +67,13 @@ class Scale:
         return "log odds ratio" if self.name == "odds_ratio" else "log ratio"
 
     def axis(self, outcome: str) -> str:
-        return f"{SCALES[self.name][0]} {outcome}{self.unit}"
+        beginning, _ = SCALES[self.name]
+        return f"{beginning} {outcome}{self.unit}"
 
     def sentence(self) -> str:
-        return f"Each effect is {SCALES[self.name][1]}{',' * bool(self.unit)}{self.unit}."
-
-    def admits(self, means: FloatArray) -> Any:
-        return (means > 0) & (means < (1 - 1e-12 if self.name == "odds_ratio" else np.inf))
-
-    def linked(self, means: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The link's values and slopes, NaN for a mean that it doesn't admit."""
-        if not self.is_ratio:
-            return means * self.per, np.full(means.shape, float(self.per))
-        means = np.where(self.admits(means), means, np.nan)
-        if self.name == "odds_ratio":
-            return special.logit(means), 1 / (means * (1 - means))
-        return np.log(means), 1 / means
-
-    def unlinked(self, centre: FloatArray, low: FloatArray, high: FloatArray) -> list[FloatArray]:
-        if not self.is_ratio:
-            return [centre, low, high]
-        ratios = [np.exp(np.minimum(value, 700.0)) for value in (centre, low, high)]
-        return [1 - ratios[i] for i in (0, 2, 1)] if self.name == "efficacy" else ratios
+        _, meaning = SCALES[self.name]
+        unit = f",{self.unit}" if self.unit else ""
+        return f"Each effect is {meaning}{unit}."
 
 
 DIFFERENCE = Scale()

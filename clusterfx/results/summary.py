@@ -1,28 +1,27 @@
 """Reports in statsmodels' clothes. Importing this is slow, so it happens on first use."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from statsmodels.iolib import summary, table
 
 from clusterfx.results.display.render import Report, Sheet
 
 
-class _Table(table.SimpleTable):
+class _SummaryTable(table.SimpleTable):
     def __init__(self, sheet: Sheet) -> None:
         super().__init__([[str(cell) for cell in line] for line in sheet.lines()])
         self._sheet = sheet
 
-    def as_text(self, **_: Any) -> str:
+    def as_text(self, **_: object) -> str:
         return self._sheet.as_text(self._sheet.natural_width())
 
-    def as_html(self, **_: Any) -> str:
+    def as_html(self, **_: object) -> str:
         return self._sheet.as_html()
 
-    def as_latex_tabular(self, *_: Any, **__: Any) -> str:
+    def as_latex_tabular(self, *_: object, **__: object) -> str:
         return self._sheet.as_latex()
 
-    def as_csv(self, **_: Any) -> str:
+    def as_csv(self, **_: object) -> str:
         return self._sheet.as_csv()
 
 
@@ -40,7 +39,7 @@ class Summary(summary.Summary):
     def __init__(self, report: Report) -> None:
         super().__init__()
         self._report = report
-        self.tables = [_Table(sheet) for sheet in report.sheets if sheet.lines()]
+        self.tables = [_SummaryTable(sheet) for sheet in report.sheets if sheet.lines()]
         self.extra_txt = "\n".join(report.paragraphs())
 
     def add_extra_txt(self, etext: Iterable[str]) -> None:

@@ -1,183 +1,216 @@
 """The tidy tables of a fitted analysis."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing
+from clusterfx.inference.compliers import fieller, with_compliers
+from clusterfx.inference.intervals import Intervals, effect_intervals, mean_intervals
 from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.data.labels import to_labels
-from clusterfx.notes import Kind, Notes
-from clusterfx.protocol import EVERYONE, Analysis, Columns, Estimates
-from clusterfx.results.compliers import fieller, with_compliers
-from clusterfx.results.display.frame import tidy
-from clusterfx.results.inference import effect_columns, mean_columns, rounding_error
-from clusterfx.results.rows import (
-    EFFECTS,
-    Rows,
-    coverage_values,
-    effect_names,
-    effect_rows,
-    row_names,
+from clusterfx.notes import Notes
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.protocol import (
+    EVERYONE,
+    Analysis,
+    Coverage,
+    Coverages,
+    Estimates,
+    HasCoverages,
+    HasCurves,
+    JointEstimates,
 )
+from clusterfx.results import checks
+from clusterfx.results.display.frame import tidy
+from clusterfx.results.effects import EFFECTS, effect_names
+from clusterfx.results.keys import coverage_values
+from clusterfx.results.rows import EffectRows, effect_rows
 from clusterfx.results.scales import DIFFERENCE, Scale
 
-FEW_EVENTS = 10
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
 
 
 class Tables:
-    """Every method adds what the user should hear to `notes`; none of them warns."""
+    """Every method adds what the user should hear to `notes`; none of them warns.
 
-    def __init__(self, analysis: Analysis, alphas: tuple[Any, ...]) -> None:
-        self.analysis, self._alphas = analysis, alphas
+    `shown` are the summary's rows, which compare the means in `default`.
+    """
+
+    def __init__(self, analysis: Analysis, alphas: Coverages) -> None:
+        self.analysis = analysis
+        self._alphas = alphas
         self.grid = tuple(dict.fromkeys((*alphas, analysis.reference)))
-        self._of_design = analysis.means(self.grid)
-        self.default, rows = self._rows(self._of_design, alphas, analysis.reference)
+        self._on_grid = analysis.means(self.grid)
+        self.default, rows = self._rows(self._on_grid, alphas, analysis.reference, control=0)
         self.shown = rows[~rows.at_reference]
-        self.shown_variance = self.default.uncertainty.variance(self.shown.contrasts())
+        self.shown_variance = self.default.uncertainty.variance(self.shown.pairs.contrasts())
 
-    def _rows(
-        self, means: Estimates, alphas: tuple[Any, ...], reference: Any, control: int = 0
-    ) -> tuple[Estimates, Rows]:
-        if means.uptake is None:
-            return means, effect_rows(self.analysis, means, alphas, reference, control)
-        outcomes = max(EFFECTS[name].outcome for name in effect_names(self.analysis))
-        padded = np.concatenate([means.values, np.zeros((outcomes, *means.values.shape[1:]))])
-        means = replace(means, values=padded)
-        rows = effect_rows(self.analysis, means, alphas, reference)
-        return with_compliers(means, rows), rows
-
-    def note_compliers(self, level: float, notes: Notes) -> None:
-        if self.default.uptake is not None:
+    def notes(self, level: float) -> Notes:
+        """The fit's own: of the study, of its means, and of the summary's rows."""
+        notes = Notes(self.analysis.notes)
+        self._note_lone_alpha(self.analysis.alphas, notes)
+        notes.extend(self.default.notes)
+        checks.note_zero_errors(self.default, self.shown, self.shown_variance, notes)
+        checks.note_rare_events(self.default, self.shown, self.shown_variance, notes)
+        if self.analysis.uptake is not None:
             self.shown_effects(DIFFERENCE, level, notes)
+        return notes
 
-    def note_zero_errors(self, notes: Notes) -> None:
-        exact = np.sqrt(self.shown_variance) <= rounding_error(self.default, self.shown.contrasts())
-        if (exact := exact & ~self.shown.complier).any():
-            notes.add(
-                Kind.SUPPORT,
-                f"The standard error is 0 for {listing(row_names(self.shown[exact].keys()), 3)}: "
-                "the outcome is constant or fitted exactly there. That can't be trusted.",
-                urgent=True,
+    def coverages(self, name: str, given: object) -> Coverages:
+        """Check what the user gave for the argument `name`, alpha or reference."""
+        if not isinstance(self.analysis, HasCoverages):
+            raise ClusterfxError(
+                f"{name} is a coverage, and this design ({self.analysis.title.lower()}) compares "
+                "treatment with control at no particular coverage. For a confidence level, use "
+                "level=."
             )
+        return self.analysis.coverages(name, given)
 
-    def note_rare_events(self, notes: Notes) -> None:
-        events = self.default.event_counts(np.array([self.shown.first, self.shown.second])).rarer
-        if (rare := (events < FEW_EVENTS).any(axis=0) & ~np.isnan(self.shown_variance)).any():
-            notes.add(
-                Kind.SUPPORT,
-                f"The events are too few for reliable intervals of "
-                f"{listing(row_names(self.shown[rare].keys()), 3)}: a mean there rests on as few "
-                f"as {events[:, rare].min():.0f} (or on as few people without one).",
-                urgent=True,
-            )
-
-    def require_moderate(self, effects: int) -> None:
-        advice = "Use fewer subgroups or alphas, or t_test() for the contrasts that you need."
-        limits.require_within(
-            effects, limits.JOINT_EFFECTS, "The number of effects taken jointly", advice
-        )
-
-    def alphas(self, alpha: Any, notes: Notes) -> tuple[Any, ...]:
-        if alpha is None:
+    def alphas(self, given: object, notes: Notes) -> Coverages:
+        """The coverages that were asked for; by default the summary's."""
+        if given is None:
             return self._alphas
-        alphas = self.analysis.coverages("alpha", alpha)
-        notes.extend(self.analysis.check_lone_alpha(alphas))
+        alphas = self.coverages("alpha", given)
+        self._note_lone_alpha(alphas, notes)
         return alphas
 
-    def effects(
-        self,
-        alpha: Any,
-        reference: Any,
-        scale: Scale,
-        level: float,
-        simultaneous: bool,
-        notes: Notes,
-    ) -> pd.DataFrame:
-        alphas, (reference, control) = self.alphas(alpha, notes), self.reference(reference)
-        if simultaneous:
-            limits.require_within(
-                len(alphas),
-                limits.BAND_ALPHAS,
-                "A band's number of alphas",
-                "A smooth curve needs under a hundred.",
-            )
-        means, rows = self._rows(self.at((*alphas, reference), notes), alphas, reference, control)
-        return _effects(means, rows, scale, level, simultaneous, notes)
-
-    def reference(self, given: Any) -> tuple[Any, int]:
+    def reference(self, given: object) -> tuple[Coverage, int]:
         """The coverage and the arm to compare with."""
         analysis = self.analysis
         if given is None:
             return analysis.reference, 0
         if analysis.several_arms:
             return None, find_arm("reference", given, analysis.arm_labels or [], analysis.arm_codes)
-        if len(references := analysis.coverages("reference", given)) > 1:
+        references = self.coverages("reference", given)
+        if len(references) > 1:
             raise ClusterfxError(f"reference must be one coverage, not {listing(references)}.")
         return references[0], 0
 
-    def shown_effects(self, scale: Scale, level: float, notes: Notes) -> pd.DataFrame:
-        return _effects(self.default, self.shown, scale, level, False, notes)
+    def means_at(self, alphas: Coverages, notes: Notes) -> Estimates:
+        grid = tuple(dict.fromkeys(alphas))
+        means = self._on_grid if set(grid) == set(self.grid) else self.analysis.means(grid)
+        notes.extend(means.notes)
+        return means
 
-    def means(self, alpha: Any, level: float, scale: Scale, notes: Notes) -> pd.DataFrame:
+    def effects(
+        self,
+        alpha: object,
+        reference: object,
+        scale: Scale,
+        level: float,
+        notes: Notes,
+        *,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
         alphas = self.alphas(alpha, notes)
-        means = self.at(alphas, notes)
+        coverage, control = self.reference(reference)
+        if simultaneous:
+            advice = "A smooth curve needs under a hundred."
+            limits.require_within(
+                len(alphas), limits.BAND_ALPHAS, "A band's number of alphas", advice
+            )
+        means = self.means_at((*alphas, coverage), notes)
+        means, rows = self._rows(means, alphas, coverage, control)
+        return self._effects(means, rows, scale, level, notes, simultaneous)
+
+    def shown_effects(self, scale: Scale, level: float, notes: Notes) -> pd.DataFrame:
+        return self._effects(self.default, self.shown, scale, level, notes, simultaneous=False)
+
+    def means(self, alpha: object, level: float, scale: Scale, notes: Notes) -> pd.DataFrame:
+        alphas = self.alphas(alpha, notes)
+        means = self.means_at(alphas, notes)
         shape = (len(self.analysis.subgroups), len(means.arms), len(alphas))
-        population, arm, alpha = (axis.ravel() for axis in np.indices(shape))
+        population, arm, coverage = np.indices(shape).reshape(3, -1)
         arm = np.array(means.arms)[arm]
-        places = np.array([means.coverages.index(alpha) for alpha in alphas])
-        index = means.index(population, arm, places[alpha])
+        places = np.array([means.coverages.index(value) for value in alphas])
+        index = means.index(population, arm, places[coverage])
+        exists = index >= 0
+
+        treatment = np.where(arm == EVERYONE, np.nan, arm)
+        if self.analysis.several_arms:
+            treatment = np.array(self.analysis.arm_labels, dtype=object)[arm]
         keys = {
-            "treatment": np.array(self.analysis.arm_labels, dtype=object)[arm]
-            if self.analysis.several_arms
-            else np.where(arm == EVERYONE, np.nan, arm),
-            "subgroup": self.analysis.subgroups[population],
-            "alpha": coverage_values(alphas)[alpha],
+            "treatment": treatment[exists],
+            "subgroup": self.analysis.subgroups[population[exists]],
+            "alpha": coverage_values(alphas)[coverage[exists]],
         }
-        keys = {name: values[index >= 0] for name, values in keys.items()}
-        table = tidy(keys | mean_columns(means, index[index >= 0], level, scale.per))
+        intervals = vars(mean_intervals(means, index[exists], level, scale.per))
+        table = tidy(keys | {name: intervals[name] for name in intervals if name != "p_value"})
         table.attrs = {} if scale.per == 1 else {"per": scale.per}
         return table
-
-    def diagnostics(self, alpha: Any, notes: Notes) -> Columns:
-        alphas = self.alphas(alpha, notes) if self.analysis.continuous else ()
-        return self.analysis.diagnostics(alphas, notes)
 
     def group_estimates(self) -> pd.DataFrame:
         table = pd.concat(map(tidy, self.analysis.group_estimates()), ignore_index=True)
         table = table.reindex(columns=_GROUP_COLUMNS)
-        table = table if self.analysis.several_arms else table.astype({"treatment": float})
+        if not self.analysis.several_arms:
+            table["treatment"] = table["treatment"].astype(float)
         if coverage_values(self.analysis.alphas).dtype != object:
             table["alpha"] = table["alpha"].astype(float)
         order = np.argsort(to_labels("group", table["group"]).codes, kind="stable")
         return table.iloc[order].reset_index(drop=True)
 
-    def at(self, alphas: tuple[Any, ...], notes: Notes) -> Estimates:
-        grid = tuple(dict.fromkeys(alphas))
-        means = self._of_design if set(grid) == set(self.grid) else self.analysis.means(grid)
-        notes.extend(means.notes)
-        return means
+    def _note_lone_alpha(self, alphas: Coverages, notes: Notes) -> None:
+        if isinstance(self.analysis, HasCurves):
+            self.analysis.note_lone_alpha(alphas, notes)
+
+    def _rows(
+        self, means: Estimates, alphas: Coverages, reference: Coverage, control: int
+    ) -> tuple[Estimates, EffectRows]:
+        """The effects' rows, and the means with any complier effects after them."""
+        uptake = self.analysis.uptake
+        if uptake is None:
+            return means, effect_rows(self.analysis, means, alphas, reference, control)
+        more = max(EFFECTS[name].outcome for name in effect_names(self.analysis))
+        room = np.zeros((more, *means.values.shape[1:]))
+        means = replace(means, values=np.concatenate([means.values, room]))
+        rows = effect_rows(self.analysis, means, alphas, reference, control)
+        return with_compliers(means, uptake.joint, rows.pairs[rows.complier]), rows
+
+    def _effects(
+        self,
+        means: Estimates,
+        rows: EffectRows,
+        scale: Scale,
+        level: float,
+        notes: Notes,
+        simultaneous: bool,
+    ) -> pd.DataFrame:
+        if scale.is_ratio:
+            if rows.complier.any():
+                checks.note_compliers_left_out(rows[rows.complier], notes)
+                rows = rows[~rows.complier]
+            checks.note_no_ratio(means, rows, scale, notes)
+        curves = rows.curves() if simultaneous else []
+        intervals, critical = effect_intervals(means, rows.pairs, scale.link, level, curves)
+        if self.analysis.uptake is not None and rows.complier.any():
+            _use_fieller(self.analysis.uptake.joint, rows, intervals, critical, scale.per, notes)
+        table = tidy(rows.keys | vars(intervals))
+        table.attrs = scale.attrs
+        return table
 
 
-def _effects(
-    means: Estimates, rows: Rows, scale: Scale, level: float, simultaneous: bool, notes: Notes
-) -> pd.DataFrame:
-    if scale.is_ratio and rows.complier.any():
-        rows = rows[~rows.complier]
-        notes.add(
-            Kind.SUPPORT,
-            "Complier effects are left out on this scale: they are ratios of the offer's "
-            'differences, which give no ratio of means. See them with scale="difference".',
-            urgent=True,
-        )
-    columns = effect_columns(means, rows, scale, level, simultaneous, notes)
-    if rows.complier.any():
-        columns = fieller(means, rows, columns, scale.per, notes)
-    del columns["critical"]
-    table = tidy(rows.keys() | columns)
-    table.attrs = scale.attrs
-    return table
+def require_moderate_covariance(effects: int) -> None:
+    what = "The number of effects taken jointly"
+    advice = "Use fewer subgroups or alphas, or t_test() for the contrasts that you need."
+    limits.require_within(effects, limits.JOINT_EFFECTS, what, advice)
+
+
+def _use_fieller(
+    joint: JointEstimates,
+    rows: EffectRows,
+    intervals: Intervals,
+    critical: FloatArray,
+    per: float,
+    notes: Notes,
+) -> None:
+    """Overwrite the complier rows' limits and p-values in `intervals`."""
+    known = rows.complier & ~np.isnan(intervals.estimate)
+    found = fieller(joint, rows.pairs[known], critical[known], intervals.df[known])
+    intervals.conf_low[known] = per * found.low
+    intervals.conf_high[known] = per * found.high
+    intervals.p_value[known] = found.p_value
+    checks.note_weak_first_stage(rows[known], found, notes)
+    checks.note_no_compliers(rows[rows.complier & ~known], notes)

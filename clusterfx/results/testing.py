@@ -1,124 +1,109 @@
 """The tables of a fit's tests."""
 
 from dataclasses import astuple, fields
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from clusterfx.errors import ClusterfxError, listing
-from clusterfx.notes import Kind, Notes
+from clusterfx.errors import ClusterfxError
+from clusterfx.inference.contrasts import rounding_error
+from clusterfx.inference.degrees_of_freedom import each_df
+from clusterfx.inference.intervals import t_intervals
+from clusterfx.inference.wald import ContradictionError, WaldTest, wald_test
+from clusterfx.notes import Notes
+from clusterfx.numerics.arrays import FloatArray, IntArray
 from clusterfx.protocol import WHOLE, Contrasts
-from clusterfx.results.display.frame import Table
+from clusterfx.protocol.uncertainty import entry_counts, entry_rows
+from clusterfx.results import checks
+from clusterfx.results.display.frame import TidyTable
 from clusterfx.results.hypotheses import read_hypotheses
-from clusterfx.results.inference import critical_value, p_values, rounding_error, t_values
-from clusterfx.results.rows import row_names
-from clusterfx.results.tables import Tables
-from clusterfx.results.wald import WaldTest, contrast_df, wald_test
+from clusterfx.results.tables import Tables, require_moderate_covariance
 
 _COLUMNS = [field.name for field in fields(WaldTest)]
 
 
-def t_tests(tables: Tables, given: Any, level: float, notes: Notes) -> pd.DataFrame:
-    hypotheses = read_hypotheses(given, row_names(tables.shown.keys()))
-    means, contrasts = tables.default, _of_means(tables, hypotheses.weights)
-    estimate, df = contrasts @ means.values.ravel(), contrast_df(means, contrasts)
-    error = np.sqrt(means.uncertainty.variance(contrasts)) + 0 * estimate
-    if (lacking := np.isnan(error) | np.isnan(df)).any():
-        texts = listing(np.array(hypotheses.texts)[lacking], 3)
-        notes.add(
-            Kind.SUPPORT,
-            f"There is no test of {texts}: an effect has no estimate or error.",
-            urgent=True,
-        )
-    if (exact := error <= rounding_error(means, contrasts)).any():
-        texts = listing(np.array(hypotheses.texts)[exact], 3)
-        notes.add(
-            Kind.SUPPORT,
-            f"There is no test of {texts}: the fit leaves it no error at all.",
-            urgent=True,
-        )
-        error[exact] = np.nan
-    margin = critical_value(level, df) * error
-    return Table(
-        {
-            "hypothesis": hypotheses.texts,
-            "estimate": estimate,
-            "std_error": error,
-            "df": df,
-            "p_value": p_values(t_values(estimate - hypotheses.values, error), df),
-            "conf_low": estimate - margin,
-            "conf_high": estimate + margin,
-        }
-    )
+def t_tests(tables: Tables, given: object, level: float, notes: Notes) -> pd.DataFrame:
+    hypotheses = read_hypotheses(given, tables.shown.names())
+    means = tables.default
+    contrasts = _as_contrasts(tables, hypotheses.weights)
+    estimate = contrasts @ means.flat
+    error = np.where(np.isnan(estimate), np.nan, np.sqrt(means.uncertainty.variance(contrasts)))
+    df = each_df(means, contrasts)
+    unknown = np.isnan(error) | np.isnan(df)
+    exact = error <= rounding_error(means, contrasts)
+    checks.note_untestable(hypotheses.texts, unknown, "an effect has no estimate or error", notes)
+    checks.note_untestable(hypotheses.texts, exact, "the fit leaves it no error at all", notes)
+    error[exact] = np.nan
+    intervals = t_intervals(estimate, error, df, level, null=hypotheses.values)
+    return TidyTable({"hypothesis": hypotheses.texts, **vars(intervals)})
 
 
-def joint_test(tables: Tables, given: Any, notes: Notes) -> pd.DataFrame:
-    names = row_names(tables.shown.keys())
+def joint_test(tables: Tables, given: object, notes: Notes) -> pd.DataFrame:
+    rows = tables.shown
+    names = rows.names()
     if given is None:
-        given = np.array(names)[
-            (tables.shown.population == WHOLE) & ~tables.shown.complier
-        ].tolist()
+        given = np.array(names)[(rows.population == WHOLE) & ~rows.complier].tolist()
     hypotheses = read_hypotheses(given, names)
-    tables.require_moderate(len(hypotheses.values))
-    test = wald_test(tables.default, _of_means(tables, hypotheses.weights), hypotheses.values)
+    require_moderate_covariance(len(hypotheses.values))
+    test = _wald(tables, _as_contrasts(tables, hypotheses.weights), hypotheses.values)
     if np.isnan(test.statistic):
-        notes.add(
-            Kind.SUPPORT,
-            "The test is missing: an effect has no estimate or error, or there are too few "
-            "clusters, or too little variation, to test this many hypotheses at once.",
-            urgent=True,
-        )
-    return Table([astuple(test)], columns=_COLUMNS)
+        checks.note_no_joint_test(notes)
+    return TidyTable([astuple(test)], columns=_COLUMNS)
 
 
 def subgroup_tests(tables: Tables, notes: Notes) -> pd.DataFrame:
     if len(tables.analysis.subgroups) < 3:
         raise ClusterfxError("test_subgroups() needs a fit with by= and two subgroups or more.")
-    rows, means, records = tables.shown, tables.default, []
-    contrasts, variance = rows.contrasts(), tables.shown_variance
-    known = np.isfinite(variance + contrasts @ means.values.ravel())
-    keys = {name: values for name, values in rows.keys().items() if name != "subgroup"}
-    first, second = (means.in_whole_sample(side) for side in (rows.first, rows.second))
+    rows = tables.shown
+    contrasts = rows.pairs.contrasts()
+    known = np.isfinite(tables.shown_variance + contrasts @ tables.default.flat)
+    in_whole_sample = tables.default.in_whole_sample(rows.pairs.sides)
+    keys = [name for name in rows.keys if name != "subgroup"]
+    records = []
     for whole in np.flatnonzero(rows.population == WHOLE):
-        peers = (rows.effect == rows.effect[whole]) & (rows.population > WHOLE)
-        peers &= (first == first[whole]) & (second == second[whole])
-        if not peers.any():
+        in_subgroups = (rows.population > WHOLE) & (rows.effect == rows.effect[whole])
+        in_subgroups &= (in_whole_sample == in_whole_sample[:, [whole]]).all(axis=0)
+        if not in_subgroups.any():
             continue
-        if lacking := rows.subgroup[peers & ~known].tolist():
-            notes.add(
-                Kind.SUPPORT,
-                f"The test leaves out subgroups with no estimate or error: {listing(lacking)}.",
-                urgent=True,
-            )
-        test, chosen = WaldTest(np.nan, 0, np.nan, np.nan), np.flatnonzero(peers & known)
-        if len(chosen) > 1:
-            # Differences from the most precise subgroup are well conditioned.
-            base = chosen[variance[chosen].argmin()]
-            others = chosen[chosen != base]
-            differences = contrasts[others] - contrasts[np.full(len(others), base)]
-            test = wald_test(means, differences, np.zeros(len(others)))
+        checks.note_subgroups_left_out(rows[in_subgroups & ~known], notes)
+        test = _test_equal(tables, contrasts, np.flatnonzero(in_subgroups & known))
         if np.isnan(test.statistic):
-            notes.add(
-                Kind.SUPPORT,
-                "A test is missing: there are too few clusters, or too little variation, to "
-                "compare this many subgroups.",
-                urgent=True,
-            )
-        records.append((*(values[whole] for values in keys.values()), *astuple(test)))
-    return Table(records, columns=[*keys, *_COLUMNS])
+            checks.note_no_subgroup_test(rows[in_subgroups], notes)
+        records.append((*(rows.keys[name][whole] for name in keys), *astuple(test)))
+    return TidyTable(records, columns=[*keys, *_COLUMNS])
 
 
-def _of_means(tables: Tables, weights: np.ndarray) -> Contrasts:
-    """Combinations of the shown effects, as contrasts of the means."""
-    contrasts = sparse.csr_array(weights) @ tables.shown.contrasts()
-    sizes = np.repeat(np.abs(weights).max(axis=1), np.diff(contrasts.indptr))
-    contrasts.data[np.abs(contrasts.data) < 1e-13 * sizes] = 0
-    contrasts.eliminate_zeros()
-    if (identical := np.diff(contrasts.indptr) == 0).any():
+def _test_equal(tables: Tables, contrasts: Contrasts, rows: IntArray) -> WaldTest:
+    """That these shown effects are equal."""
+    if len(rows) < 2:
+        return WaldTest.missing(0)
+    # Differences from the most precise are well conditioned.
+    base = rows[tables.shown_variance[rows].argmin()]
+    others = rows[rows != base]
+    differences = contrasts[others] - contrasts[np.full(len(others), base)]
+    return _wald(tables, differences, np.zeros(len(others)))
+
+
+def _wald(tables: Tables, contrasts: Contrasts, values: FloatArray) -> WaldTest:
+    try:
+        return wald_test(tables.default, contrasts, values)
+    except ContradictionError:
         raise ClusterfxError(
-            f"The effects in hypothesis {identical.argmax() + 1} cancel by their definitions, so "
+            "These hypotheses contradict one another: no effects satisfy them all."
+        ) from None
+
+
+def _as_contrasts(tables: Tables, weights: FloatArray) -> Contrasts:
+    """Combinations of the shown effects, as contrasts of the means."""
+    contrasts = sparse.csr_array(weights) @ tables.shown.pairs.contrasts()
+    largest = np.abs(weights).max(axis=1)[entry_rows(contrasts)]
+    contrasts.data[np.abs(contrasts.data) < 1e-13 * largest] = 0
+    contrasts.eliminate_zeros()
+    empty = entry_counts(contrasts) == 0
+    if empty.any():
+        raise ClusterfxError(
+            f"The effects in hypothesis {empty.argmax() + 1} cancel by their definitions, so "
             "there is nothing to test."
         )
     return contrasts

@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import clusterfx as cfx
+from clusterfx.protocol import EffectToTest
+from clusterfx.replication.assignments import Assignments
 
 STUDIES = ["two_stage_trial", "blocked_trial", "pps_trial"]
 
@@ -27,10 +29,18 @@ def test_estimating_again_changes_nothing_and_takes_any_outcome(name):
     np.testing.assert_array_equal(before.estimate([before.outcome])[0].values, fitted.values)
 
 
+def assignments_of(trial):
+    """Those that test the treated against the untreated, in the second arm if there are arms."""
+    effect = EffectToTest((1, 0), (1, 1), [0], contrasts=None)
+    (null,) = trial.sharp_nulls(effect, np.random.default_rng(0))
+    return Assignments(null)
+
+
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_draw_keeps_the_numbers_in_each_block_and_arm(name):
     trial, fitted = prepared(name)
-    other = trial.draw(np.random.default_rng(0))
+    (arms,) = assignments_of(trial).random(1, np.random.default_rng(0))
+    other = trial.reassigned(arms)
     old, new = trial.randomization(), other.randomization()
     assert Counter(zip(old.block, old.arm)) == Counter(zip(new.block, new.arm))
     assert (old.arm != new.arm).any()
@@ -39,10 +49,8 @@ def test_a_draw_keeps_the_numbers_in_each_block_and_arm(name):
 
 def test_every_assignment_is_as_likely():
     data = {"y": np.arange(7.0), "t": [0, 1, 0, 1, 0, 0, 1], "b": [0, 1, 0, 0, 1, 1, 1]}
-    trial, rng = (
-        cfx.fit("y ~ t | b", data, "blocked")._tables.analysis.trial,
-        np.random.default_rng(0),
-    )
-    counts = Counter(trial.draw(rng).randomization().arm.tobytes() for _ in range(1800))
+    trial = cfx.fit("y ~ t | b", data, "blocked")._tables.analysis.trial
+    draws = assignments_of(trial).random(1800, np.random.default_rng(0))
+    counts = Counter(arms.tobytes() for arms in draws)
     assert len(counts) == 3 * 6
     assert stats.chisquare(list(counts.values())).pvalue > 0.001

@@ -8,7 +8,9 @@ from support import clustered, reference, refused, warned
 import clusterfx as cfx
 from clusterfx.designs.blocked.trial import BlockedTrial
 from clusterfx.designs.cre_pps.trial import SampledTrial
+from clusterfx.designs.two_stage.nulls import focal_people
 from clusterfx.designs.two_stage.trial import TwoStageTrial
+from clusterfx.protocol import EffectToTest
 
 
 @pytest.mark.parametrize("row", range(8))
@@ -154,20 +156,16 @@ def test_by_enumeration_spillover_tests_have_their_level():
 
 @pytest.mark.parametrize("own", [0, 1])
 def test_focal_people_are_as_many_in_either_arm(own):
-    from clusterfx.designs.two_stage.nulls import _focal
-    from clusterfx.protocol import Compared
-
     counts = []
     for seed in range(4):
         data = cfx.assign(clustered(sizes=(3, 30)), cluster="g", alpha=[0.25, 0.6], seed=seed)
         trial = cfx.fit(
             "y ~ treat | g", data, "two_stage", allocation="allocation"
         )._tables.analysis.trial
-        focal = _focal(
-            trial, Compared((own, own), (1, 0), [0], None, False), np.random.default_rng(0)
-        )
-        assert (trial.treated[focal] == own).all()
-        counts.append(np.bincount(trial.cluster[focal]).tolist())
+        effect = EffectToTest((own, own), (1, 0), [0], None)
+        focal = focal_people(trial.people, trial.outcome, effect, np.random.default_rng(0))
+        assert (trial.people.treated[focal] == own).all()
+        counts.append(np.bincount(trial.people.cluster[focal]).tolist())
     assert counts.count(counts[0]) == 4 and max(counts[0]) > 5
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit, ndtr
 
 import clusterfx as cfx
-from clusterfx.results.rows import EFFECTS
+from clusterfx.results.effects import EFFECTS
 from validation.atlas.shapes import Shape
 
 _TERMS = {"": "", "personal": " + x", "cluster": " + x + v0 + v1 + v2", "many": " + x + C(site)"}

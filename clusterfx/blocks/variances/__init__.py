@@ -1,29 +1,17 @@
-"""The variances of the pooled means, one function each.
+"""The variances of the pooled means. Each leaves the small strata to `small_blocks`."""
 
-Small strata are left to `small_blocks`, whichever is chosen.
-"""
+from dataclasses import replace
 
-from collections.abc import Callable
+from clusterfx.blocks.variances.base import BlockVariance, Sandwich
+from clusterfx.blocks.variances.design import DESIGN_BASED
+from clusterfx.blocks.variances.robust import HC1, HC2
 
-from clusterfx.blocks.adjustment import Adjusted
-from clusterfx.blocks.plan import Plan
-from clusterfx.blocks.variances.design import design_based, design_based_fixed_effects
-from clusterfx.blocks.variances.parts import Parts
-from clusterfx.blocks.variances.robust import hc1, hc2
-from clusterfx.notes import Notes
-
-VARIANCES: dict[tuple[str, bool], Callable[[Plan, Adjusted, Notes], Parts]] = {
-    ("design", False): design_based,
-    ("design", True): design_based_fixed_effects,
-    ("small_sample", False): design_based,
-    ("small_sample", True): design_based_fixed_effects,
-    ("hc1", False): hc1,
-    ("hc1", True): hc1,
-    ("hc2", False): hc2,
-    ("hc2", True): hc2,
+VARIANCES: dict[str, BlockVariance] = {
+    "design": DESIGN_BASED,
+    # It scales the units anew for each contrast, and takes only its correlations from a sandwich.
+    "small_sample": replace(DESIGN_BASED, small_sample=True, design_based=False),
+    "hc1": HC1,
+    "hc2": HC2,
 }
-"""By name, and by whether there are fixed effects.
 
-`small_sample` has no loadings of its own, as it scales the units anew for each contrast. It takes
-only its correlations from these.
-"""
+__all__ = ["DESIGN_BASED", "VARIANCES", "BlockVariance", "Sandwich"]

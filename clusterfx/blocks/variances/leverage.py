@@ -14,138 +14,159 @@ so the work goes a few blocks at a time, and tr (A Aᵀ)² is found as the sum o
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from clusterfx.blocks.adjustment import Adjusted
 from clusterfx.blocks.plan import Plan
-from clusterfx.blocks.variances.columns import Columns
-from clusterfx.notes import Kind, Notes
+from clusterfx.blocks.variances.regressors import Regressors
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide, offsets, renumber, totals
 
 _FULL_LEVERAGE = 1 - 1e-9
 
 
-def correct_for_leverage(
-    plan: Plan, adjusted: Adjusted, notes: Notes
-) -> tuple[FloatArray, FloatArray]:
-    """The corrected residuals, and the df of each difference: (subgroups, arms, arms)."""
-    layout, adjustment, cluster = plan.layout, plan.adjustment, plan.layout.rows.cluster
-    design, residual = Columns(adjustment), adjustment.residual(adjusted)
-    gain, effects = plan.sensitivity(~plan.small)
-    gain, pairs = gain.reshape(-1, layout.arms), itertools.combinations(range(layout.arms), 2)
-    traces = {
-        (k, *pair): _Traces(design.shared)
-        for pair, k in itertools.product(pairs, range(layout.subgroups))
-    }
-    by_pair = {(a, b): gain[:, b] - gain[:, a] for _, a, b in traces}
+def correct_for_leverage(plan: Plan, adjusted: Adjusted) -> tuple[FloatArray, FloatArray, bool]:
+    """The corrected residuals, the df (subgroups, arms, arms), and whether any leverage is 1."""
+    layout = plan.layout
+    weights = layout.cells.weights
+    cluster = layout.rows.cluster
+    x = Regressors(plan.adjustment)
+    residual = plan.adjustment.residual(adjusted)
+    form = plan.linear_form(~plan.small)
+    by_cell = form.by_cell.reshape(-1, layout.arms)
+    pairs = list(itertools.combinations(range(layout.arms), 2))
+    cell_differences = {(a, b): by_cell[:, b] - by_cell[:, a] for a, b in pairs}
+    traces = {(k, a, b): _Traces(x.shared) for a, b in pairs for k in range(layout.subgroups)}
+    saturated = False
     for rows in layout.batches():
-        cell, weights = layout.cells.codes[rows], layout.cells.weights
+        cell = layout.cells.codes[rows]
         subgroup = layout.subgroup[cell // layout.arms]
+        covariates = x.covariates[:, rows]
         root = np.ones(len(cell)) if weights is None else np.sqrt(weights[rows])
-        matrix = design.sums(cell, root, root * design.slopes[:, rows], compact=True)
-        units = _People(matrix) if cluster is None else _Clusters(matrix, cluster[rows])
-        residual[rows] = units.correct(root * residual[rows]) / root
+        matrix = x.sums(cell, root, root * covariates, compact=True)
+        hat = _PersonHats(matrix) if cluster is None else _ClusterHats(matrix, cluster[rows])
+        saturated |= hat.saturated
+        residual[rows] = hat.correct(root * residual[rows]) / root
         for (k, a, b), trace in traces.items():
             member = subgroup == k
-            by_slopes = (effects[k, b] - effects[k, a]) @ adjustment.columns[:, rows]
-            by_slopes = by_slopes * member if adjustment.interacted else by_slopes
-            trace.add(
-                *units.moments(units.correct(root * (by_pair[a, b][cell] * member + by_slopes)))
-            )
-        if units.saturated:
-            notes.add(
-                Kind.SUPPORT,
-                "Some units are fitted exactly (leverage 1), and so add nothing to the robust "
-                "variance, which may be too small. Use fewer covariates or subgroups.",
-                urgent=True,
-            )
+            through_slopes = (form.by_slopes[k, b] - form.by_slopes[k, a]) @ covariates
+            if plan.adjustment.interacted:
+                through_slopes *= member
+            ell = root * (cell_differences[a, b][cell] * member + through_slopes)
+            trace.add(hat.moments(hat.correct(ell)))
     df = np.full((layout.subgroups, layout.arms, layout.arms), np.inf)
     for (k, a, b), trace in traces.items():
         df[k, a, b] = df[k, b, a] = trace.satterthwaite_df()
-    return residual, df
+    return residual, df, saturated
+
+
+class _ScoreMoments(NamedTuple):
+    """What some units add to G."""
+
+    u_squares: FloatArray  # each u_iᵀ u_i
+    a_squares: FloatArray  # the diagonal of A Aᵀ
+    gram: sparse.csr_array  # AᵀA
 
 
 class _Traces:
     """tr G and tr G², summed over batches. Only the shared columns' part of AᵀA spans them."""
 
     def __init__(self, shared: int) -> None:
-        self.of_g, self.of_square, self.gram = 0.0, 0.0, sparse.csr_array((shared, shared))
+        self._shared = shared
+        self._trace = 0.0
+        self._trace_of_square = 0.0  # but for the shared part of AᵀA
+        self._shared_gram = sparse.csr_array((shared, shared))
 
-    def add(self, own: FloatArray, fitted: FloatArray, gram: sparse.csr_array) -> None:
-        shared = gram[: self.gram.shape[0], : self.gram.shape[0]]
-        self.of_g += (own - fitted).sum()
-        self.of_square += (own * (own - 2 * fitted)).sum() + _squares(gram) - _squares(shared)
-        self.gram += shared
+    def add(self, moments: _ScoreMoments) -> None:
+        u_squares, a_squares, gram = moments
+        shared_gram = gram[: self._shared, : self._shared]
+        self._trace += (u_squares - a_squares).sum()
+        self._trace_of_square += (u_squares * (u_squares - 2 * a_squares)).sum()
+        self._trace_of_square += _sum_of_squares(gram) - _sum_of_squares(shared_gram)
+        self._shared_gram += shared_gram
 
     def satterthwaite_df(self) -> float:
-        return float(divide(self.of_g**2, self.of_square + _squares(self.gram)))
+        trace_of_square = self._trace_of_square + _sum_of_squares(self._shared_gram)
+        return float(divide(self._trace**2, trace_of_square))
 
 
-class _People:
-    def __init__(self, design: sparse.csr_array) -> None:
-        self.design, self.transposed = design, design.T.tocsr()
-        self.leverage = _row_squares(design)
-        self.scale = _inverse_root(self.leverage)
-        self.saturated = not self.scale.all()
+class _PersonHats:
+    """Each unit's own block H_ii of the hat matrix, for units of one row."""
+
+    def __init__(self, x: sparse.csr_array) -> None:
+        self._x = x
+        self._transposed = x.T.tocsr()
+        self._leverage = _row_squares(x)
+        self._scale = _inverse_root(self._leverage)
+        self.saturated = not self._scale.all()
 
     def correct(self, values: FloatArray) -> FloatArray:
-        """Multiply by (I - H)^(-1/2), H being each unit's own block of the hat matrix."""
-        return values * self.scale
+        """Multiply by (I - H_ii)^(-1/2)."""
+        return values * self._scale
 
-    def moments(self, values: FloatArray) -> tuple[FloatArray, FloatArray, sparse.csr_array]:
-        """For u given as `values`: each u_iᵀu_i, the diagonal of A Aᵀ, and AᵀA."""
-        own = values * values
-        weighted = self.transposed.copy()
-        weighted.data *= own[weighted.indices]
-        return own, own * self.leverage, weighted @ self.design
+    def moments(self, u: FloatArray) -> _ScoreMoments:
+        squares = u * u
+        weighted = self._transposed.copy()
+        weighted.data *= squares[weighted.indices]
+        return _ScoreMoments(squares, squares * self._leverage, weighted @ self._x)
 
 
-class _Clusters:
-    """As `_People`, for units of several rows."""
+class _ClusterHats:
+    """The same for units of several rows, with no matrix as large as a cluster's rows squared.
 
-    def __init__(self, design: sparse.csr_array, cluster: IntArray) -> None:
-        self.design, self.saturated = design, False
-        self.cluster, clusters = renumber(cluster, int(cluster.max()) + 1)
-        self.count = len(clusters)
-        # Give each cluster its own copy of the few columns that it touches.
-        width = design.shape[1]
-        pairs = np.repeat(self.cluster, np.diff(design.indptr)) * width + design.indices
-        columns, used = renumber(pairs, self.count * width)
-        self.local = sparse.csr_array(
-            (design.data, columns, design.indptr), (len(cluster), len(used))
-        )
-        gram = (self.local.T @ self.local).tocoo()
-        sizes = np.bincount(used // width)
-        starts, owner = offsets(sizes), (used // width)[gram.row]
-        self.pattern = used % width, starts
-        self.blocks = []
-        for size in np.unique(sizes):
-            mine, place = sizes[owner] == size, np.cumsum(sizes == size) - 1
-            first, matrices = starts[owner[mine]], np.zeros((place[-1] + 1, size, size))
-            matrices[place[owner[mine]], gram.row[mine] - first, gram.col[mine] - first] = (
-                gram.data[mine]
-            )
-            values, vectors = np.linalg.eigh(matrices)
+    H_ii = X_i X_iᵀ, where X_i has only the few columns that the cluster touches. So
+
+        (I - H_ii)^(-1/2) = I + X_i f(X_iᵀ X_i) X_iᵀ,    f(λ) = ((1 - λ)^(-1/2) - 1) / λ
+    """
+
+    def __init__(self, x: sparse.csr_array, cluster: IntArray) -> None:
+        self._cluster, clusters = renumber(cluster, int(cluster.max()) + 1)
+        self._count = len(clusters)
+        # Each cluster gets its own copy of its columns, so that the X_i lie along a diagonal.
+        width = x.shape[1]
+        pairs = np.repeat(self._cluster, np.diff(x.indptr)) * width + x.indices
+        copies, used = renumber(pairs, self._count * width)
+        copy_cluster, self._copy_column = np.divmod(used, width)
+        self._local = sparse.csr_array((x.data, copies, x.indptr), (len(cluster), len(used)))
+        self._widths = np.bincount(copy_cluster)
+        self._starts = offsets(self._widths)
+
+        self.saturated = False
+        self._corrections = []  # for the clusters of each width: their copies, and f of their grams
+        gram = (self._local.T @ self._local).tocoo()
+        for size in np.unique(self._widths):
+            values, vectors = np.linalg.eigh(self._grams(gram, copy_cluster[gram.row], size))
             self.saturated |= bool(values.max() >= _FULL_LEVERAGE)
-            gain = np.where(values > 1e-8, divide(_inverse_root(values) - 1, values), 0.5)
-            index = starts[:-1][sizes == size, None] + np.arange(size)
-            self.blocks.append((index, (vectors * gain[:, None]) @ vectors.swapaxes(1, 2)))
+            f = np.where(values > 1e-8, divide(_inverse_root(values) - 1, values), 0.5)
+            places = self._starts[:-1][self._widths == size, None] + np.arange(size)
+            self._corrections.append((places, (vectors * f[:, None]) @ vectors.swapaxes(1, 2)))
+
+    def _grams(self, gram: sparse.coo_array, owner: IntArray, size: int) -> FloatArray:
+        """X_iᵀ X_i for the clusters of that width. `owner` is the cluster of each entry."""
+        chosen = self._widths == size
+        entries = chosen[owner]
+        owner = owner[entries]
+        first = self._starts[owner]
+        number = (np.cumsum(chosen) - 1)[owner]
+        grams = np.zeros((chosen.sum(), size, size))
+        grams[number, gram.row[entries] - first, gram.col[entries] - first] = gram.data[entries]
+        return grams
 
     def correct(self, values: FloatArray) -> FloatArray:
-        inner = self.local.T @ values
-        for index, matrices in self.blocks:
-            inner[index] = np.einsum("gij,gj->gi", matrices, inner[index])
-        return values + self.local @ inner
+        inner = self._local.T @ values
+        for places, matrices in self._corrections:
+            inner[places] = np.einsum("gij,gj->gi", matrices, inner[places])
+        return values + self._local @ inner
 
-    def moments(self, values: FloatArray) -> tuple[FloatArray, FloatArray, sparse.csr_array]:
-        a = sparse.csr_array((self.local.T @ values, *self.pattern))
-        own = totals(self.cluster, values * values, self.count)
-        return own, _row_squares(a), a.T.tocsr() @ a
+    def moments(self, u: FloatArray) -> _ScoreMoments:
+        a = sparse.csr_array((self._local.T @ u, self._copy_column, self._starts))
+        squares = totals(self._cluster, u * u, self._count)
+        return _ScoreMoments(squares, _row_squares(a), a.T.tocsr() @ a)
 
 
-def _squares(matrix: sparse.csr_array) -> float:
+def _sum_of_squares(matrix: sparse.csr_array) -> float:
     return float((matrix.data**2).sum())
 
 
@@ -154,6 +175,6 @@ def _row_squares(matrix: sparse.csr_array) -> FloatArray:
 
 
 def _inverse_root(leverage: FloatArray) -> FloatArray:
-    return np.where(
-        leverage < _FULL_LEVERAGE, (1 - np.minimum(leverage, _FULL_LEVERAGE)) ** -0.5, 0
-    )
+    """(1 - h)^(-1/2), or 0 for what is fitted exactly."""
+    inverse_root = (1 - np.minimum(leverage, _FULL_LEVERAGE)) ** -0.5
+    return np.where(leverage < _FULL_LEVERAGE, inverse_root, 0)

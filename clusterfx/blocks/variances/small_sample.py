@@ -7,228 +7,93 @@ variance 1 and correlation ½ within a cluster,
     c_i = ℓ_iᵀ Φ ℓ_i / g_iᵀ Φ g_i        Var = Σ c_i (ℓ_iᵀ e)²
     G_ik = √(c_i c_k) g_iᵀ Φ g_k         df = (tr G)² / tr G²
 
-after Bell and McCaffrey (2002), with a scalar for each unit in place of their matrix. Nothing as
-large as units by units is formed. With a_i = Xᵀ ℓ_i, b_i = Xᵀ W Φ ℓ_i and Ω = Xᵀ W Φ W X,
-
-    g_iᵀ Φ g_k = [i = k] ℓ_iᵀ Φ ℓ_i - a_iᵀ f_k - f_iᵀ a_k,     f_i = b_i - Lᵀ a_i,     L + Lᵀ = Ω
-
-and L is lower triangular, so that f_i is as sparse as a_i.
+after Bell and McCaffrey (2002), with a scalar for each unit in place of their matrix. `working`
+has the sums over units.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from clusterfx.blocks.plan import Plan
-from clusterfx.blocks.variances.columns import Columns
-from clusterfx.numerics.arrays import (
-    BoolArray,
-    FloatArray,
-    IntArray,
-    divide,
-    per_code,
-    renumber,
-    totals,
-)
-
-CORRELATION = 0.5
-_FITTED_EXACTLY = 1e-9
+from clusterfx.blocks.variances.regressors import Regressors
+from clusterfx.blocks.variances.working import FITTED_EXACTLY, WorkingCovariance
+from clusterfx.numerics.arrays import BoolArray, FloatArray
 
 
-@dataclass(frozen=True)
-class _Units:
-    """Sums over some units. `grams` are Σ c a aᵀ, Σ c a fᵀ and Σ c f fᵀ."""
-
+class VarianceAndDf(NamedTuple):
     variance: float
-    total: float  # Σ ℓ_iᵀ Φ ℓ_i
-    trace: float  # the same without the units that are fitted exactly, which is tr G
-    diagonal: float  # what the diagonal of G adds to tr G², beyond the grams' part
-    grams: tuple[sparse.csr_array, ...]
-
-    @classmethod
-    def of(
-        cls, own: FloatArray, c: FloatArray, scores: FloatArray, grams: tuple[sparse.csr_array, ...]
-    ) -> "_Units":
-        # G_ii is `own`, of which the grams count own - c · own.
-        diagonal = (own * own) @ (c * (2 - c))
-        return cls((scores * scores) @ c, own.sum(), own[c > 0].sum(), diagonal, grams)
+    df: float
 
 
 class SmallSample:
-    """All that is free of the outcome and of the contrast."""
+    """All that is free of the outcome and of the contrast. `subgroups` are those that use it."""
 
-    def __init__(self, plan: Plan) -> None:
-        layout = plan.layout
-        self.gain, self.effects = plan.sensitivity(np.ones(len(layout), dtype=bool))
-        self.x, self.weights = Columns(plan.adjustment), layout.cells.weights
-        cells, self.groups = self.x.without_slopes(), _Groups(plan, self.x)
-        omega = sparse.eye_array(self.x.width, format="csr")
-        if self.weights is not None:
-            omega = self.x.gram(self.weights**2, cells)
-        if layout.piece is not None:
-            sums = self.groups.cluster_totals
-            omega = (1 - CORRELATION) * omega + CORRELATION * (sums.T @ sums)
-        self.lower = sparse.csr_array(sparse.tril(omega) - sparse.diags_array(omega.diagonal() / 2))
-        self.people = None
-        if layout.piece is None and not plan.small.all():
-            self.people = _People(plan, self.x, cells, self.lower)
+    def __init__(self, plan: Plan, subgroups: BoolArray) -> None:
+        self.subgroups = subgroups
+        self.arms = plan.layout.arms
+        self._form = plan.linear_form()
+        self._x = Regressors(plan.adjustment)
+        self._weights = plan.layout.cells.weights
+        self._working = WorkingCovariance(plan, self._x)
 
-    def variance_and_df(self, contrast: FloatArray, residual: FloatArray) -> tuple[float, float]:
+    def of(self, residual: FloatArray) -> "SmallSampleVariances":
+        return SmallSampleVariances(self, residual)
+
+    def variance_and_df(self, contrast: FloatArray, residual: FloatArray) -> VarianceAndDf:
         """`contrast` (subgroups, arms) weights the means. Both are NaN if nothing is left to go on.
 
         A unit that is fitted exactly is left out, and the others are scaled up to make good its
-        part.
+        part of Σ ℓ_iᵀ Φ ℓ_i.
         """
-        influence = self._influence(contrast)
-        parts = (
-            [self.groups.units(influence, residual, self.lower)] if len(self.groups.cell) else []
-        )
-        if self.people is not None:
-            parts.append(self.people.units(influence, residual))
-        total, trace = (sum(getattr(part, name) for part in parts) for name in ("total", "trace"))
-        if not trace > _FITTED_EXACTLY * total:
-            return np.nan, np.nan
-        aa, af, ff = (sum(grams[1:], grams[0]) for grams in zip(*(part.grams for part in parts)))
-        square = sum(part.diagonal for part in parts) + 2 * (
-            aa.multiply(ff).sum() + af.multiply(af.T).sum()
-        )
-        return sum(part.variance for part in parts) * total / trace, trace**2 / square
+        sums = self._working.sums(self._ell(contrast), residual)
+        if not sums.trace > FITTED_EXACTLY * sums.working_variance:
+            return VarianceAndDf(np.nan, np.nan)
+        variance = sums.scaled_squares * sums.working_variance / sums.trace
+        return VarianceAndDf(variance, sums.trace**2 / sums.trace_of_square())
 
-    def _influence(self, contrast: FloatArray) -> FloatArray:
+    def _ell(self, contrast: FloatArray) -> FloatArray:
         """ℓ, for each row."""
-        x = self.x
-        by_cell = np.einsum(
-            "ct,ct->c", self.gain.reshape(-1, contrast.shape[1]), contrast[x.subgroup]
-        )
-        influence, slopes = by_cell.take(x.codes), np.einsum("kt,ktv->kv", contrast, self.effects)
-        for fit in x.regressions:
-            own = np.atleast_2d(slopes[fit.subgroup]).sum(axis=0)
-            influence[fit.rows] += own @ x.slopes[:, fit.rows]
-        return influence if self.weights is None else influence * self.weights
+        x = self._x
+        in_means = self._form.by_cell.reshape(-1, self.arms)
+        by_cell = np.einsum("ct,ct->c", in_means, contrast[x.cell_subgroup])
+        by_slopes = np.einsum("kt,ktv->kv", contrast, self._form.by_slopes)
+        ell = by_cell.take(x.cell)
+        for where in x.slope_sets:
+            slopes = np.atleast_2d(by_slopes[where.subgroup]).sum(axis=0)
+            ell[where.rows] += slopes @ x.covariates[:, where.rows]
+        return ell if self._weights is None else ell * self._weights
 
 
-class _Groups:
-    """The units of several rows: clusters, and small blocks.
+class SmallSampleVariances:
+    """One outcome's. Each takes a pass over the rows, and so is kept for later use."""
 
-    Where a cluster has rows in a small stratum and in a larger one, those parts count as unrelated.
-    """
+    def __init__(self, shared: SmallSample, residual: FloatArray) -> None:
+        self.subgroups = shared.subgroups
+        self._shared = shared
+        self._residual = residual
+        self._known: dict[bytes, VarianceAndDf] = {}
 
-    def __init__(self, plan: Plan, x: Columns) -> None:
-        layout, self.x = plan.layout, x
-        self.rows: slice | IntArray = slice(None)
-        self.piece, self.cell, cluster = layout.piece, layout.piece_cell, layout.piece_cluster
-        if cluster is None:
-            self.rows = plan.adjustment.intercepts.rows if plan.small.any() else slice(0)
-            self.cell = layout.piece_cell[self.rows]
-            cluster = np.arange(len(self.cell))
-        stratum = self.cell // layout.arms
-        small, count = plan.small[stratum], max(layout.rows.clusters, len(cluster))
-        unit, used = renumber(
-            np.where(small, count + layout.block[stratum], cluster), count + layout.rows.blocks
-        )
-        self.cluster, clusters = renumber(2 * cluster + small, 2 * count)
-        self.unit, self.count = unit, len(used)
-        self.unit_of_cluster = per_code(self.cluster, unit, len(clusters))
-        self.weights = None if layout.cells.weights is None else layout.cells.weights[self.rows]
-        weights = np.ones(len(x.codes))[self.rows] if self.weights is None else self.weights
-        self.cluster_totals = _summed(self.cluster, len(clusters), self._pieces(weights))
-
-    def _by_piece(self, values: FloatArray) -> FloatArray:
-        return values if self.piece is None else totals(self.piece, values, len(self.cell))
-
-    def _pieces(self, values: FloatArray) -> sparse.csr_array:
-        """Σ value · x in each piece."""
-        slopes = self._by_piece(self.x.slopes[:, self.rows] * values)
-        return self.x.sums(self.cell, self._by_piece(values), slopes)
-
-    def units(self, influence: FloatArray, residual: FloatArray, lower: sparse.csr_array) -> _Units:
-        influence, count, rho = influence[self.rows], self.count, CORRELATION
-        by_cluster = totals(self.cluster, self._by_piece(influence), len(self.unit_of_cluster))
-        own = (1 - rho) * totals(self.unit, self._by_piece(influence**2), count)
-        own += rho * totals(self.unit_of_cluster, by_cluster**2, count)
-        a = b = _summed(self.unit, count, self._pieces(influence))
-        if self.weights is not None:
-            b = _summed(self.unit, count, self._pieces(influence * self.weights))
-        f = (1 - rho) * b - a @ lower
-        f += _summed(self.unit_of_cluster, count, self.cluster_totals, rho * by_cluster)
-        left = own - 2 * a.multiply(f).sum(axis=1)
-        c = divide(own, left * (left > _FITTED_EXACTLY * own))
-        scores = totals(self.unit, self._by_piece(influence * residual[self.rows]), count)
-        scaled_a, scaled_f = (sparse.csr_array(m.T @ sparse.diags_array(c)) for m in (a, f))
-        return _Units.of(own, c, scores, (scaled_a @ a, scaled_a @ f, scaled_f @ f))
-
-
-class _People:
-    """The units of one row. As a_i and f_i are multiples of ℓ_i, c_i is free of the contrast."""
-
-    def __init__(
-        self, plan: Plan, x: Columns, cells: sparse.csr_array, lower: sparse.csr_array
-    ) -> None:
-        self.x, self.cells, self.lower, self.weights = x, cells, lower, plan.layout.cells.weights
-        leverage = cells.multiply(cells).sum(axis=1).take(x.codes)
-        leverage += np.einsum("vj,vj->j", x.slopes, x.slopes)
-        left = (
-            1 - leverage
-            if self.weights is None
-            else 1 - 2 * (self.weights * leverage - self._form())
-        )
-        self.large = ~np.repeat(plan.small, plan.layout.arms).take(x.codes)
-        self.c = divide(1, left * (left > _FITTED_EXACTLY) * self.large)
-
-    def _form(self) -> FloatArray:
-        """xᵀ L x for each row."""
-        x, product = self.x, self.cells @ self.lower
-        form = product.multiply(self.cells).sum(axis=1).take(x.codes)
-        every = np.arange(len(x.height))
-        for places, column in zip(x.slope_places(every), x.slopes):
-            form += np.ravel(product[every, places]).take(x.codes) * column
-        for fit in x.regressions:
-            own, places = x.slopes[:, fit.rows], x.slope_places(every[fit.cells][:1])[:, 0]
-            form[fit.rows] += np.einsum("vj,vj->j", self.lower[places][:, places] @ own, own)
-        return form
-
-    def units(self, influence: FloatArray, residual: FloatArray) -> _Units:
-        own = influence * influence * self.large
-        scaled = own * self.c
-        aa = self.x.gram(scaled, self.cells)
-        if self.weights is None:  # then f = a / 2
-            return _Units.of(own, self.c, influence * residual, (aa, aa / 2, aa / 4))
-        ab, bb = (self.x.gram(scaled * self.weights**power, self.cells) for power in (1, 2))
-        af = ab - aa @ self.lower
-        ff = bb - ab @ self.lower - self.lower.T @ af
-        return _Units.of(own, self.c, influence * residual, (aa, af, ff))
-
-
-def _summed(
-    codes: IntArray, count: int, rows: sparse.csr_array, weights: FloatArray | None = None
-) -> sparse.csr_array:
-    """The totals of a sparse matrix's rows by code."""
-    weights = np.ones(len(codes)) if weights is None else weights
-    return (
-        sparse.csc_array((weights, codes, np.arange(len(codes) + 1)), (count, len(codes))).tocsr()
-        @ rows
-    )
-
-
-class Corrected:
-    """One outcome's small-sample variances, each found once, for subgroups that `use` them."""
-
-    def __init__(self, shared: SmallSample, residual: FloatArray, use: BoolArray) -> None:
-        self.shared, self.residual, self.use = shared, residual, use
-        self._found: dict[bytes, tuple[float, float]] = {}
-
-    def variance_and_df(self, contrast: FloatArray) -> tuple[float, float]:
+    def of_contrast(self, contrast: FloatArray) -> VarianceAndDf:
+        """`contrast` is (subgroups, arms)."""
+        if not np.isfinite(contrast).all():
+            return VarianceAndDf(np.nan, np.nan)
+        if not contrast.any():
+            return VarianceAndDf(0.0, np.nan)
         scale = contrast.flat[np.abs(contrast).argmax()]
-        if not np.isfinite(contrast).all() or scale == 0:
-            return 0 * contrast.sum(), np.nan
-        key = (contrast / scale + 0.0).tobytes()
-        if key not in self._found:
-            self._found[key] = self.shared.variance_and_df(contrast / scale, self.residual)
-        return self._found[key][0] * scale**2, self._found[key][1]
+        unit_contrast = contrast / scale + 0.0  # which turns -0 into 0
+        key = unit_contrast.tobytes()
+        if key not in self._known:
+            self._known[key] = self._shared.variance_and_df(unit_contrast, self._residual)
+        variance, df = self._known[key]
+        return VarianceAndDf(variance * scale**2, df)
 
-    def of_effect(self, subgroup: int, arm: int) -> tuple[float, float]:
-        """For that arm against the first."""
-        contrast = np.zeros(self.shared.effects.shape[:2])
-        contrast[subgroup, [0, arm]] = -1, 1
-        return self.variance_and_df(contrast)
+    def least_df(self, estimated: BoolArray) -> FloatArray:
+        """Each subgroup's, over its `estimated` arms against the first; infinite if it has none."""
+        df = np.full(estimated.shape, np.inf)
+        for subgroup, arm in np.argwhere(estimated & self.subgroups[:, None]):
+            if arm > 0:
+                contrast = np.zeros(estimated.shape)
+                contrast[subgroup, [0, arm]] = -1, 1
+                df[subgroup, arm] = self.of_contrast(contrast).df
+        return df.min(axis=1)

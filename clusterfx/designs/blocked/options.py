@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from clusterfx.blocks.variances import VARIANCES
 from clusterfx.errors import check_choice, check_flag, check_share, check_text, refuse_unused
 
 
@@ -61,7 +62,7 @@ class Blocked:
         check_choice("average", self.average, ("individuals", "clusters"))
         check_choice("pooling", self.pooling, ("size", "fixed_effects"))
         check_choice("adjust", self.adjust, ("pooled", "interacted"))
-        check_choice("variance", self.variance, ("design", "small_sample", "hc1", "hc2"))
+        check_choice("variance", self.variance, tuple(VARIANCES))
         check_choice("sizes", self.sizes, ("actual", "expected"))
         check_flag("subgroup_correction", self.subgroup_correction)
         if self.probability is not None:
@@ -69,7 +70,7 @@ class Blocked:
             refuse_unused('without sizes="expected"', probability=self.sizes == "actual")
         if self.cluster is None:
             refuse_unused("as 'clusters' without cluster=", average=self.average == "clusters")
-        if self.variance != "design" or self.pooling != "size":
+        if not VARIANCES[self.variance].design_based or self.pooling != "size":
             refuse_unused(
                 'except to variance="design" with pooling="size"',
                 sizes=self.sizes == "expected",

@@ -1,29 +1,31 @@
 """From a study to a prepared trial, with the checks that its design allows."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clusterfx.blocks.batches import Batching
-from clusterfx.blocks.trial import Method, Rows
+from clusterfx.blocks.rows import Method, TrialRows
+from clusterfx.blocks.variances import VARIANCES
+from clusterfx.designs.blocked.checks import note_zero_weights
 from clusterfx.designs.blocked.options import Blocked
 from clusterfx.designs.blocked.trial import BlockedTrial
-from clusterfx.errors import ClusterfxError, counted, is_much, listing, refuse_unused, show
+from clusterfx.errors import ClusterfxError, listing, refuse_unused, show
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.data.table import cite
 from clusterfx.inputs.study import Request, Study
-from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import (
     CACHE,
     BoolArray,
     FloatArray,
+    IntArray,
     first_varying,
     narrow,
     per_code,
     totals,
 )
 from clusterfx.numerics.regression import Cells
+from clusterfx.protocol import RowMap
 
 
 def check_request(request: Request, design: Blocked) -> None:
@@ -35,56 +37,62 @@ def check_request(request: Request, design: Blocked) -> None:
         refuse_unused("without blocks after a bar", pooling=design.pooling == "fixed_effects")
 
 
-def prepare_trial(study: Study, design: Blocked) -> BlockedTrial:
+def prepare_trial(study: Study, design: Blocked) -> tuple[BlockedTrial, RowMap]:
     clusters = None if design.cluster is None else _clusters(study, design.cluster)
     study.set_peers(clusters)
     weights = None if design.weights is None else _weights(study, design.weights)
-    used = ~np.isnan(study.outcome) & (True if weights is None else weights > 0)
+    used = ~np.isnan(study.outcome)
+    if weights is not None:
+        used &= weights > 0
     if study.treated[used].all() or not study.treated[used].any():
         raise ClusterfxError(f"With weights={design.weights!r}, an arm has nobody left to compare.")
     arm, arms = _arms(study, design, used)
-    matrix = study.covariates(used)
-    columns: dict[str, Any] = {
-        "outcome": study.outcome,
-        "uptake": study.uptake,
-        "arm": arm,
-        "block": narrow(study.group.codes, len(study.group)),
-        "cluster": None if clusters is None else clusters.codes,
-        "weights": None if weights is None else weights / weights.max(),
-        "subgroup": narrow(study.subgroup.codes, len(study.subgroup)) if study.subgroup else None,
-    }
-    if not used.all():
-        columns = {name: v if v is None else v[used] for name, v in columns.items()}
-    blocks, subgroups, batch = len(study.group), len(study.subgroup or [0]), None
-    if design.variance == "hc2" or arms * blocks * subgroups > CACHE:
-        batching = Batching(columns["block"], blocks)
-        batch = batching.size
-        for column in matrix.values:
+    covariates = study.covariates(used)
+
+    kept = slice(None) if used.all() else used
+    blocks = len(study.group)
+    block = narrow(study.group.codes, blocks)[kept]
+    cells = arms * blocks * (len(study.subgroup) if study.subgroup else 1)
+    batching = None
+    if VARIANCES[design.variance].corrects_leverage or cells > CACHE:
+        batching = Batching(block, blocks)
+        block = batching.sort(block)
+        for column in covariates.values:
             column[:] = batching.sort(column)
-        columns = {name: v if v is None else batching.sort(v) for name, v in columns.items()}
-    outcome, uptake, subgroup = (columns.pop(name) for name in ("outcome", "uptake", "subgroup"))
-    count = 0 if clusters is None else len(clusters)
-    rows = Rows(
-        **columns, covariates=matrix.values, blocks=blocks, clusters=count, arms=arms, batch=batch
+
+    def arranged(column: FloatArray | IntArray) -> FloatArray | IntArray:
+        return column[kept] if batching is None else batching.sort(column[kept])
+
+    rows = TrialRows(
+        arm=arranged(arm),
+        covariates=covariates.values,
+        weights=None if weights is None else arranged(weights / weights.max()),
+        block=block,
+        blocks=blocks,
+        cluster=None if clusters is None else arranged(clusters.codes),
+        clusters=0 if clusters is None else len(clusters),
+        arms=arms,
+        batch=None if batching is None else batching.size,
     )
-    labels = study.group.name, study.group.levels, study.populations()[1:]
-    return BlockedTrial(
-        outcome,
-        design,
-        _choose_method(rows, design),
-        rows,
-        subgroup,
-        matrix,
-        *labels,
-        uptake=uptake,
+    subgroup = study.subgroup
+    trial = BlockedTrial(
+        outcome=arranged(study.outcome),
+        design=design,
+        method=_choose_method(rows, design),
+        rows=rows,
+        subgroup=arranged(narrow(subgroup.codes, len(subgroup))) if subgroup else None,
+        covariates=covariates,
+        blocks=replace(study.group, codes=block),
+        subgroup_labels=study.populations()[1:],
     )
+    return trial, RowMap.of(study, used, None if batching is None else batching.places)
 
 
-def _arm_codes(study: Study) -> NDArray[Any]:
+def _arm_codes(study: Study) -> IntArray:
     return study.arms.codes if study.arms and len(study.arms) > 2 else study.treated
 
 
-def _arms(study: Study, design: Blocked, used: BoolArray) -> tuple[NDArray[Any], int]:
+def _arms(study: Study, design: Blocked, used: BoolArray) -> tuple[IntArray, int]:
     """Each row's arm, and how many arms there are."""
     if not study.arms or len(study.arms) == 2:
         return study.treated, 2
@@ -104,34 +112,36 @@ def _arms(study: Study, design: Blocked, used: BoolArray) -> tuple[NDArray[Any],
     return study.arms.codes, len(study.arms)
 
 
-def _choose_method(rows: Rows, design: Blocked) -> Method:
-    expected = arm_units = None
-    if design.sizes == "expected" or design.subgroup_correction:
-        cells = rows.arms * rows.block.astype(int) + rows.arm
-        if rows.cluster is not None:
-            cells = per_code(rows.cluster, cells, rows.clusters)[np.unique(rows.cluster)]
-        units = totals(cells, None, rows.arms * rows.blocks).reshape(-1, rows.arms)
-        arm_units = units if design.subgroup_correction else None
-        if design.probability is not None:
-            expected = np.tile([1 - design.probability, design.probability], (rows.blocks, 1))
-        elif design.sizes == "expected":
-            expected = units / np.maximum(units.sum(axis=1, keepdims=True), 1)
+def _choose_method(rows: TrialRows, design: Blocked) -> Method:
+    rates = None
+    if design.probability is not None:
+        rates = np.tile([1 - design.probability, design.probability], (rows.blocks, 1))
+    elif design.sizes == "expected":
+        units = _arm_units(rows)
+        rates = units / np.maximum(units.sum(axis=1, keepdims=True), 1)
     return Method(
         fixed_effects=design.pooling == "fixed_effects",
         interacted=design.adjust == "interacted",
-        variance=design.variance,
         equal_clusters=design.average == "clusters",
-        expected=expected,
-        arm_units=arm_units,
+        assignment_rates=rates,
+        arm_units=_arm_units(rows) if design.subgroup_correction else None,
     )
+
+
+def _arm_units(rows: TrialRows) -> FloatArray:
+    """The units in each block and arm."""
+    cell = rows.arms * rows.block.astype(int) + rows.arm
+    if rows.cluster is not None:
+        cell = per_code(rows.cluster, cell, rows.clusters)[np.unique(rows.cluster)]
+    return totals(cell, None, rows.arms * rows.blocks).reshape(-1, rows.arms)
 
 
 def block_coverage(study: Study) -> FloatArray:
     """The share treated in each block, which must not be all or none in every one."""
-    block, formula = study.group, study.request.formula
-    coverage = Cells.of(block.codes, len(block)).mean(study.treated)
+    block = study.group
     arm = _arm_codes(study)
     if first_varying(block.codes, arm, per_code(block.codes, arm, len(block))) is None:
+        formula = study.request.formula
         control = "" if study.arms is None else f", control={show(study.request.control)}"
         covariates = f" + {formula.covariates}" if formula.covariates else ""
         raise ClusterfxError(
@@ -140,7 +150,7 @@ def block_coverage(study: Study) -> FloatArray:
             f'{formula.treatment}{covariates}", data, design="blocked", '
             f'cluster="{block.name}"{control}).'
         )
-    return coverage
+    return Cells.of(block.codes, len(block)).mean(study.treated)
 
 
 def _clusters(study: Study, name: str) -> Labels:
@@ -167,10 +177,5 @@ def _weights(study: Study, name: str) -> FloatArray:
             f"weights={name!r} must not be negative, but holds "
             f"{cite(weights, weights < 0, study.rows)}. Correct it; a weight of 0 leaves a row out."
         )
-    if zeros := (weights == 0).sum():
-        study.notes.add(
-            Kind.SUPPORT,
-            f"Left out for a weight of 0: {counted(zeros, 'row')}.",
-            urgent=is_much(zeros, len(weights)),
-        )
+    note_zero_weights(weights, study.notes)
     return weights

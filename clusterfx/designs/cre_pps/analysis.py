@@ -2,47 +2,51 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from clusterfx.designs.cre_pps import estimators
-from clusterfx.designs.cre_pps.options import ESTIMATORS, CrePPS
-from clusterfx.designs.cre_pps.population import read_population
-from clusterfx.designs.cre_pps.sample import People, read_sample
-from clusterfx.designs.cre_pps.trial import SampledTrial
+from clusterfx.designs.cre_pps.checks import note_subgroup_method
+from clusterfx.designs.cre_pps.estimators import ESTIMATORS
+from clusterfx.designs.cre_pps.options import CrePPS
+from clusterfx.designs.cre_pps.population import read_population, require_known
+from clusterfx.designs.cre_pps.sample import Respondents, has_size_column, read_sample
+from clusterfx.designs.cre_pps.trial import SampledEstimates, SampledTrial
 from clusterfx.inputs.study import Request, Study, prepare
-from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import FloatArray, IntArray
-from clusterfx.protocol import Analysis, Balance, Columns, Estimates
+from clusterfx.protocol import ArmWeights, Balance, Columns, Coverages, RowMap, TrialAnalysis
+
+_SAMPLINGS = {"pps": "in proportion to size", "srs": "simple random"}
 
 
 def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
     study.require_several_clusters()
-    people = People(study, design)
+    people = Respondents(study, design)
     sample, population = read_population(study, design, read_sample(study, design, people), people)
-    estimators.check_known(design, sample, population)
-    subgroup = study.subgroup and replace(study.subgroup, codes=study.subgroup.codes[people.rows])
-    outcome, covariates = study.outcome[people.rows], study.covariates(people.observed)
+    require_known(design, sample, population)
+    subgroup = study.subgroup
     # The frame has been read, and the trial should hold nothing of the caller's.
     joint = design.joint if isinstance(design.joint, str) else design.joint.copy()
-    design = replace(design, frame=None, joint=joint)
-    uptake = None if study.uptake is None else study.uptake[people.rows]
     return SampledTrial(
-        outcome, design, sample, population, people, covariates, subgroup, uptake=uptake
+        outcome=study.outcome[people.rows],
+        design=replace(design, frame=None, joint=joint),
+        sample=sample,
+        population=population,
+        people=people,
+        covariates=study.covariates(people.observed),
+        subgroup=replace(subgroup, codes=subgroup.codes[people.rows]) if subgroup else None,
     )
 
 
-class CrePPSAnalysis(Analysis):
+class CrePPSAnalysis(TrialAnalysis):
     title = "Cluster-randomized trial on a sample of clusters"
     effects = ("ate", "ate_poststratified")
     trial: SampledTrial
+    estimates: SampledEstimates
 
     def __init__(self, request: Request, design: CrePPS) -> None:
         request.require_clusters("cre_pps")
-        size = design.size if design.frame is None or design.size in request.table else None
         columns = [
-            size,
+            design.size if has_size_column(request, design) else None,
             design.strata,
             design.unit_strata,
             design.unit_strata_size,
@@ -51,62 +55,55 @@ class CrePPSAnalysis(Analysis):
         study = prepare(request, columns=columns, uptake=design.uptake)
         trial = prepare_trial(study, design)
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))
-        self.sample, self.estimates = trial.sample, self.run(trial)
-        self.uptake = design.uptake
-        self._describe(design)
+        self.run(trial, RowMap.of(study, trial.people.observed), design.uptake, study.uptake)
+        self.subgroup_codes = trial.subgroup.codes if trial.subgroup else None
+        self.facts = self._facts(design)
+        note_subgroup_method(self.subgroups[1:], self.notes)
 
-    def _describe(self, design: CrePPS) -> None:
-        sampling = {"pps": "in proportion to size", "srs": "simple random"}[design.sampling]
-        self.facts["Sampling"] = sampling + (f", by {design.inclusion}" if design.inclusion else "")
+    def _facts(self, design: CrePPS) -> dict[str, str]:
+        facts = {"Sampling": _SAMPLINGS[design.sampling]}
+        if design.inclusion:
+            facts["Sampling"] += f", by {design.inclusion}"
         if design.strata:
-            self.facts["Strata"] = f"{design.strata} ({len(self.sample.strata):,} in all)"
+            facts["Strata"] = f"{design.strata} ({len(self.trial.sample.strata):,} in all)"
         if design.unit_strata:
-            self.facts["Unit strata"] = design.unit_strata
-        self.facts["Estimator"] = f"{design.estimator}: {ESTIMATORS[design.estimator]}"
-        self.facts["Variance"] = self.estimates.variance_name
-        if self.by:
-            self.notes.add(
-                Kind.SUPPORT,
-                "Subgroup effects are differences of weighted means of people, with the "
-                "design-based variance, whatever the estimator and variance of the overall effect.",
-            )
-
-    def means(self, alphas: tuple[Any, ...]) -> Estimates:
-        return self.estimates
+            facts["Unit strata"] = design.unit_strata
+        facts["Estimator"] = f"{design.estimator}: {ESTIMATORS[design.estimator].description}"
+        facts["Variance"] = self.estimates.variance_name
+        return facts
 
     def observed_coverage(self) -> FloatArray:
-        return self.sample.treated.astype(float)
+        return self.trial.sample.treated.astype(float)
 
     def group_sizes(self) -> tuple[str, IntArray]:
         answered = self.trial.people.answered.astype(int)
         return "cluster", answered[answered > 0]
 
-    def subgroup_codes(self) -> IntArray:
-        assert self.trial.subgroup is not None
-        return self.trial.subgroup.codes
-
-    def balance(self, alphas: tuple[Any, ...]) -> Balance:
+    def balance(self, alphas: Coverages) -> Balance:
         """People stand for their cluster, and each arm's clusters for their stratum."""
-        trial, people = self.trial, self.trial.people
-        expansion = estimators.expansion(trial.design, trial.sample, trial.population)
-        weights = people.weights() * expansion[people.cluster]
-        stratum, treated = trial.sample.strata.codes[people.cluster], trial.arm_of_rows()
+        trial = self.trial
+        weights = trial.sampling_weights()
+        stratum = trial.sample.strata.codes[trial.people.cluster]
+        treated = trial.arm_of_rows()
 
-        def within(cell: IntArray) -> FloatArray:
+        def scaled_within(cell: IntArray) -> FloatArray:
             return weights / np.bincount(cell, weights)[cell] * trial.population.shares[stratum]
 
-        own = within(2 * stratum + treated)
-        arms = ((arm, None, treated == arm, own * (treated == arm)) for arm in (0, 1))
-        return Balance(trial.covariates.names, trial.covariates.values, within(stratum), arms)
+        in_arm = scaled_within(2 * stratum + treated)
+        arms = (ArmWeights(arm, None, treated == arm, in_arm * (treated == arm)) for arm in (0, 1))
+        covariates = trial.covariates
+        return Balance(covariates.names, covariates.values, scaled_within(stratum), arms)
 
     def group_estimates(self) -> Iterator[Columns]:
-        means, within = self.estimates.cluster_means, self.estimates.within
+        sample = self.trial.sample
+        means = self.estimates.cluster_means
         population, cluster = np.nonzero(~np.isnan(means))
+        error = np.sqrt(self.estimates.within_variance[cluster])
         yield {
-            "group": self.sample.labels[cluster],
+            "group": sample.labels[cluster],
             "subgroup": self.subgroups[population],
             "quantity": "mean",
-            "treatment": self.sample.treated[cluster] * 1,
+            "treatment": sample.treated[cluster].astype(int),
             "estimate": means[population, cluster],
-            "std_error": np.where(population == 0, np.sqrt(within[cluster]), np.nan),
+            "std_error": np.where(population == 0, error, np.nan),
         }

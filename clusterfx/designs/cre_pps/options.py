@@ -6,14 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from clusterfx.designs.cre_pps.estimators import ESTIMATORS
 from clusterfx.errors import ClusterfxError, check_choice, check_number, check_text, refuse_unused
-
-ESTIMATORS = {
-    "ht": "Horvitz-Thompson",
-    "dim": "difference in the sampled people's means",
-    "hajek": "difference in size-weighted means",
-    "des_raj": "Des Raj",
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +52,7 @@ class CrePPS:
     """
 
     size: str | None = None
-    frame: Any = None
+    frame: object = None
     population: float | Mapping[Any, float] | None = None
     strata: str | None = None
     unit_strata: str | None = None
@@ -68,7 +62,7 @@ class CrePPS:
     estimator: str = "ht"
     theta: float | None = None
     variance: str = "neyman"
-    joint: Any = "hajek"
+    joint: str | pd.DataFrame = "hajek"
     uptake: str | None = None
 
     def __post_init__(self) -> None:
@@ -77,18 +71,19 @@ class CrePPS:
             check_text(name, getattr(self, name))
         check_choice("sampling", self.sampling, ("pps", "srs"))
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
+        estimator = ESTIMATORS[self.estimator]
         check_choice("variance", self.variance, ("neyman", "syg"))
         if not isinstance(self.joint, pd.DataFrame):
             check_choice("joint", self.joint, ("hajek", "sampford"))
         if self.theta is not None:
             check_number("theta", self.theta)
-            refuse_unused('without estimator="des_raj"', theta=self.estimator != "des_raj")
+            refuse_unused('without estimator="des_raj"', theta=not estimator.takes_theta)
         if self.variance != "syg":
             given = not isinstance(self.joint, str) or self.joint != "hajek"
             refuse_unused('without variance="syg"', joint=given)
         if self.sampling == "srs":
             refuse_unused("as 'syg' with sampling=\"srs\"", variance=self.variance == "syg")
-        elif self.estimator != "ht":
+        elif not estimator.for_pps:
             raise ClusterfxError(
                 f"estimator={self.estimator!r} is for a simple random sample of clusters. Add "
                 'sampling="srs" if this is one; for a PPS sample, "ht" is unbiased.'

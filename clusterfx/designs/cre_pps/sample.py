@@ -1,17 +1,15 @@
 """The sampled clusters and the people in them, checked against the design."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from clusterfx.designs.cre_pps.checks import note_silent_clusters
 from clusterfx.designs.cre_pps.options import CrePPS
-from clusterfx.errors import ClusterfxError, listing, show
-from clusterfx.inputs.data.labels import Labels, combine
+from clusterfx.errors import ClusterfxError, show
+from clusterfx.inputs.data.labels import LabelArray, Labels, combine
 from clusterfx.inputs.data.table import cite
-from clusterfx.inputs.study import Study
-from clusterfx.notes import Kind
+from clusterfx.inputs.study import Request, Study
 from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
@@ -28,63 +26,74 @@ from clusterfx.numerics.regression import Cells
 class Sampled:
     """One value for each sampled cluster. What the user didn't give is None."""
 
-    labels: NDArray[Any]
+    labels: LabelArray
     treated: BoolArray
     strata: Labels
-    people: FloatArray
+    people: FloatArray  # those sampled, with an outcome or not
     size: FloatArray | None
     inclusion: FloatArray | None
+
+    @property
+    def cell(self) -> IntArray:
+        return 2 * self.strata.codes + self.treated
 
     def by_stratum(self, values: FloatArray | None) -> FloatArray:
         return totals(self.strata.codes, values, len(self.strata))
 
 
-class People:
-    """The people with an outcome, in parts: their unit strata, or else their clusters."""
+class Respondents:
+    """The people with an outcome, in their unit strata. Without any, each cluster is one."""
 
     def __init__(self, study: Study, design: CrePPS) -> None:
         self.observed = ~np.isnan(study.outcome)
         self.rows = slice(None) if self.observed.all() else self.observed
-        self.cluster, self.count = study.group.codes[self.rows], len(study.group)
-        parts, self.part_size = study.group, None
+        self.cluster = study.group.codes[self.rows]
+        self._clusters = len(study.group)
+        strata = study.group
+        self.unit_stratum_size = None
         if design.unit_strata is not None and design.unit_strata_size is not None:
-            parts = combine([study.group, study.labels(design.unit_strata)], ":")
-            self.part_size = read_sizes(study, parts, design.unit_strata_size, "unit stratum")
-        self.parts = Cells.of(parts.codes[self.rows], len(parts))
-        self.part_cluster = per_code(parts.codes, study.group.codes, len(parts))
-        self.answered = self.by_cluster(self.parts.total)
-        weight = np.where(
-            self.parts.total > 0, 1.0 if self.part_size is None else self.part_size, 0
-        )
-        self.part_share = divide(weight, self.by_cluster(weight)[self.part_cluster])
+            strata = combine([study.group, study.labels(design.unit_strata)], ":")
+            name = design.unit_strata_size
+            self.unit_stratum_size = read_sizes(study, strata, name, "unit stratum")
+        self.unit_strata = Cells.of(strata.codes[self.rows], len(strata))
+        self._stratum_cluster = per_code(strata.codes, study.group.codes, len(strata))
+        self.answered = self.by_cluster(self.unit_strata.total)
+        size = 1.0 if self.unit_stratum_size is None else self.unit_stratum_size
+        reached = np.where(self.unit_strata.total > 0, size, 0)
+        self._share = divide(reached, self.by_cluster(reached)[self._stratum_cluster])  # n_v / n_c
 
     def by_cluster(self, values: FloatArray) -> FloatArray:
-        """Totals of values by part."""
-        return totals(self.part_cluster, values, self.count)
+        """Totals of the unit strata's values."""
+        return totals(self._stratum_cluster, values, self._clusters)
 
     def weights(self) -> FloatArray:
         """Each person's share of their cluster's mean."""
-        return divide(self.part_share, self.parts.total)[self.parts.codes]
+        return divide(self._share, self.unit_strata.total)[self.unit_strata.codes]
 
     def mean(self, values: FloatArray) -> FloatArray:
-        return self.by_cluster(self.part_share * self.parts.mean(values))
+        """ȳ_c = Σ_v (n_v / n_c) ȳ_v."""
+        return self.by_cluster(self._share * self.unit_strata.mean(values))
 
     def mean_and_variance(
-        self, values: FloatArray, size: FloatArray | None
+        self, values: FloatArray, cluster_size: FloatArray | None
     ) -> tuple[FloatArray, FloatArray]:
-        """Each cluster's mean, and its variance from sampling people; NaN if one was sampled."""
-        means, deviation = self.parts.split(values)
-        count = self.parts.total
-        squares = sums_of_products(self.parts.codes, deviation, deviation, len(count))
-        size = size if self.part_size is None else self.part_size
-        unsampled = np.ones(len(count)) if size is None else 1 - count / size
-        variance = divide(squares, count * (count - 1), np.nan) * unsampled
-        variance[(unsampled == 0) | (count == 0)] = 0.0
-        share = self.part_share
-        return self.by_cluster(share * means), self.by_cluster(share**2 * variance)
+        """ȳ_c, and v_c = Σ_v (n_v / n_c)² (1 - s_v / n_v) s²_v / s_v; NaN if an s_v is 1."""
+        means, deviation = self.unit_strata.split(values)
+        sampled = self.unit_strata.total
+        squares = sums_of_products(self.unit_strata.codes, deviation, deviation, len(sampled))
+        size = cluster_size if self.unit_stratum_size is None else self.unit_stratum_size
+        unsampled = np.ones(len(sampled)) if size is None else 1 - sampled / size
+        variance = unsampled * divide(squares, sampled * (sampled - 1), np.nan)
+        variance[(unsampled == 0) | (sampled == 0)] = 0.0
+        return self.by_cluster(self._share * means), self.by_cluster(self._share**2 * variance)
 
 
-def read_sample(study: Study, design: CrePPS, people: People) -> Sampled:
+def has_size_column(request: Request, design: CrePPS) -> bool:
+    """Whether the sizes are to be read from the data. With a frame, the data may lack them."""
+    return design.frame is None or design.size in request.table
+
+
+def read_sample(study: Study, design: CrePPS, people: Respondents) -> Sampled:
     clusters = study.group
     treated = clusters.constant(
         study.treated,
@@ -98,7 +107,7 @@ def read_sample(study: Study, design: CrePPS, people: People) -> Sampled:
         codes = clusters.constant(own.codes, f"The stratum {design.strata!r}", advice)
         strata = Labels(own.name, codes, own.levels)
     size = inclusion = None
-    if design.size is not None and (design.frame is None or design.size in study.request.table):
+    if design.size is not None and has_size_column(study.request, design):
         size = read_sizes(study, clusters, design.size, "cluster")
     if design.inclusion is not None:
         values = study.numbers(design.inclusion, "The inclusion probability")
@@ -110,9 +119,7 @@ def read_sample(study: Study, design: CrePPS, people: People) -> Sampled:
         what = f"The inclusion probability {design.inclusion!r}"
         inclusion = clusters.constant(values, what, "It is the whole cluster's.")
     _require_both_arms(strata, treated, people.answered > 0)
-    if not people.answered.all():
-        lost = listing(clusters.levels[people.answered == 0])
-        study.notes.add(Kind.SUPPORT, f"Clusters with no outcome are left out: {lost}.")
+    note_silent_clusters(clusters.levels[people.answered == 0], study.notes)
     count = totals(clusters.codes, None, len(clusters))
     return Sampled(clusters.levels, treated, strata, count, size, inclusion)
 
@@ -124,7 +131,9 @@ def read_sizes(study: Study, groups: Labels, name: str, noun: str) -> FloatArray
     return sizes
 
 
-def check_sizes(sizes: FloatArray, sampled: FloatArray, labels: Any, name: str, noun: str) -> None:
+def check_sizes(
+    sizes: FloatArray, sampled: FloatArray, labels: LabelArray, name: str, noun: str
+) -> None:
     if (short := sizes < sampled).any():
         first = short.argmax()
         raise ClusterfxError(

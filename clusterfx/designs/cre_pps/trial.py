@@ -6,31 +6,40 @@ from typing import Self
 
 import numpy as np
 
-from clusterfx.blocks.estimate import BlockFit, fit_blocks
-from clusterfx.blocks.layout import Layout
-from clusterfx.blocks.notes import note_errors, note_small_strata
+from clusterfx.blocks.checks import WHOLE_SAMPLE, BlockChecks
+from clusterfx.blocks.covariates import (
+    CovariateFit,
+    cluster_level_inflation,
+    fit_covariates,
+    note_adjustment,
+    note_too_many_covariates,
+)
+from clusterfx.blocks.estimate import fit_blocks
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import pooled_estimates
 from clusterfx.blocks.redraws import Redraws
-from clusterfx.blocks.trial import Method, Rows
-from clusterfx.designs.cre_pps import estimators
+from clusterfx.blocks.rows import Method, TrialRows
+from clusterfx.blocks.variances import DESIGN_BASED
+from clusterfx.designs.cre_pps import checks
+from clusterfx.designs.cre_pps.estimators import ESTIMATORS, ClusterMeans, ClusterValues
 from clusterfx.designs.cre_pps.options import CrePPS
-from clusterfx.designs.cre_pps.population import Population
-from clusterfx.designs.cre_pps.sample import People, Sampled
-from clusterfx.designs.cre_pps.subgroups import TOO_FEW, fit_sampled_subgroups
-from clusterfx.designs.cre_pps.variance import VARIANCES, SampledUncertainty
+from clusterfx.designs.cre_pps.population import SourcePopulation, expansion_weights
+from clusterfx.designs.cre_pps.sample import Respondents, Sampled
+from clusterfx.designs.cre_pps.subgroups import fit_sampled_subgroups
+from clusterfx.designs.cre_pps.syg import SenYatesGrundy
+from clusterfx.designs.cre_pps.variance import SampledUncertainty, neyman, sen_yates_grundy
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.matrix import Matrix
-from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
-from clusterfx.numerics.regression import Cells, adjust
-from clusterfx.protocol import Compared, Estimates, Events, Randomization, Reanalysis, Trial
+from clusterfx.notes import WHOLE_SAMPLE_ROWS, Notes
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
+from clusterfx.numerics.regression import Cells
+from clusterfx.protocol import EffectToTest, Estimates, Events, Randomization, Reanalysis, Trial
 
 
 @dataclass(frozen=True, kw_only=True)
 class SampledEstimates(Estimates):
     cluster_means: FloatArray  # (populations, clusters), NaN where there is no member
-    within: FloatArray  # the variance of the first row of those, from sampling people
+    within_variance: FloatArray  # of the first row of those, from sampling people
     variance_name: str
 
 
@@ -40,115 +49,152 @@ class SampledTrial(Trial):
 
     design: CrePPS
     sample: Sampled
-    population: Population
-    people: People
+    population: SourcePopulation
+    people: Respondents
     covariates: Matrix
     subgroup: Labels | None
 
-    def randomization(self) -> Randomization:
-        usable = self.people.answered > 0
-        return Randomization(self.sample.treated[usable], self.sample.strata.codes[usable])
+    @property
+    def usable(self) -> BoolArray:
+        """The clusters that have an outcome."""
+        return self.people.answered > 0
 
-    def reassigned(self, arm: IntArray) -> Self:
-        treated = self.sample.treated.copy()
-        treated[self.people.answered > 0] = arm
-        return replace(self, sample=replace(self.sample, treated=treated))
+    @property
+    def expansion(self) -> FloatArray:
+        return expansion_weights(self.design, self.sample, self.population) * self.usable
 
-    def arm_of_rows(self) -> IntArray:
-        return self.sample.treated[self.people.cluster]
-
-    def all_at_once(self, compared: Compared, dose: FloatArray) -> Reanalysis | None:
-        design, sample, people = self.design, self.sample, self.people
-        if self.covariates.names or design.variance == "syg" or design.estimator == "des_raj":
-            return None
-        (y, weights), (d, _) = (
-            estimators.values_and_weights(
-                design, sample, self.population, means, people.answered, Notes()
-            )
-            for means, _ in (people.mean_and_variance(v, sample.size) for v in (self.outcome, dose))
-        )
-        usable, units = people.answered > 0, self.randomization()
-        columns, order = np.array([y, d])[:, usable], np.arange(len(units.arm))
-        redraws = Redraws(
-            columns, weights[usable], order, units.arm, units.block, (1, 0), self.population.shares
-        )
-        return redraws if redraws.applies else None
+    def sampling_weights(self) -> FloatArray:
+        """How many people each person stands for."""
+        return self.people.weights() * self.expansion[self.people.cluster]
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[SampledEstimates]:
         return [self._estimate(outcome) for outcome in outcomes]
 
     def _estimate(self, outcome: FloatArray) -> SampledEstimates:
-        design, sample, people, notes = self.design, self.sample, self.people, Notes()
-        usable = people.answered > 0
-        expansion = estimators.expansion(design, sample, self.population) * usable
-        estimators.note_weaknesses(design, sample, notes)
-        adjusted, common, between = self._adjust(outcome, expansion, notes)
-        means, within = people.mean_and_variance(adjusted, sample.size)
-        whole, clusters = self._fit_whole(means, notes), (usable, means, within)
-        variance = VARIANCES[design.variance](
-            design, sample, self.population, whole, clusters, notes
-        )
-        variance = variance.adjusted(
-            common, between, int(usable.sum()) - 2 * len(sample.strata), notes
-        )
-        whole = replace(whole, events=Events.of(outcome, self._by_arm))
-        note_errors(whole, ["everyone"], TOO_FEW, notes)
-        parts, members = None, np.zeros((0, people.count))
+        sample = self.sample
+        notes = Notes()
+        checks.note_weak_estimator(self.design, sample.size, sample.treated, notes)
+        adjusted = outcome
+        if self.covariates.names:
+            covariates = self._fit_covariates(outcome)
+            note_adjustment(self.covariates.names, covariates, notes)
+            at_mean, variance_at_mean = self._mean_prediction(covariates.predicted)
+            adjusted = outcome - covariates.predicted + at_mean
+        means, within_variance = self.people.mean_and_variance(adjusted, sample.size)
+        clusters = self._cluster_values(means)
+        checks.note_estimated_theta(clusters, notes)
+
+        plan = self._plan(clusters.weights)
+        (whole,) = fit_blocks(plan, DESIGN_BASED, [clusters.values])
+        whole = replace(whole, events=Events.of(outcome, self._count_by_arm))
+        check = BlockChecks(plan, DESIGN_BASED, WHOLE_SAMPLE, notes)
+        check.note_small_strata()
+        check.note_fallbacks(whole)
+        variance = neyman(whole)
+        if self.design.variance == "syg":
+            syg = SenYatesGrundy(self.design, sample, self.population, means, within_variance)
+            variance = sen_yates_grundy(whole, variance, syg, self.usable, notes)
+        if self.covariates.names:
+            df = how_many(self.usable) - 2 * len(sample.strata)
+            inflation = cluster_level_inflation(df, covariates.cluster_level)
+            note_too_many_covariates(inflation, WHOLE_SAMPLE_ROWS, notes)
+            variance = variance.adjusted(variance_at_mean, inflation, covariates.cluster_level)
+        check.note_intervals(whole, checks.NO_BETTER_VARIANCE)
+
+        subgroups = None
+        cluster_means = np.where(self.usable, means, np.nan)[None]
         if self.subgroup:
-            parts, members = fit_sampled_subgroups(
-                outcome, self.subgroup, sample, people, self.covariates, expansion, notes
+            weights = self.sampling_weights()
+            subgroups, member_means = fit_sampled_subgroups(
+                outcome, self.subgroup, sample, self.people, self.covariates, weights, notes
             )
-        pooled = pooled_estimates(whole, parts, SampledUncertainty(whole, parts, variance), notes)
+            cluster_means = np.vstack([cluster_means, member_means])
+        uncertainty = SampledUncertainty(whole, subgroups, variance)
         return SampledEstimates(
-            **vars(pooled),
-            cluster_means=np.vstack([np.where(usable, means, np.nan), members]),
-            within=within,
+            **vars(pooled_estimates(whole, subgroups, uncertainty, notes)),
+            cluster_means=cluster_means,
+            within_variance=within_variance,
             variance_name=variance.name,
         )
 
-    def _by_arm(self, flags: BoolArray) -> FloatArray:
-        return totals(self.sample.treated[self.people.cluster], flags, 2)[None]
+    def _fit_covariates(self, outcome: FloatArray) -> CovariateFit:
+        """With an intercept for each stratum and arm, and each cluster weighted equally."""
+        cluster = self.people.cluster
+        count = 2 * len(self.sample.strata)
+        cells = Cells.of(self.sample.cell[cluster], count, 1 / self.people.answered[cluster])
+        stratum, treated = np.divmod(np.arange(count), 2)
+        randomized = treated[None].astype(float)
+        return fit_covariates(outcome, self.covariates, cells, cluster, randomized, stratum)
 
-    def _adjust(
-        self, outcome: FloatArray, expansion: FloatArray, notes: Notes
-    ) -> tuple[FloatArray, float, int]:
-        """y - (x - x̄) β̂, the variance of x̄ β̂, and how many covariates are the clusters' own.
+    def _mean_prediction(self, predicted: FloatArray) -> tuple[FloatArray, float]:
+        """x̄ β̂ of each person's stratum, and the variance of the population's, as x̄ is estimated."""
+        sample = self.sample
+        expansion = self.expansion
+        strata = Cells.of(sample.strata.codes, len(sample.strata), expansion)
+        means, deviation = strata.split(self.people.mean(predicted))
+        count = sample.by_stratum(self.usable.astype(float))
+        squares = sample.by_stratum((expansion * deviation) ** 2)
+        variances = count / (count - 1) * squares / strata.total**2
+        by_person = means[sample.strata.codes][self.people.cluster]
+        return by_person, float(self.population.shares**2 @ variances)
 
-        The regression has an intercept for each stratum and arm, and weights each cluster equally.
-        """
-        sample, people, covariates = self.sample, self.people, self.covariates
-        if not covariates.names:
-            return outcome, 0.0, 0
-        strata, cluster = sample.strata, people.cluster
-        codes = (2 * strata.codes + sample.treated)[cluster]
-        cells = Cells.of(codes, 2 * len(strata), 1 / people.answered[cluster])
-        assigned, stratum = np.tile([0, 1], (1, len(strata))), np.arange(2 * len(strata)) // 2
-        predicted, between = adjust(cells, covariates, outcome, cluster, assigned, stratum, notes)
-        clusters = Cells.of(strata.codes, len(strata), expansion)
-        typical, deviation = clusters.split(people.mean(predicted))
-        count = sample.by_stratum(1.0 * (people.answered > 0))
-        spread = sample.by_stratum((expansion * deviation) ** 2) * count / (count - 1)
-        common = float(self.population.shares**2 @ (spread / clusters.total**2))
-        return outcome - predicted + typical[strata.codes][cluster], common, between
-
-    def _fit_whole(self, means: FloatArray, notes: Notes) -> BlockFit:
-        """The clusters as rows of a blocked trial, whose blocks weigh as their populations do."""
-        sample, answered, strata = self.sample, self.people.answered, self.sample.strata
-        values, weights = estimators.values_and_weights(
-            self.design, sample, self.population, means, answered, notes
+    def _cluster_values(self, means: FloatArray) -> ClusterValues:
+        mean_size = self.population.mean_size
+        clusters = ClusterMeans(
+            mean=means,
+            answered=self.people.answered,
+            size=self.sample.size,
+            expansion=self.expansion,
+            mean_size=None if mean_size is None else mean_size[self.sample.strata.codes],
+            cell=self.sample.cell,
+            proportional=self.design.sampling == "pps",
+            theta=self.design.theta,
         )
-        arms = Cells.of(2 * strata.codes + sample.treated, 2 * len(strata), weights)
-        rows = Rows(
+        return ESTIMATORS[self.design.estimator].values(clusters)
+
+    def _plan(self, weights: FloatArray) -> Plan:
+        """The clusters as rows of a blocked trial, whose blocks weigh as their populations do."""
+        sample = self.sample
+        stratum = sample.strata.codes
+        cell_weight = totals(sample.cell, weights, 2 * len(sample.strata))
+        rows = TrialRows(
             arm=sample.treated,
-            covariates=np.zeros((0, len(means))),
-            weights=divide(weights, arms.total[arms.codes]) * self.population.shares[strata.codes],
-            block=strata.codes,
-            blocks=len(strata),
-            cluster=np.arange(len(means)),
-            clusters=len(means),
+            covariates=np.zeros((0, len(weights))),
+            weights=divide(weights, cell_weight[sample.cell]) * self.population.shares[stratum],
+            block=stratum,
+            blocks=len(sample.strata),
+            cluster=np.arange(len(weights)),
+            clusters=len(weights),
             balanced=True,
         )
-        plan = Plan(Layout(rows.take(answered > 0), Method()), Method())
-        note_small_strata(plan, notes)
-        (whole,) = fit_blocks(plan, [values], notes)
-        return whole
+        return Plan(rows.take(self.usable), Method())
+
+    def _count_by_arm(self, flags: BoolArray) -> FloatArray:
+        return totals(self.arm_of_rows(), flags, 2)[None]
+
+    def randomization(self) -> Randomization:
+        usable = self.usable
+        return Randomization(self.sample.treated[usable], self.sample.strata.codes[usable])
+
+    def reassigned(self, arm: IntArray) -> Self:
+        treated = self.sample.treated.copy()
+        treated[self.usable] = arm
+        return replace(self, sample=replace(self.sample, treated=treated))
+
+    def arm_of_rows(self) -> IntArray:
+        return self.sample.treated[self.people.cluster]
+
+    def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
+        estimator = ESTIMATORS[self.design.estimator]
+        if self.covariates.names or self.design.variance == "syg":
+            return None
+        if not estimator.ignores_assignment:
+            return None
+        of_outcome = self._cluster_values(self.people.mean(self.outcome))
+        of_dose = self._cluster_values(self.people.mean(dose))
+        columns = np.array([of_outcome.values, of_dose.values])[:, self.usable]
+        weights = of_outcome.weights[self.usable]
+        unit = np.arange(len(weights))
+        units = self.randomization()
+        redraws = Redraws(columns, weights, unit, units, effect.arms, self.population.shares)
+        return redraws if redraws.applies else None

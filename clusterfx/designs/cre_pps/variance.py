@@ -6,134 +6,137 @@ import numpy as np
 
 from clusterfx.blocks.estimate import BlockFit
 from clusterfx.blocks.pooled import PooledUncertainty
-from clusterfx.designs.cre_pps.options import CrePPS
-from clusterfx.designs.cre_pps.population import Population
-from clusterfx.designs.cre_pps.sample import Sampled
-from clusterfx.designs.cre_pps.syg import stratum_variances
-from clusterfx.notes import Kind, Notes
+from clusterfx.designs.cre_pps import checks
+from clusterfx.designs.cre_pps.syg import SenYatesGrundy
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, rows_by_code
-from clusterfx.numerics.regression import TOO_MANY_BETWEEN, between_inflation, welch
-from clusterfx.protocol import TREATED, Contrasts
-from clusterfx.protocol.uncertainty import involves
+from clusterfx.numerics.regression import welch
+from clusterfx.protocol import TREATED, UNTREATED, Contrasts
+from clusterfx.protocol.uncertainty import entry_counts, involves
 
-Clusters = tuple[BoolArray, FloatArray, FloatArray]
-"""Which clusters have an outcome, their means, and those means' variances from sampling people."""
+EFFECT = 2
+"""Arrays of three are for the untreated mean, the treated mean and, here, their difference."""
+
+_ARMS_INVOLVED = ([UNTREATED], [TREATED], [UNTREATED, TREATED])
 
 
 @dataclass(frozen=True)
 class WholeVariance:
-    """Each array is for the untreated mean, the treated mean and their difference."""
-
     name: str
     chosen: FloatArray
     neyman: FloatArray
     df: FloatArray
 
-    def of(self, weights: FloatArray) -> float:
-        """The variance of a combination of the two means."""
-        terms = np.append(weights * weights.sum(), -weights.prod())
-        chosen, neyman = (terms[terms != 0] @ v[terms != 0] for v in (self.chosen, self.neyman))
-        return float(chosen if chosen >= 0 else np.maximum(neyman, 0))
+    def of(self, untreated: float, treated: float) -> float:
+        """Var(a μ₀ + b μ₁) = a (a + b) Var μ₀ + b (a + b) Var μ₁ - a b Var(μ₁ - μ₀).
 
-    def adjusted(self, common: float, between: int, spare: int, notes: Notes) -> "WholeVariance":
-        """After covariates: their mean's variance is common to both arms, and those that are
-        constant in clusters cost precision.
+        Where the chosen variances make that negative, Neyman's are used.
         """
-        scale, shift = np.array([1, 1, between_inflation(spare, between)]), [common, common, 0]
-        if np.isnan(scale[2]):
-            notes.add(Kind.SUPPORT, TOO_MANY_BETWEEN, urgent=True)
+        both = untreated + treated
+        weights = np.array([untreated * both, treated * both, -untreated * treated])
+        used = weights != 0  # a variance that isn't needed may be NaN
+        chosen = weights[used] @ self.chosen[used]
+        return float(chosen if chosen >= 0 else np.maximum(weights[used] @ self.neyman[used], 0))
+
+    def adjusted(self, common: float, inflation: float, cluster_level: int) -> "WholeVariance":
+        """After covariates. The variance of x̄ β̂ is `common` to both means.
+
+        It cancels in the effect, which pays for the cluster-level covariates by the `inflation`,
+        and by as many df.
+        """
+        factor = np.array([1, 1, inflation])
+        added = np.array([common, common, 0])
         return replace(
             self,
-            chosen=self.chosen * scale + shift,
-            neyman=self.neyman * scale + shift,
-            df=np.maximum(self.df - [0, 0, between], 1),
+            chosen=self.chosen * factor + added,
+            neyman=self.neyman * factor + added,
+            df=np.maximum(self.df - [0, 0, cluster_level], 1),
         )
 
 
-class SampledUncertainty(PooledUncertainty):
-    """The whole sample has its own variances. Jointly, its loadings are scaled to its effect's."""
+def neyman(fit: BlockFit) -> WholeVariance:
+    """S²_1/K_1 + S²_0/K_0 of the clusters' values in each stratum, with Welch's df.
 
-    def __init__(self, whole: BlockFit, parts: BlockFit | None, own: WholeVariance) -> None:
-        loaded = _from_loadings(whole)[2]
-        loadings = whole.loadings * np.sqrt(divide(own.chosen[2], loaded, 1.0))
-        super().__init__(replace(whole, loadings=loadings, df=np.full((1, 2, 2), own.df[2])), parts)
-        self.own = own
-
-    def _whole_rows(self, contrasts: Contrasts) -> IntArray:
-        return np.flatnonzero(~involves(contrasts, np.arange(contrasts.shape[1]) > TREATED))
-
-    def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
-        variance, rows = super().variance(contrasts), self._whole_rows(contrasts)
-        variance[rows] = [self.own.of(weights[:2]) for weights in contrasts[rows].toarray()]
-        return variance
-
-    def df(self, contrasts: Contrasts) -> FloatArray:
-        df, rows = super().df(contrasts), self._whole_rows(contrasts)
-        single = rows[np.diff(contrasts.indptr)[rows] == 1]
-        df[single] = self.own.df[contrasts.indices[contrasts.indptr[single]]]
-        return df
-
-
-def _from_loadings(fit: BlockFit) -> FloatArray:
-    loadings = np.where(fit.unknown.T, np.nan, fit.loadings.toarray())
-    return np.append((loadings**2).sum(axis=1), ((loadings[1] - loadings[0]) ** 2).sum())
-
-
-def neyman(
-    design: CrePPS,
-    sample: Sampled,
-    population: Population,
-    fit: BlockFit,
-    clusters: Clusters,
-    notes: Notes,
-) -> WholeVariance:
-    """S²_1/K_1 + S²_0/K_0 of the clusters' values in each stratum, with Welch's df."""
-    total, strata = _from_loadings(fit), fit.strata
-    cells, freedom = _large_cells(fit), (strata.units - 1)[~strata.small]
-    small_df = fit.df[0, 0, 1] - freedom.sum()
+    For those, each arm of a larger stratum is one term, and all the small strata are another.
+    """
+    strata = fit.strata
+    variances = _design_based(fit)
+    large_terms = _large_strata_terms(fit)
+    large_df = (strata.units - 1)[~strata.small]
+    small_df = fit.df[0, UNTREATED, TREATED] - large_df.sum()
     df = []
-    for whole, arms in zip(total, ([0], [1], [0, 1])):
-        rest = max(whole - cells[:, arms].sum(), 0) * strata.small.any()
-        df.append(welch(np.append(cells[:, arms], rest), np.append(freedom[:, arms], small_df)))
-    return WholeVariance("neyman", total, total, np.array(df))
+    for variance, arms in zip(variances, _ARMS_INVOLVED):
+        terms = large_terms[:, arms]
+        small_term = max(variance - terms.sum(), 0) * strata.small.any()
+        df.append(welch(np.append(terms, small_term), np.append(large_df[:, arms], small_df)))
+    return WholeVariance("neyman", variances, variances, np.array(df))
 
 
 def sen_yates_grundy(
-    design: CrePPS,
-    sample: Sampled,
-    population: Population,
-    fit: BlockFit,
-    clusters: Clusters,
-    notes: Notes,
+    fit: BlockFit, plain: WholeVariance, syg: SenYatesGrundy, usable: BoolArray, notes: Notes
 ) -> WholeVariance:
-    """`stratum_variances` in the larger strata, and `neyman`'s part for the small ones."""
-    plain = neyman(design, sample, population, fit, clusters, notes)
-    cells, (usable, means, within) = _large_cells(fit), clusters
-    total = (plain.chosen - [*cells.sum(axis=0), cells.sum()]) * fit.strata.small.any()
-    members = rows_by_code(np.where(usable, sample.strata.codes, -1), len(sample.strata))
-    for i in np.flatnonzero(~fit.strata.small):
-        own = stratum_variances(design, sample, population, members[i], means, within, notes)
-        total += (fit.strata.weight[i] / fit.weight[0]) ** 2 * own
-    if total[2] < 0:
-        notes.add(
-            Kind.SUPPORT, 'The "syg" variance came out negative, so "neyman" is used.', urgent=True
-        )
+    """That of `syg` in the larger strata, and for the small ones their part of Neyman's."""
+    strata = fit.strata
+    large_terms = _large_strata_terms(fit)
+    of_large = np.array([large_terms[:, arms].sum() for arms in _ARMS_INVOLVED])
+    variances = (plain.chosen - of_large) * strata.small.any()
+    stratum = np.where(usable, syg.sample.strata.codes, -1)
+    clusters = rows_by_code(stratum, len(syg.sample.strata))
+    for large in np.flatnonzero(~strata.small):
+        share = strata.weight[large] / fit.weight[0]
+        variances += share**2 * syg.variances(clusters[large], notes)
+    if variances[EFFECT] < 0:
+        checks.note_negative_syg(notes)
         return plain
-    if not (total[:2] >= 0).all():
-        notes.add(
-            Kind.SUPPORT,
-            'The "syg" variance of an arm\'s mean is negative, or needs two people in every '
-            'cluster, so that mean has the "neyman" variance.',
-        )
-    joint = design.joint if isinstance(design.joint, str) else "given"
-    chosen = np.where(total >= 0, total, plain.chosen)
+    if not (variances[:EFFECT] >= 0).all():
+        checks.note_no_syg_for_a_mean(notes)
+    joint = syg.design.joint if isinstance(syg.design.joint, str) else "given"
+    chosen = np.where(variances >= 0, variances, plain.chosen)
     return replace(plain, name=f"syg, with {joint} joint probabilities", chosen=chosen)
 
 
-VARIANCES = {"neyman": neyman, "syg": sen_yates_grundy}
+def _design_based(fit: BlockFit) -> FloatArray:
+    untreated, treated = np.where(fit.unknown.T, np.nan, fit.influence.toarray())
+    return np.array([(row**2).sum() for row in (untreated, treated, treated - untreated)])
 
 
-def _large_cells(fit: BlockFit) -> FloatArray:
+def _large_strata_terms(fit: BlockFit) -> FloatArray:
     """What each arm of the larger strata adds to the variance."""
     strata = fit.strata
-    return ((strata.weight[:, None] / fit.weight[0]) ** 2 * strata.variance)[~strata.small]
+    share = strata.weight / fit.weight[0]
+    return (share[:, None] ** 2 * strata.variance)[~strata.small]
+
+
+class SampledUncertainty(PooledUncertainty):
+    """The whole sample has its own variances. Jointly, it is scaled to that of its effect."""
+
+    def __init__(
+        self, whole: BlockFit, subgroups: BlockFit | None, variance: WholeVariance
+    ) -> None:
+        ratio = divide(variance.chosen[EFFECT], _design_based(whole)[EFFECT], 1.0)
+        df = np.full((1, 2, 2), variance.df[EFFECT])
+        super().__init__(
+            replace(whole, influence=whole.influence * np.sqrt(ratio), df=df), subgroups
+        )
+        self._whole = variance
+
+    def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
+        variance = super().variance(contrasts)
+        rows = _whole_sample_rows(contrasts)
+        weights = contrasts[rows].toarray()
+        variance[rows] = [self._whole.of(row[UNTREATED], row[TREATED]) for row in weights]
+        return variance
+
+    def df(self, contrasts: Contrasts) -> FloatArray:
+        df = super().df(contrasts)
+        rows = _whole_sample_rows(contrasts)
+        means = rows[entry_counts(contrasts)[rows] == 1]
+        arm = contrasts.indices[contrasts.indptr[means]]
+        df[means] = self._whole.df[arm]
+        return df
+
+
+def _whole_sample_rows(contrasts: Contrasts) -> IntArray:
+    """Those that involve only the first two means."""
+    of_subgroups = np.arange(contrasts.shape[1]) > TREATED
+    return np.flatnonzero(~involves(contrasts, of_subgroups))

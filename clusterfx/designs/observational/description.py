@@ -1,21 +1,18 @@
-"""How a fitted observational study describes itself, and its standing cautions."""
+"""How a fitted observational study describes itself in a summary."""
 
-from typing import Any
-
-from numpy.typing import NDArray
-
+from clusterfx.designs.observational.estimators import ESTIMATORS
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.designs.observational.inputs import outcome_formula
-from clusterfx.designs.observational.options import ESTIMATORS
-from clusterfx.errors import counted, listing
+from clusterfx.errors import counted
 from clusterfx.inputs.study import Request
-from clusterfx.notes import Kind, Notes
+
+_MODEL_HEADINGS = {"propensity": "Propensity", "outcome": "Outcome model"}
 
 
 def describe(request: Request, study: FittedStudy) -> dict[str, str]:
     design = study.design
     facts = {
-        "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator]}",
+        "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator].tags.description}",
         "Policy": design.policy,
     }
     if design.average == "individuals":
@@ -25,72 +22,42 @@ def describe(request: Request, study: FittedStudy) -> dict[str, str]:
             "count: assumes that it matters how many of a person's neighbours are treated, "
             "and not which of them"
         )
-    if study.weights is not None and "propensity" in study.models:
-        terms = request.formula.covariates if design.propensity is None else design.propensity
-        random = " + a random intercept" if study.weights.propensity.sigma else ""
-        response = design.participation or request.formula.treatment
-        facts["Propensity"] = f"logistic, {response} ~ {terms or '1'}{random}"
-    elif study.weights is not None:
-        facts["Propensity"] = f"known, {design.probability}"
+    if study.weights is not None:
+        facts["Propensity"] = _propensity(request, study, study.weights.propensity.sigma)
     if design.randomization is not None:
         facts["Randomization"] = f"{design.randomization:.4g} of participants"
     if study.inputs.matrix is not None:
         facts["Outcome model"] = f"{study.inputs.family}, {outcome_formula(request, design)}"
-    if learned := design._learned_models():
-        for role, name in (("propensity", "Propensity"), ("outcome", "Outcome model")):
-            if role in study.models and (loss := study.models[role].held_out):
-                facts[name] = (
-                    f"{loss.learner}; held-out {loss.measure} {loss.value:.4g}, against the linear "
-                    f"model's {loss.linear:.4g}"
-                )
-        facts["Cross-fitting"] = (
-            f"of the {' and '.join(learned)}: {design.folds} folds of clusters, "
-            f"{counted(design.repeats, 'split')}, seed {design.seed}"
-        )
-        return facts | {"Variance": "from the spread of the clusters' terms, with t intervals"}
-    jackknife = ": one-step jackknife, with t intervals" * study.variance.leave_out
-    return facts | {"Variance": design.variance + jackknife}
+    if design._learned_models():
+        return facts | _learning(study)
+    facts["Variance"] = str(design.variance)
+    if study.variance.leave_out:
+        facts["Variance"] += ": one-step jackknife, with t intervals"
+    return facts
 
 
-def note_assumptions(study: FittedStudy, subgroups: NDArray[Any], notes: Notes) -> None:
-    design, sample = study.design, study.sample
-    if not sample.observed.all():
-        untreated, treated = study.populations[0].response_rate
-        cause = f"own treatment (response rates: {untreated:.3g} untreated, {treated:.3g} treated)"
-        if sample.subgroup_count:
-            cause += "; in a subgroup's estimates it may depend on the subgroup too"
-        notes.add(
-            Kind.SUPPORT,
-            "People without an outcome still count in their cluster. Whether an outcome is "
-            "missing is assumed to depend on nothing but "
-            + ("the outcome model's terms." if design.estimator == "reg" else f"{cause}."),
-        )
-    if design.variance == "naive" and design.estimator in ("reg", "dr_wls", "dr_picov"):
-        notes.add(
-            Kind.SUPPORT,
-            'variance="naive" treats the outcome model as known, which leaves out most of this '
-            "estimator's uncertainty. Its intervals are far too narrow.",
-            urgent=True,
-        )
-    if design.estimator == "dml" and not design._learned_models():
-        notes.add(
-            Kind.SUPPORT,
-            'No model is learned, so nothing is cross-fitted, and this is estimator="dr".',
-        )
-    one_armed = [not population.response_rate.all() for population in study.populations[1:]]
-    if any(one_armed):
-        notes.add(
-            Kind.SUPPORT,
-            f"In {listing(subgroups[one_armed])} no member has an outcome at one of the "
-            "treatments. What is shown for that treatment is 0, missing or a model's guess.",
-            urgent=True,
-        )
-    if sample.subgroup_count and design.estimator == "reg":
-        notes.add(
-            Kind.SUPPORT,
-            "reg finds only those differences between subgroups that its model allows.",
-        )
-    if sample.subgroup_count and design.policy == "correlated":
-        notes.add(
-            Kind.SUPPORT, "For subgroups the correlated policy gives only the overall effect."
-        )
+def _propensity(request: Request, study: FittedStudy, sigma: float) -> str:
+    design = study.design
+    if "propensity" not in study.models:
+        return f"known, {design.probability}"
+    response = design.participation or request.formula.treatment
+    terms = request.formula.covariates if design.propensity is None else design.propensity
+    random = " + a random intercept" if sigma else ""
+    return f"logistic, {response} ~ {terms or '1'}{random}"
+
+
+def _learning(study: FittedStudy) -> dict[str, str]:
+    design = study.design
+    facts = {}
+    for role, heading in _MODEL_HEADINGS.items():
+        if role in study.models and (loss := study.models[role].held_out):
+            facts[heading] = (
+                f"{loss.learner}; held-out {loss.measure} {loss.value:.4g}, against the linear "
+                f"model's {loss.linear:.4g}"
+            )
+    facts["Cross-fitting"] = (
+        f"of the {' and '.join(design._learned_models())}: {design.folds} folds of clusters, "
+        f"{counted(design.repeats, 'split')}, seed {design.seed}"
+    )
+    facts["Variance"] = "from the spread of the clusters' terms, with t intervals"
+    return facts

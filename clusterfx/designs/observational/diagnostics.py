@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clusterfx.designs.observational.policies import NEVER, Policy
+from clusterfx.designs.observational.policies import MEANS, NEVER, Policy
 from clusterfx.designs.observational.sample import Population, Sample
 from clusterfx.designs.observational.weights import Weights, exp_weights, relative_weights
 from clusterfx.numerics.arrays import FloatArray, divide
-from clusterfx.protocol import Columns
+from clusterfx.protocol import EVERYONE, Columns
 
 NEARBY = 0.1
 
@@ -26,7 +26,7 @@ class Support:
 
 
 class ClusterWeights:
-    """Each held cluster's mean weight over its members.
+    """Each present cluster's mean weight over its members.
 
     For one treatment that is the term of an outcome of 1. For everyone it is the mean of
     α w(1, α) + (1 - α) w(0, α), whether or not they have an outcome.
@@ -34,31 +34,32 @@ class ClusterWeights:
 
     def __init__(self, weights: Weights, population: Population) -> None:
         self.population = population
-        everyone = population.by_arm(weights.factor, everyone=True).sum(axis=0)
-        factors = np.vstack([population.by_arm(weights.factor), everyone])
+        factors = np.vstack([population.by_arm(weights.factor), population.terms(weights.factor)])
         logs = np.log(factors, out=np.full(factors.shape, 2 * NEVER), where=factors > 0)
-        self._log_factors = logs - weights.log_denominator[population.held]
+        self._log_factors = logs - weights.log_denominator[population.present]
 
     def logs(self, policy: Policy, arm: int | None = None) -> FloatArray:
-        """(coverages, held)."""
-        logs = policy.log_chance(arm)[:, self.population.held]
-        logs += self._log_factors[-1 if arm is None else arm]
+        """(coverages, present)."""
+        logs = policy.log_chance(arm)[:, self.population.present]
+        logs += self._log_factors[EVERYONE if arm is None else arm]
         return logs
 
     def support(self, policy: Policy) -> Support:
-        found = []
-        for arm in (0, 1, None):
+        """The mean of m weights has the error mean · √(1/effective - 1/m)."""
+        effective, mean = np.empty((2, len(MEANS), len(policy.alphas)))
+        for place, arm in enumerate(MEANS):
             logs = self.logs(policy, arm)
-            weights, largest = relative_weights(logs), exp_weights(logs.max(axis=1))
-            mean, effective = largest * weights.mean(axis=1), effective_number(weights)
-            spread = np.sqrt(np.maximum(divide(1, effective) - 1 / logs.shape[1], 0))
-            found.append((effective, mean, mean * spread))
-        return Support(*np.swapaxes(found, 0, 1))
+            relative = relative_weights(logs)
+            effective[place] = effective_number(relative)
+            mean[place] = exp_weights(logs.max(axis=1)) * relative.mean(axis=1)
+        squared_error = np.maximum(divide(1, effective) - 1 / len(self.population), 0)
+        return Support(effective, mean, mean * np.sqrt(squared_error))
 
 
 def unweighted_support(population: Population, coverages: int) -> Support:
-    ones = np.ones((3, coverages))
-    return Support(effective_number(population.weights[None]) * ones, ones, 0 * ones)
+    shape = (len(MEANS), coverages)
+    effective = np.full(shape, effective_number(population.weights[None]))
+    return Support(effective, mean=np.ones(shape), error=np.zeros(shape))
 
 
 def effective_number(weights: FloatArray) -> FloatArray:
@@ -69,16 +70,15 @@ def effective_number(weights: FloatArray) -> FloatArray:
 def diagnose(sample: Sample, alphas: FloatArray, logs: FloatArray) -> Columns:
     weights = relative_weights(logs)
     total = weights.sum(axis=1)
+    largest = sample.labels[weights.argmax(axis=1)]
+    if not total.all():
+        largest = np.where(total > 0, largest.astype(object), np.nan)
+    nearby = np.abs(sample.coverage - alphas[:, None]) <= NEARBY + 1e-12
     return {
         "alpha": alphas,
         "effective_clusters": effective_number(weights),
         "mean_weight": exp_weights(logs).mean(axis=1),
         "largest_share": divide(weights.max(axis=1), total, np.nan),
-        "largest_cluster": _largest(sample, weights, total),
-        "share_nearby": (np.abs(sample.coverage - alphas[:, None]) <= NEARBY + 1e-12).mean(axis=1),
+        "largest_cluster": largest,
+        "share_nearby": nearby.mean(axis=1),
     }
-
-
-def _largest(sample: Sample, weights: FloatArray, total: FloatArray) -> object:
-    labels = sample.labels[weights.argmax(axis=1)]
-    return labels if total.all() else np.where(total > 0, labels.astype(object), np.nan)

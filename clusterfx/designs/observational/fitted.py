@@ -1,8 +1,10 @@
 """An observational study's parts, fitted and put together."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -11,83 +13,133 @@ from clusterfx.designs.observational.diagnostics import (
     Support,
     unweighted_support,
 )
-from clusterfx.designs.observational.estimators import ESTIMATORS, Parts
-from clusterfx.designs.observational.inputs import Inputs
+from clusterfx.designs.observational.estimators import ESTIMATORS, Ingredients, OutcomeUse
+from clusterfx.designs.observational.inputs import (
+    StudyArrays,
+    outcome_family,
+    require_moderate_model,
+)
 from clusterfx.designs.observational.learning.cross_fitting import Learned
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome.model import OutcomeModel
 from clusterfx.designs.observational.policies import CorrelatedFamily, Independent, Policy
-from clusterfx.designs.observational.propensity import find_propensity, from_log_odds
-from clusterfx.designs.observational.variance import VARIANCES, Estimate
-from clusterfx.designs.observational.weights import WEIGHTINGS, count_weights
+from clusterfx.designs.observational.propensity import PropensityData, find_propensity
+from clusterfx.designs.observational.variance import VARIANCES, MeanEstimate, StackVariance
+from clusterfx.designs.observational.weights import WEIGHTINGS, Weights, count_weights
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
 from clusterfx.protocol import Events, ModelFit
 
 
 class FittedStudy:
-    """The working models, and an estimator for each population that has a member."""
+    """The working models, and an estimator for each population that has a member.
+
+    The weights and the policy are free of the outcome, so further outcomes share them.
+    """
 
     def __init__(
-        self, inputs: Inputs, design: Observational, notes: Notes, learned: Learned | None = None
+        self,
+        inputs: StudyArrays,
+        design: Observational,
+        variance: StackVariance,
+        notes: Notes,
+        learned: Learned | None = None,
     ) -> None:
-        sample, self.variance = inputs.sample, VARIANCES[design.variance]
-        self.design, self.sample, self.inputs = design, sample, inputs
+        self.inputs = inputs
+        self.sample = inputs.sample
+        self.design = design
+        self.variance = variance
+        self.populations = self.sample.populations(design.average)
         self.models: dict[str, ModelFit] = {}
-        self.policy: Callable[[FloatArray], Policy] = partial(Independent, sample)
-        self.weights, model = None, None
-        assignment, variance = inputs.assignment, self.variance
-        if learned is not None and assignment is None:
-            assignment, variance = from_log_odds(sample, learned.log_odds), VARIANCES["naive"]
-        if assignment is not None:
-            propensity = find_propensity(sample, assignment, design, variance, notes)
-            self.inputs = replace(inputs, assignment=propensity.assignment)
-            self.weights = WEIGHTINGS[design.weighting](sample, propensity)
-            if propensity.report is not None:
-                self.models["propensity"] = propensity.report
-            if design.policy == "correlated":
-                self.policy = CorrelatedFamily(sample, propensity, self.variance)
-        by_formula = design.estimator == "dml" and inputs.matrix is not None
-        estimator = ESTIMATORS["dr" if by_formula else design.estimator]
-        if inputs.matrix is not None and estimator.shares_model:
-            model = OutcomeModel(sample, inputs.matrix, inputs.family, self.variance, notes)
-            self.models["outcome"] = model.report
-        for role, loss in learned.losses.items() if learned else ():
-            self.models[role] = ModelFit.of_learner(
-                role, loss, self.models.get(role), len(sample.treated)
-            )
-        parts = Parts(self.variance, self.weights, inputs.matrix, inputs.family, model, learned)
-        self.populations = sample.populations(design.average)
-        # A bootstrap sample can lack a subgroup.
-        self.estimators = {i: estimator(p, parts) for i, p in enumerate(self.populations) if len(p)}
+        self.weights: Weights | None = None
+        self.policy: Callable[[FloatArray], Policy] = partial(Independent, self.sample)
+        if inputs.propensity is not None:
+            self._fit_weights(inputs.propensity, variance, notes)
+        elif learned is not None:  # cross-fitting leaves no term for the learned propensity
+            data = PropensityData.of_log_odds(self.sample, learned.log_odds)
+            self._fit_weights(data, VARIANCES["naive"], notes)
+        self._fit_outcome(learned, notes)
 
-    def means(self, population: int, policy: Policy, notes: Notes) -> Sequence[Estimate | None]:
+    def for_outcome(self, outcome: FloatArray, learned: Learned | None, notes: Notes) -> Self:
+        """The same study for another outcome, which is 0 where the first is missing."""
+        twin = copy.copy(self)
+        matrix = self.inputs.matrix
+        family = outcome_family(self.design, matrix is not None, outcome, "a further outcome")
+        if matrix is not None:
+            require_moderate_model(self.sample, matrix, family)
+        twin.inputs = replace(self.inputs, outcome=outcome, family=family)
+        twin.models = dict(self.models)
+        twin._fit_outcome(learned, notes)
+        return twin
+
+    def _fit_weights(self, data: PropensityData, variance: StackVariance, notes: Notes) -> None:
+        design = self.design
+        propensity = find_propensity(
+            self.sample,
+            data,
+            variance,
+            notes,
+            random_intercept=design.random_intercept,
+            randomization=design.randomization,
+        )
+        self.inputs = replace(self.inputs, propensity=propensity.data)
+        self.weights = WEIGHTINGS[design.weighting](self.sample, propensity)
+        if propensity.report is not None:
+            self.models["propensity"] = propensity.report
+        if design.policy == "correlated":
+            self.policy = CorrelatedFamily(self.sample, propensity, self.variance)
+
+    def _fit_outcome(self, learned: Learned | None, notes: Notes) -> None:
+        inputs = self.inputs
+        estimator = ESTIMATORS[self.design.estimator]
+        model = None
+        if inputs.matrix is not None:
+            estimator = estimator.with_outcome_formula()
+            if estimator.tags.outcome_model is OutcomeUse.SHARED:
+                model = OutcomeModel(
+                    self.sample, inputs.outcome, inputs.matrix, inputs.family, self.variance, notes
+                )
+                self.models["outcome"] = model.report
+        for role, loss in learned.losses.items() if learned else ():
+            on_top = self.models.get(role)
+            self.models[role] = ModelFit.of_learner(role, loss, on_top, len(inputs.outcome))
+        ingredients = Ingredients(
+            outcome=inputs.outcome,
+            variance=self.variance,
+            weights=self.weights,
+            matrix=inputs.matrix,
+            family=inputs.family,
+            model=model,
+            learned=learned.outcome if learned else None,
+        )
+        self.estimators = {
+            number: estimator(population, ingredients)
+            for number, population in enumerate(self.populations)
+            if len(population)  # a bootstrap sample can lack a subgroup
+        }
+        # By population and own treatment, at whatever coverage.
+        self.events = Events.of(inputs.outcome, self._count_by_mean)
+
+    def means(self, population: int, policy: Policy, notes: Notes) -> Sequence[MeanEstimate | None]:
         """Those of the untreated, the treated and everyone."""
         mean = partial(self.estimators[population].mean, policy, notes=notes)
         return policy.means(self.populations[population], mean)
 
-    @cached_property
-    def events(self) -> Events | None:
-        """By population and own treatment, at whatever coverage."""
-        sample = self.sample
-
-        def by_mean(flags: BoolArray) -> FloatArray:
-            flags = flags & sample.observed
-            counts = [
-                [
-                    how_many(flags[p.rows] & own)
-                    for own in (~sample.treated[p.rows], sample.treated[p.rows], True)
-                ]
-                for p in self.populations
-            ]
-            return np.array(counts, dtype=float)[..., None]
-
-        return Events.of(sample.outcome, by_mean)
+    def _count_by_mean(self, flags: BoolArray) -> FloatArray:
+        flags = flags & self.sample.observed
+        counts = []
+        for population in self.populations:
+            flagged = flags[population.rows]
+            treated = how_many(flagged & self.sample.treated[population.rows])
+            counts.append([how_many(flagged) - treated, treated, how_many(flagged)])
+        return np.array(counts, dtype=float)[..., None]
 
     @cached_property
     def cluster_weights(self) -> list[ClusterWeights]:
-        weights = self.weights
-        return [ClusterWeights(weights, p) for p in self.populations] if weights else []
+        """For each population, if there are weights."""
+        if self.weights is None:
+            return []
+        return [ClusterWeights(self.weights, population) for population in self.populations]
 
     def support(self, population: int, policy: Policy) -> Support:
         if self.weights is None:

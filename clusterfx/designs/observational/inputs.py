@@ -5,142 +5,197 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from clusterfx.designs.observational.estimators import ESTIMATORS, OutcomeUse
 from clusterfx.designs.observational.learning.learners import require_scikit_learn
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix, build_outcome_matrix
 from clusterfx.designs.observational.outcome.model import choose_family
-from clusterfx.designs.observational.propensity import Assignment
+from clusterfx.designs.observational.propensity import PropensityData
 from clusterfx.designs.observational.sample import Sample
-from clusterfx.designs.observational.variance import require_moderate_jackknife
+from clusterfx.designs.observational.variance import VARIANCES, require_moderate_jackknife
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inputs.binary import read_binary
 from clusterfx.inputs.data.table import cite
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
 from clusterfx.inputs.formula.terms import Terms
 from clusterfx.inputs.study import Request, Study, prepare
-from clusterfx.notes import Kind
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.clusters import sort_by_size
 from clusterfx.numerics.threads import gather
+from clusterfx.protocol import RowMap
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """A model that the estimator doesn't use is None."""
+class StudyArrays:
+    """In the sample's order. A model that the estimator doesn't use is None."""
 
     sample: Sample
-    assignment: Assignment | None
+    outcome: FloatArray  # 0 where it is missing
+    propensity: PropensityData | None
     matrix: OutcomeMatrix | None
     family: str
     covariates: Matrix | None = None  # the formula's, unless they are the propensity model's
 
-    def take(self, drawn: IntArray) -> "Inputs":
+    def take(self, drawn: IntArray) -> "StudyArrays":
         """The same for a list of clusters, in ascending order, that may repeat."""
         rows = self.sample.clusters.rows(drawn)
-        return Inputs(
+        return StudyArrays(
             self.sample.take(drawn, rows),
-            self.assignment.take(rows) if self.assignment else None,
+            self.outcome[rows],
+            self.propensity.take(rows) if self.propensity else None,
             self.matrix.take(drawn, rows) if self.matrix else None,
             self.family,
         )
 
 
-def read_inputs(request: Request, design: Observational) -> tuple[Study, Inputs, dict[str, str]]:
-    """The study, its arrays, and how each covariate was read."""
+def read_inputs(
+    request: Request, design: Observational
+) -> tuple[Study, StudyArrays, dict[str, str], RowMap]:
+    """The study, its arrays, how each covariate was read, and where the data's rows went."""
     request.require_clusters("observational")
-    propensity, outcome = _model_terms(request, design)
-    models = [terms for terms in (propensity, outcome) if terms is not None]
-    if learning := design._learned_models():
+    propensity_terms, outcome_terms = _model_terms(request, design)
+    learns = bool(design._learned_models())
+    models = [terms for terms in (propensity_terms, outcome_terms) if terms is not None]
+    if learns:
         require_scikit_learn()
         models.append(request.covariates)
     known = design.probability if isinstance(design.probability, str) else None
     study = prepare(request, columns=[design.participation, known], models=models, randomized=False)
-    used = {name for terms in models for name in terms.columns}
-    if unused := [name for name in request.covariates.columns if name not in used]:
-        study.notes.add(
-            Kind.SUPPORT, f"No working model uses the covariates {listing(unused)}.", urgent=True
-        )
-    sample, order = _sort(study)
-    family = "gaussian"
-    if outcome is not None and design.estimator != "dr_picov":
-        family = choose_family(design.family, sample, request.outcome.text)
-    if design.policy == "correlated" or design.estimator == "dr_picov":
-        method = f"estimator={design.estimator!r}"
-        sample.require_moderate_clusters("the correlated policy" if outcome is None else method)
-    matrix = None if outcome is None else build_outcome_matrix(outcome, study, sample, order)
-    if matrix is not None and family != "gaussian" and not matrix.separable:
-        sample.require_moderate_clusters(f"a {family} model in which a covariate meets the count")
-    assignment, kinds = None, dict[str, str]()
-    if propensity is not None:
-        assignment, kinds = _modelled(study, design, propensity, order)
+    _note_unused_covariates(request, models, study.notes)
+
+    sample, outcome, order = _sort(study)
+    family = outcome_family(design, outcome_terms is not None, outcome, request.outcome.text)
+    if design.policy == "correlated":
+        sample.require_moderate_clusters("the correlated policy")
+    if ESTIMATORS[design.estimator].tags.quadratic:
+        sample.require_moderate_clusters(f"estimator={design.estimator!r}")
+    matrix = None
+    if outcome_terms is not None:
+        matrix = build_outcome_matrix(outcome_terms, study, sample, order)
+        require_moderate_model(sample, matrix, family)
+
+    propensity = None
+    kinds: dict[str, str] = {}
+    if propensity_terms is not None:
+        propensity, kinds = _modelled(study, design, propensity_terms, order)
     elif design.probability is not None:
         chance = _known(study, design.probability)[order]
-        assignment = Assignment([], np.zeros((0, len(order))), sample.treated, chance)
-    if design.variance == "small_sample":
-        widths = [len(model.names) for model in (assignment, matrix) if model]
+        propensity = PropensityData([], np.zeros((0, len(order))), sample.treated, chance)
+    if VARIANCES[design.variance].leave_out:
+        widths = [len(model.names) for model in (propensity, matrix) if model]
         require_moderate_jackknife(len(sample.clusters), max(widths, default=0))
+
     covariates = None
-    if learning or (propensity is not request.covariates and request.covariates.atoms):
-        # If only balance() would use them, a fault in them is no reason to refuse the fit.
-        with contextlib.suppress(*() if learning else (ClusterfxError,)):
-            columns = study.covariates(np.ones(len(order), dtype=bool))
-            covariates = replace(columns, values=columns.values[:, order], filled={})
-            kinds |= columns.kinds if learning else {}
-    inputs = Inputs(sample, assignment, matrix, family, covariates)
-    return study, inputs, kinds | (matrix.kinds if matrix else {})
+    if learns:
+        covariates = _sorted_covariates(study, order)
+        kinds |= covariates.kinds
+    elif propensity_terms is not request.covariates and request.covariates.atoms:
+        # Only balance() would use them, so a fault in them is no reason to refuse the fit.
+        with contextlib.suppress(ClusterfxError):
+            covariates = _sorted_covariates(study, order)
+    if matrix is not None:
+        kinds |= matrix.kinds
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    arrays = StudyArrays(sample, outcome, propensity, matrix, family, covariates)
+    return study, arrays, kinds, RowMap.of(study, places=places)
+
+
+def outcome_family(design: Observational, modelled: bool, outcome: FloatArray, name: str) -> str:
+    """That of the outcome model, if there is one by a formula."""
+    if not modelled or "family" in ESTIMATORS[design.estimator].tags.refuses:
+        return "gaussian"
+    return choose_family(design.family, outcome, name)
+
+
+def require_moderate_model(sample: Sample, matrix: OutcomeMatrix, family: str) -> None:
+    if family != "gaussian" and not matrix.separable:
+        sample.require_moderate_clusters(f"a {family} model in which a covariate meets the count")
 
 
 def outcome_formula(request: Request, design: Observational) -> str:
-    treatment, covariates = request.formula.treatment, request.formula.covariates
-    rest = f" {covariates}" if covariates.startswith("-") else f" + {covariates}"
-    default = f"{treatment} * share({treatment}){rest if covariates else ''}"
-    return default if design.outcome is None else design.outcome
+    if design.outcome is not None:
+        return str(design.outcome)
+    treatment = request.formula.treatment
+    covariates = request.formula.covariates
+    exposures = f"{treatment} * share({treatment})"
+    if not covariates:
+        return exposures
+    return (
+        f"{exposures} {covariates}" if covariates.startswith("-") else f"{exposures} + {covariates}"
+    )
 
 
 def _model_terms(request: Request, design: Observational) -> tuple[Terms | None, Terms | None]:
-    propensity, outcome, learned = None, None, design._learned_models()
-    if design.estimator != "reg" and design.probability is None and "propensity" not in learned:
+    """Those of the propensity model and of the outcome model, if they are fitted by a formula."""
+    tags = ESTIMATORS[design.estimator].tags
+    learned = design._learned_models()
+    propensity = outcome = None
+    if tags.weighted and design.probability is None and "propensity" not in learned:
         given = design.propensity
-        propensity = request.covariates if given is None else request.terms(given)
-    if design.estimator not in ("ipw", "hajek") and "outcome" not in learned:
+        propensity = request.covariates if given is None else request.terms(str(given))
+    if tags.outcome_model is not OutcomeUse.NONE and "outcome" not in learned:
         outcome = request.terms(outcome_formula(request, design), exposures=True)
     return propensity, outcome
 
 
-def _sort(study: Study) -> tuple[Sample, IntArray]:
+def _sort(study: Study) -> tuple[Sample, FloatArray, IntArray]:
+    """The sample, its outcome, and the study's row of each of its people."""
     study.require_shared_clusters()
-    clusters, order, ranked = sort_by_size(study.group.codes, len(study.group))
+    clusters, order, old_codes = sort_by_size(study.group.codes, len(study.group))
     outcome = gather(study.outcome, order, np.empty(len(order)))
-    lacking = np.isnan(outcome)
-    outcome[lacking] = 0.0
-    subgroup = study.subgroup
-    codes, count = (subgroup.codes.take(order), len(subgroup)) if subgroup else (None, 0)
-    labels = study.group.levels[ranked]
-    return Sample(
-        clusters, labels, study.treated.take(order), outcome, ~lacking, codes, count
-    ), order
+    missing = np.isnan(outcome)
+    outcome[missing] = 0.0
+    sample = Sample(
+        clusters=clusters,
+        labels=study.group.levels[old_codes],
+        treated=study.treated.take(order),
+        observed=~missing,
+        subgroup=study.subgroup.codes.take(order) if study.subgroup else None,
+        subgroup_labels=study.populations()[1:].tolist(),
+    )
+    return sample, outcome, order
+
+
+def _sorted_covariates(study: Study, order: IntArray) -> Matrix:
+    matrix = study.covariates(np.ones(len(order), dtype=bool))
+    return replace(matrix, values=matrix.values[:, order], filled={})
 
 
 def _modelled(
     study: Study, design: Observational, terms: Terms, order: IntArray
-) -> tuple[Assignment, dict[str, str]]:
-    matrix, response = (
-        build_matrix(terms, study.request.table, study.rows),
-        _response(study, design),
-    )
+) -> tuple[PropensityData, dict[str, str]]:
+    matrix = build_matrix(terms, study.request.table, study.rows)
+    response = _response(study, design).take(order)
+    names = matrix.names
+    columns = matrix.values
     spare = np.empty(len(order))
-    for column in matrix.values:
+    for column in columns:
         column[:] = gather(column, order, spare)
-    names, columns, response = matrix.names, matrix.values, response.take(order)
-    flags = range(len(names) - matrix.indicators, len(names))
-    if lopsided := [i for i in flags if np.ptp(response[columns[i] == 1] * 1) == 0]:
-        study.notes.add(
-            Kind.SUPPORT,
-            f"The propensity model leaves out {listing(names[i] for i in lopsided)}, as the few "
-            "people with that gap all have one treatment. Their filled-in values stay.",
-        )
-        names, columns = np.delete(names, lopsided).tolist(), np.delete(columns, lopsided, axis=0)
-    return Assignment(names, columns, response), matrix.kinds
+    # An indicator of a gap would separate, if all who have the gap had one treatment.
+    indicators = range(len(names) - matrix.indicators, len(names))
+    separating = [i for i in indicators if len(np.unique(response[columns[i] == 1])) == 1]
+    if separating:
+        _note_dropped_indicators([names[i] for i in separating], study.notes)
+        names = np.delete(names, separating).tolist()
+        columns = np.delete(columns, separating, axis=0)
+    return PropensityData(names, columns, response), matrix.kinds
+
+
+def _note_unused_covariates(request: Request, models: list[Terms], notes: Notes) -> None:
+    used = {name for terms in models for name in terms.columns}
+    if unused := [name for name in request.covariates.columns if name not in used]:
+        text = f"No working model uses the covariates {listing(unused)}."
+        notes.add(Kind.DESIGN, text, urgent=True)
+
+
+def _note_dropped_indicators(names: list[str], notes: Notes) -> None:
+    notes.add(
+        Kind.DATA,
+        f"The propensity model leaves out {listing(names)}, as the few "
+        "people with that gap all have one treatment. Their filled-in values stay.",
+    )
 
 
 def _response(study: Study, design: Observational) -> BoolArray:

@@ -1,10 +1,12 @@
 """The options of an observational study, and which of them go together."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 from clusterfx import limits
+from clusterfx.designs.observational.estimators import ESTIMATORS, OutcomeUse
+from clusterfx.designs.observational.variance import VARIANCES
+from clusterfx.designs.observational.weights import WEIGHTINGS
 from clusterfx.errors import (
     ClusterfxError,
     check_choice,
@@ -16,16 +18,6 @@ from clusterfx.errors import (
     refuse_unused,
 )
 from clusterfx.numerics.glm import FAMILIES
-
-ESTIMATORS = {
-    "dr": "doubly robust (regression plus weighted residuals)",
-    "ipw": "inverse probability weighting",
-    "hajek": "normalized inverse probability weighting",
-    "reg": "outcome regression",
-    "dr_wls": "doubly robust (weighted regression)",
-    "dr_picov": "doubly robust (the weight as a covariate)",
-    "dml": "doubly robust, with learners cross-fitted over clusters",
-}
 
 
 class _Default(str):
@@ -91,8 +83,8 @@ class Observational:
     policy: str = "independent"
     alpha: float | Sequence[float] | None = None
     reference: float | None = None
-    propensity: Any = None
-    outcome: Any = None
+    propensity: object = None
+    outcome: object = None
     family: str | None = None
     random_intercept: bool = True
     probability: float | str | None = None
@@ -105,23 +97,35 @@ class Observational:
     repeats: int = 1
     seed: int = 0
 
+    def _learns(self) -> bool:
+        return ESTIMATORS[self.estimator].tags.outcome_model is OutcomeUse.LEARNED
+
     def _learned_models(self) -> list[str]:
         """The working models that are cross-fitted, and not given by a formula or known."""
-        models = ["propensity"] * (self.probability is None) + ["outcome"]
-        return [
-            m for m in models if self.estimator == "dml" and not isinstance(getattr(self, m), str)
-        ]
+        if not self._learns():
+            return []
+        roles = ["propensity", "outcome"] if self.probability is None else ["outcome"]
+        return [role for role in roles if not isinstance(getattr(self, role), str)]
+
+    def _without_learners(self) -> "Observational":
+        """With the default in place of any learner of the user's, which may not pickle."""
+        learned = self._learned_models()
+        if not learned:
+            return self
+        propensity = None if "propensity" in learned else self.propensity
+        outcome = None if "outcome" in learned else self.outcome
+        return replace(self, propensity=propensity, outcome=outcome)
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, ("independent", "correlated"))
-        check_choice("weighting", self.weighting, ("vector", "count"))
+        check_choice("weighting", self.weighting, tuple(WEIGHTINGS))
         check_choice("average", self.average, ("clusters", "individuals"))
         self._default("estimator", "ipw" if self.policy == "correlated" else "dr")
-        self._default("weighting", "count" if self.estimator == "dml" else "vector")
-        jackknife = self.weighting == "count" or self.estimator == "dml"
-        self._default("variance", "small_sample" if jackknife else "sandwich")
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
-        check_choice("variance", self.variance, ("sandwich", "small_sample", "naive"))
+        self._default("weighting", "count" if self._learns() else "vector")
+        jackknife = self.weighting == "count" or self._learns()
+        self._default("variance", "small_sample" if jackknife else "sandwich")
+        check_choice("variance", self.variance, tuple(VARIANCES))
         check_flag("random_intercept", self.random_intercept)
         _check_learning(self)
         check_text("participation", self.participation)
@@ -135,7 +139,9 @@ class Observational:
             check_share("probability", self.probability, zero=False, one=False)
         if self.randomization is not None:
             check_share("randomization", self.randomization, zero=False)
-        _check_combination(self)
+        _check_policy(self)
+        _check_estimator(self)
+        _check_propensity(self)
 
     def _default(self, name: str, value: str) -> None:
         if isinstance(getattr(self, name), _Default | None):
@@ -148,21 +154,21 @@ def _check_learning(design: Observational) -> None:
             raise ClusterfxError(f"{name} is a class. Give an instance: {model.__name__}().")
         if not hasattr(model, "fit"):
             check_text(name, model, f"a right-hand side such as {example!r}, or a learner")
-        elif design.estimator != "dml":
+        elif not design._learns():
             raise ClusterfxError(f'{name} is a learner, which needs estimator="dml".')
     for name, least in (("folds", 2), ("repeats", 1), ("seed", 0)):
         object.__setattr__(design, name, check_count(name, getattr(design, name), least))
-    if design.estimator != "dml":
-        given = {
-            "folds": design.folds != 5,
-            "repeats": design.repeats != 1,
-            "seed": design.seed != 0,
-        }
-        refuse_unused('except to estimator="dml"', **given)
+    if not design._learns():
+        refuse_unused(
+            'except to estimator="dml"',
+            folds=design.folds != Observational.folds,
+            repeats=design.repeats != Observational.repeats,
+            seed=design.seed != Observational.seed,
+        )
         return
     limits.require_within(design.repeats, limits.REPEATS, "repeats", "Five or ten are enough.")
     refuse_unused(
-        'with estimator="dml"',
+        f'with estimator="{design.estimator}"',
         participation=design.participation is not None,
         variance=design.variance != "small_sample",
     )
@@ -170,65 +176,75 @@ def _check_learning(design: Observational) -> None:
     refuse_unused("to a learned outcome model", family=learned and design.family is not None)
 
 
-def _check_combination(design: Observational) -> None:
-    estimator = f"estimator={design.estimator!r}"
-    of_propensity = {
-        "propensity": design.propensity is not None,
-        "random_intercept": not design.random_intercept,
+def _check_policy(design: Observational) -> None:
+    if design.policy != "correlated":
+        return
+    if not ESTIMATORS[design.estimator].tags.any_policy:
+        able = [f'"{name}"' for name, estimator in ESTIMATORS.items() if estimator.tags.any_policy]
+        raise ClusterfxError(
+            f'policy="correlated" is defined only for estimator={" or ".join(able)}, not '
+            f"estimator={design.estimator!r}: no outcome-model or normalized estimator has been "
+            "derived for it."
+        )
+    refuse_unused(
+        'with policy="correlated", which shifts a fitted model of the treatment itself',
+        participation=design.participation is not None,
+        probability=design.probability is not None,
+    )
+    refuse_unused(
+        "as 'individuals' with policy=\"correlated\", whose coverage is a mean over clusters",
+        average=design.average == "individuals",
+    )
+
+
+def _check_estimator(design: Observational) -> None:
+    """Refuse what its tags say that it can't take."""
+    tags = ESTIMATORS[design.estimator].tags
+    with_estimator = f"with estimator={design.estimator!r}"
+    counts = design.weighting == "count"
+    refuse_unused(
+        "as 'count' with participation, which leaves no exact law for who is treated",
+        weighting=counts and design.participation is not None,
+    )
+    given = {
+        "weighting": counts,
+        "family": design.family not in (None, "gaussian"),
         "participation": design.participation is not None,
-        "randomization": design.randomization is not None,
     }
-    if design.policy == "correlated":
-        if design.estimator != "ipw":
-            raise ClusterfxError(
-                f'policy="correlated" is defined only for estimator="ipw", not {estimator}: no '
-                "outcome-model or normalized estimator has been derived for it."
-            )
+    for option, reason in tags.refuses.items():
+        context = f"as 'count' {with_estimator}" if option == "weighting" else with_estimator
+        refuse_unused(f"{context}, {reason}", **{option: given[option]})
+    if tags.outcome_model is OutcomeUse.NONE:
         refuse_unused(
-            'with policy="correlated", which shifts a fitted model of the treatment itself',
-            participation=design.participation is not None,
-            probability=design.probability is not None,
-        )
-        refuse_unused(
-            "as 'individuals' with policy=\"correlated\", whose coverage is a mean over clusters",
-            average=design.average == "individuals",
-        )
-    if design.weighting == "count":
-        refuse_unused(
-            "as 'count' with participation, which leaves no exact law for who is treated",
-            weighting=design.participation is not None,
-        )
-        refuse_unused(
-            f"as 'count' with {estimator}, whose covariate is the vector weight",
-            weighting=design.estimator == "dr_picov",
-        )
-    if design.estimator in ("ipw", "hajek"):
-        refuse_unused(
-            f"with {estimator}, which has no outcome model",
+            f"{with_estimator}, which has no outcome model",
             outcome=design.outcome is not None,
             family=design.family is not None,
         )
-    if design.estimator == "reg":
-        known = design.probability is not None
+    if not tags.weighted:
         refuse_unused(
-            f"with {estimator}, which uses no weights",
-            **of_propensity,
-            probability=known,
-            weighting=design.weighting == "count",
+            f"{with_estimator}, which uses no weights",
+            **_propensity_options(design),
+            probability=design.probability is not None,
+            weighting=counts,
         )
-    if design.estimator == "dr_picov":
-        refuse_unused(
-            f"with {estimator}, which is linear whatever the outcome",
-            family=design.family not in (None, "gaussian"),
-        )
-        refuse_unused(
-            f"with {estimator}, whose exact sums need a logistic model of the treatment itself",
-            participation=design.participation is not None,
-        )
+
+
+def _check_propensity(design: Observational) -> None:
     if design.probability is not None:
-        refuse_unused("with a known probability, as no propensity is fitted", **of_propensity)
+        context = "with a known probability, as no propensity is fitted"
+        refuse_unused(context, **_propensity_options(design))
     if (design.participation is None) != (design.randomization is None):
         raise ClusterfxError(
             "participation (a column) and randomization (the chance that a participant is "
             "treated) go together. Give both, or neither."
         )
+
+
+def _propensity_options(design: Observational) -> dict[str, bool]:
+    """Whether each option of the propensity model was given."""
+    return {
+        "propensity": design.propensity is not None,
+        "random_intercept": not design.random_intercept,
+        "participation": design.participation is not None,
+        "randomization": design.randomization is not None,
+    }

@@ -1,15 +1,16 @@
 """The study sorted by cluster, and the populations that means are taken over."""
 
 import functools
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError
+from clusterfx.inputs.data.labels import LabelArray
+from clusterfx.notes import About
 from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
@@ -25,15 +26,14 @@ from clusterfx.numerics.clusters import Clusters
 
 @dataclass(frozen=True)
 class Sample:
-    """`outcome` is 0 where it is not `observed`. `subgroup` holds codes, -1 for none."""
+    """Who is in the study. `subgroup` holds codes, -1 for none."""
 
     clusters: Clusters
-    labels: NDArray[Any]
+    labels: LabelArray
     treated: BoolArray
-    outcome: FloatArray
-    observed: BoolArray
+    observed: BoolArray  # whether there is an outcome
     subgroup: IntArray | None
-    subgroup_count: int
+    subgroup_labels: list[Hashable]
 
     @cached_property
     def treated_count(self) -> FloatArray:
@@ -55,21 +55,22 @@ class Sample:
 
     def populations(self, average: str) -> list["Population"]:
         """Everyone, then each subgroup."""
-        members = [] if self.subgroup is None else rows_by_code(self.subgroup, self.subgroup_count)
-        return [
-            Population(self, slice(None), average),
-            *(Population(self, rows, average) for rows in members),
-        ]
+        populations = [Population(self, None, slice(None), average)]
+        if self.subgroup is not None:
+            members = rows_by_code(self.subgroup, len(self.subgroup_labels))
+            for label, rows in zip(self.subgroup_labels, members):
+                populations.append(Population(self, label, rows, average))
+        return populations
 
     def take(self, drawn: IntArray, rows: IntArray) -> "Sample":
+        """Those clusters, whose people are these `rows`."""
         return Sample(
             Clusters(self.clusters.sizes[drawn]),
             self.labels[drawn],
             self.treated[rows],
-            self.outcome[rows],
             self.observed[rows],
             None if self.subgroup is None else self.subgroup[rows],
-            self.subgroup_count,
+            self.subgroup_labels,
         )
 
     def require_moderate_clusters(self, method: str) -> None:
@@ -83,19 +84,23 @@ class Sample:
 
 
 class Population:
-    """Some members (`rows`), and the clusters that have any (`held`).
+    """Some members (`rows`), and the clusters in which any are `present`.
 
-    A mean is that of the held clusters' terms. A term is a sum over members divided by `divisor`:
+    A mean is that of those clusters' terms. A term is a sum over members divided by `divisor`:
     their number, or to average over individuals the mean number. `weights` are the terms of 1.
     """
 
-    def __init__(self, sample: Sample, rows: slice | IntArray, average: str) -> None:
+    def __init__(
+        self, sample: Sample, label: Hashable, rows: slice | IntArray, average: str
+    ) -> None:
         self.sample = sample
+        self.label = label  # None for everyone
         self.rows = rows
-        self.held: slice | IntArray = slice(None)
-        self.codes, self.members = sample.clusters.codes, sample.clusters.sizes
-        if not isinstance(rows, slice):
-            self.codes, self.held = renumber(self.codes[rows], len(sample.clusters))
+        self.present: slice | IntArray = slice(None)
+        self.codes = sample.clusters.codes  # each member's cluster, among those present
+        self.members = sample.clusters.sizes
+        if not self.is_everyone:
+            self.codes, self.present = renumber(self.codes[rows], len(sample.clusters))
             self.members = np.bincount(self.codes)
         self.divisor = self.members.astype(float)
         if average == "individuals" and len(self):
@@ -109,6 +114,10 @@ class Population:
     @property
     def is_everyone(self) -> bool:
         return isinstance(self.rows, slice)
+
+    def about(self, alphas: Iterable[float] | None = None) -> About:
+        """Its rows of a table of effects; by default at every coverage."""
+        return About((self.label,), None if alphas is None else tuple(map(float, alphas)))
 
     @cached_property
     def _cells(self) -> IntArray:
@@ -126,7 +135,7 @@ class Population:
 
     @property
     def answered(self) -> FloatArray:
-        """The untreated and the treated members who have an outcome, (2, held)."""
+        """The untreated and the treated members who have an outcome, (2, present)."""
         return self._counts[0]
 
     @property
@@ -138,25 +147,33 @@ class Population:
     def response_rate(self) -> FloatArray:
         return divide(self.answered.sum(axis=1), self.assigned.sum(axis=1))
 
-    def by_arm(self, *factors: FloatArray | None, everyone: bool = False) -> FloatArray:
-        """Each treatment's part of the term for a product of factors, (2, held). None is 1.
+    def by_arm(self, *factors: FloatArray | None) -> FloatArray:
+        """Each treatment's part of the term for a product of factors, (2, present). None is 1.
 
-        Unless `everyone` has a value, those with an outcome stand in for the rest of their arm.
+        Those with an outcome stand in for the rest who have their treatment.
         """
-        given, sums = [values[self.rows] for values in factors if values is not None], self._counts
-        if given:
-            sums = np.zeros(sums.shape)
-            for part in chunks(len(self.codes), 4):
-                product = functools.reduce(np.multiply, (values[part] for values in given))
-                np.add.at(sums.reshape(-1), self._cells[part], product)
-        if everyone:
-            return sums.sum(axis=0) / self.divisor
-        return divide(sums[0], self.divisor * self.response_rate[:, None])
+        answered, _ = self._sums(factors)
+        return divide(answered, self.divisor * self.response_rate[:, None])
+
+    def terms(self, values: FloatArray | None) -> FloatArray:
+        """Of values that every member has, with an outcome or not: (present,)."""
+        return self._sums([values]).sum(axis=(0, 1)) / self.divisor
+
+    def _sums(self, factors: Iterable[FloatArray | None]) -> FloatArray:
+        """Of the product in each cell, which is never formed for everyone at once."""
+        given = [values[self.rows] for values in factors if values is not None]
+        if not given:
+            return self._counts
+        sums = np.zeros((2, 2, len(self)))
+        for part in chunks(len(self.codes), 4):
+            product = functools.reduce(np.multiply, (values[part] for values in given))
+            np.add.at(sums.reshape(-1), self._cells[part], product)
+        return sums
 
     def scatter(self, values: FloatArray) -> FloatArray:
-        """From (k, held) to (k, clusters), with 0 for the others."""
+        """From (k, present) to (k, clusters), with 0 for the others."""
         if self.is_everyone:
             return values
         spread = np.zeros((len(values), len(self.sample.clusters)))
-        spread[:, self.held] = values
+        spread[:, self.present] = values
         return spread

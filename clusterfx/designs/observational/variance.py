@@ -7,8 +7,8 @@ J = Σ J_i, over m clusters:
     small_sample    d_i = (J - J_i)⁻¹ ψ_i      covariance = (1 - 1/m) Σ d_i d_iᵀ
     naive           the sandwich, with the working models' steps set to 0
 
-The stack is block triangular. So each model finds its own `Steps` once, and whatever depends on
-the model carries them forward through its gradient.
+The stack is block triangular. So each working model finds its own `Steps` once, and whatever
+depends on the model propagates them through its gradient.
 """
 
 from collections.abc import Callable
@@ -23,27 +23,27 @@ from clusterfx.numerics.arrays import FloatArray, IntArray, divide
 
 
 @dataclass(frozen=True)
-class Terms:
+class ClusterTerms:
     """The clusters' terms g_i of a mean, at each coverage.
 
-    `carried` is what cluster i's steps in the working models do to their sum: the gradient of
+    `nuisance` is what cluster i's steps in the working models do to their sum: the gradient of
     Σ g, without g_i if the variance leaves the cluster out, times those steps.
     """
 
-    values: FloatArray  # (coverages, held clusters)
-    carried: FloatArray  # (coverages, clusters)
+    values: FloatArray  # (coverages, present)
+    nuisance: FloatArray  # (coverages, clusters)
 
-    def __add__(self, other: "Terms") -> "Terms":
-        return Terms(self.values + other.values, self.carried + other.carried)
+    def __add__(self, other: "ClusterTerms") -> "ClusterTerms":
+        return ClusterTerms(self.values + other.values, self.nuisance + other.nuisance)
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MeanEstimate:
     """A mean at each coverage. `one_cluster` is the most that a single cluster can move it."""
 
     value: FloatArray
     steps: FloatArray  # (coverages, clusters)
-    terms: FloatArray  # (coverages, held clusters), whose mean is the value
+    terms: FloatArray  # (coverages, present), whose mean is the value
     one_cluster: FloatArray
 
 
@@ -54,28 +54,31 @@ class Steps:
     values: FloatArray
     leave_out: bool
 
-    def carry(
-        self, gradient: FloatArray, own: Callable[[], FloatArray], held: slice | IntArray
+    def propagate(
+        self, gradient: FloatArray, own_part: Callable[[], FloatArray], present: slice | IntArray
     ) -> FloatArray:
-        """(G - G_i) d_i, or G d_i, for sums with the gradient G. `own` gives G_i d_i."""
-        carried = gradient @ self.values.T
-        if self.leave_out:
-            carried[:, held] -= own()
-        return carried
+        """G d_i for sums whose gradient is G = Σ G_i, or if the cluster is left out (G - G_i) d_i.
 
-    def carry_weighted(
-        self, weights: FloatArray, gradient: FloatArray, held: slice | IntArray
+        `gradient` is (sums, parameters), and `own_part` gives G_i d_i, (sums, present).
+        """
+        change = gradient @ self.values.T
+        if self.leave_out:
+            change[:, present] -= own_part()
+        return change
+
+    def propagate_weighted(
+        self, weights: FloatArray, gradient: FloatArray, present: slice | IntArray
     ) -> FloatArray:
         """The same if G_i is `weights[:, i]` times `gradient[i]`."""
-        return self.carry(
+        return self.propagate(
             weights @ gradient,
-            lambda: weights * np.einsum("ij,ij->i", gradient, self.values[held]),
-            held,
+            lambda: weights * np.einsum("ij,ij->i", gradient, self.values[present]),
+            present,
         )
 
 
 @dataclass(frozen=True)
-class Variance:
+class StackVariance:
     leave_out: bool = False
     models_known: bool = False
 
@@ -84,49 +87,54 @@ class Variance:
     ) -> Steps:
         """From a model's ψ_i (clusters, parameters) and J. `deleted` gives (J - J_i)⁻¹ ψ_i."""
         if self.models_known:
-            return Steps(np.zeros(scores.shape), False)
+            return Steps(np.zeros(scores.shape), leave_out=False)
         if self.leave_out:
-            return Steps(deleted(), True)
-        return Steps(scores @ np.linalg.pinv(information, 1e-15, hermitian=True), False)
+            return Steps(deleted(), leave_out=True)
+        return Steps(scores @ np.linalg.pinv(information, 1e-15, hermitian=True), leave_out=False)
+
+    def rate_steps(self, events: FloatArray, trials: FloatArray) -> Steps:
+        """Those of the rates Σ events / Σ trials, from counts shaped (rates, clusters)."""
+        if self.models_known:
+            return Steps(np.zeros(events.T.shape), leave_out=False)
+        total = trials.sum(axis=1, keepdims=True)
+        rate = divide(events.sum(axis=1, keepdims=True), total)
+        information = total - trials if self.leave_out else total
+        return Steps(divide(events - rate * trials, information).T, self.leave_out)
 
     def solve(
-        self, population: Population, terms: Terms, weights: FloatArray | None = None
-    ) -> Estimate:
-        """The root μ of Σ (g_i - μ h_i) = 0. The weights h are by default the population's."""
+        self, population: Population, terms: ClusterTerms, weights: FloatArray | None = None
+    ) -> MeanEstimate:
+        """The root μ of Σ (g_i - μ h_i) = 0. The weights h are by default the population's.
+
+        Cluster i's step is (g_i - μ h_i + nuisance_i) / Σ h. If it is left out, so is h_i.
+        """
         weights = population.weights[None] if weights is None else weights
         total = weights.sum(axis=1, keepdims=True)
         value = terms.values.sum(axis=1, keepdims=True) / total
         change = population.scatter(terms.values - value * weights)
-        change += terms.carried
-        rest = total - population.scatter(weights)
-        rest[rest < 1e-10 * total] = np.nan  # nothing but rounding is left without this cluster
-        deleted = change / rest
+        change += terms.nuisance
+        others = total - population.scatter(weights)
+        others[others < 1e-10 * total] = np.nan  # nothing but rounding is left without this cluster
+        deleted = change / others
         steps = deleted if self.leave_out else np.divide(change, total, out=change)
         one_cluster = np.maximum(deleted.max(axis=1), -deleted.min(axis=1))
-        return Estimate(value[:, 0], steps, terms.values, one_cluster)
-
-    def rate_steps(self, events: FloatArray, trials: FloatArray) -> Steps:
-        """Those of the rates Σ events / Σ trials, from counts shaped (rates, clusters)."""
-        total = trials.sum(axis=1, keepdims=True)
-        rate = divide(events.sum(axis=1, keepdims=True), total)
-        steps = divide(events - rate * trials, total - trials if self.leave_out else total).T
-        return Steps(steps * (not self.models_known), self.leave_out)
+        return MeanEstimate(value[:, 0], steps, terms.values, one_cluster)
 
     def scale(self, clusters: int) -> float:
-        """What takes steps to loadings, whose products are the covariance."""
+        """What takes steps to influences, whose products are the covariance."""
         return float(np.sqrt(1 - 1 / clusters)) if self.leave_out else 1.0
 
 
 VARIANCES = {
-    "sandwich": Variance(),
-    "small_sample": Variance(leave_out=True),
-    "naive": Variance(models_known=True),
+    "sandwich": StackVariance(),
+    "small_sample": StackVariance(leave_out=True),
+    "naive": StackVariance(models_known=True),
 }
 
 
 def require_moderate_jackknife(clusters: int, columns: int) -> None:
-    entries = clusters * columns**2
-    if entries > limits.JACKKNIFE_VALUES or entries * columns > limits.JACKKNIFE_WORK:
+    values = clusters * columns**2
+    if values > limits.JACKKNIFE_VALUES or values * columns > limits.JACKKNIFE_WORK:
         raise ClusterfxError(
             f'variance="small_sample" solves a system of {columns:,} equations for each of '
             f"{clusters:,} clusters, which is too large: clusters times columns squared may be "

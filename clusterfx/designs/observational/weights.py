@@ -15,25 +15,31 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.numerics.conditional import given_count
 from clusterfx.numerics.counts import log_choose
 
+_LARGEST_LOG = 150.0  # beyond it, one cluster is the whole estimate anyway
+
 
 @dataclass(frozen=True)
 class Weights:
     """w_ij(a, α) = 1(A_ij = a) · the policy's chance · factor_ij / exp(log_denominator_i).
 
-    ∂ log w_ij is `surplus[:, j]`, which lacks σ's row of zeros, less the propensity's gradient.
-    Without a factor it is 1, and there is no surplus.
+    ∂ log w_ij is `person_gradient[:, j]` less the propensity's gradient. The former lacks σ's row,
+    which is 0. Without a factor, that is 1 and people have no gradient of their own.
     """
 
     propensity: Propensity
     log_denominator: FloatArray
     factor: FloatArray | None = None
-    surplus: FloatArray | None = None
+    person_gradient: FloatArray | None = None
 
     def logs(self, policy: Policy, arm: int | None, population: Population) -> FloatArray:
-        """The log of the clusters' part, (coverages, held). `arm=None` is for everyone's mean."""
-        logs = policy.log_chance(arm)[:, population.held]
-        logs -= self.log_denominator[population.held]
+        """The log of the clusters' part, (coverages, present). `arm=None` is everyone's."""
+        logs = policy.log_chance(arm)[:, population.present]
+        logs -= self.log_denominator[population.present]
         return logs
+
+    def of_clusters(self, policy: Policy, arm: int | None, population: Population) -> FloatArray:
+        """That part itself."""
+        return exp_weights(self.logs(policy, arm, population))
 
 
 def vector_weights(sample: Sample, propensity: Propensity) -> Weights:
@@ -51,17 +57,16 @@ def count_weights(sample: Sample, propensity: Propensity, *, gradient: bool = Tr
     Imbens, arXiv 2107.12420). With n_a people at treatment a, C(n - 1, k) = C(n, s) n_a / n, so
     the denominator is P(S = s) / C(n, s) and the factor (n_a / n) / P(A_ij = a | S = s).
     """
-    clusters, columns = sample.clusters, propensity.assignment.columns
-    law = given_count(
-        clusters, propensity.predictor(), sample.treated, columns if gradient else columns[:0]
-    )
+    clusters = sample.clusters
+    columns = propensity.data.columns if gradient else propensity.data.columns[:0]
+    law = given_count(clusters, propensity.predictor(), sample.treated, columns)
     log_count = propensity.log_probability - law.log_vector
     coverage = sample.coverage[clusters.codes]
     return Weights(
         propensity,
-        log_count - log_choose(clusters.sizes * 1.0, sample.treated_count),
-        divide(np.where(sample.treated, coverage, 1 - coverage), law.own),
-        law.surplus,
+        log_denominator=log_count - log_choose(clusters.sizes.astype(float), sample.treated_count),
+        factor=divide(np.where(sample.treated, coverage, 1 - coverage), law.own),
+        person_gradient=law.surplus,
     )
 
 
@@ -69,7 +74,7 @@ WEIGHTINGS = {"vector": vector_weights, "count": count_weights}
 
 
 def exp_weights(logs: FloatArray) -> FloatArray:
-    logs = np.minimum(logs, 150.0)  # beyond that, one cluster is the whole estimate anyway
+    logs = np.minimum(logs, _LARGEST_LOG)
     return np.exp(logs, out=logs)
 
 

@@ -1,131 +1,154 @@
 """A two-stage trial, fitted."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from clusterfx.designs.two_stage.arms import find_arms
-from clusterfx.designs.two_stage.options import ESTIMATORS, TwoStage
-from clusterfx.designs.two_stage.trial import TwoStageTrial
+from clusterfx.designs.two_stage.arms import Participants, find_arms
+from clusterfx.designs.two_stage.estimators import ESTIMATORS
+from clusterfx.designs.two_stage.options import TwoStage
+from clusterfx.designs.two_stage.trial import TwoStageEstimates, TwoStageTrial
 from clusterfx.errors import as_list
 from clusterfx.inputs.study import Request, Study, prepare
-from clusterfx.numerics.arrays import FloatArray, IntArray, divide, narrow
-from clusterfx.protocol import SPILLOVER_EFFECTS, Analysis, Balance, Columns, Estimates
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, narrow
+from clusterfx.protocol import (
+    SPILLOVER_EFFECTS,
+    TREATED,
+    UNTREATED,
+    ArmWeights,
+    Balance,
+    Columns,
+    Coverages,
+    RowMap,
+    TrialAnalysis,
+)
 
 
 def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
     study.require_shared_clusters()
-    adjusted = bool(study.request.covariates.atoms)
-    return TwoStageTrial(
-        study.outcome,
-        design,
-        find_arms(study, design),
-        study.treated,
-        narrow(study.group.codes, len(study.group)),
-        narrow(study.subgroup.codes, len(study.subgroup)) if study.subgroup else None,
-        study.covariates(~np.isnan(study.outcome)) if adjusted else None,
-        study.group.levels,
-        study.populations(),
-        uptake=study.uptake,
+    people = Participants(
+        arms=find_arms(study, design),
+        cluster=narrow(study.group.codes, len(study.group)),
+        treated=study.treated,
+        subgroup=narrow(study.subgroup.codes, len(study.subgroup)) if study.subgroup else None,
     )
+    covariates = None
+    if study.request.covariates.atoms:
+        covariates = study.covariates(~np.isnan(study.outcome))
+    labels = study.group.levels
+    return TwoStageTrial(study.outcome, design, people, covariates, labels, study.populations())
 
 
-class TwoStageAnalysis(Analysis):
+class TwoStageAnalysis(TrialAnalysis):
     title = "Two-stage randomized trial"
     effects = SPILLOVER_EFFECTS
     trial: TwoStageTrial
+    estimates: TwoStageEstimates
 
     def __init__(self, request: Request, design: TwoStage) -> None:
         request.require_clusters("two_stage")
         study = prepare(request, columns=[design.allocation], uptake=design.uptake)
         trial = prepare_trial(study, design)
-        super().__init__(
-            study, trial.covariates.kinds if trial.covariates else {}, len(study.treated)
-        )
+        kinds = trial.covariates.kinds if trial.covariates else {}
+        super().__init__(study, kinds, len(trial.outcome))
+        row_map = RowMap.of(study)
+        uptake = study.uptake
         del study  # the trial has its own copies, and the fit needs the memory
-        self.design, self.arms, self.labels = design, trial.arms, trial.cluster_labels
-        self.alphas, self.uptake = self.arms.names, design.uptake
+
+        self.arms = trial.people.arms
+        self.subgroup_codes = trial.people.subgroup
+        self.alphas = self.arms.names
         self.reference = self.alphas[int(self.arms.coverage.argmin())]
         if design.reference is not None:
             self.reference = self.arms.find("reference", design.reference)
-        self.estimates = self.run(trial)
+        self.run(trial, row_map, design.uptake, uptake)
         self.facts = {
             "Arms": self.arms.describe(),
-            "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator]}",
+            "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator].description}",
             "Average": f"over {design.average}",
-            "Variance": "conservative" if design.estimator == "natural" else design.variance,
+            "Variance": "design" if design._uses_design_variance() else "conservative",
         }
 
-    def coverages(self, name: str, given: Any) -> tuple[Any, ...]:
+    def coverages(self, name: str, given: object) -> Coverages:
         return tuple(self.arms.find(name, value) for value in as_list(name, given))
 
-    def means(self, alphas: tuple[Any, ...]) -> Estimates:
-        return self.estimates
-
     def observed_coverage(self) -> FloatArray:
-        people = self.estimates.assigned[0]
-        return people[1] / people.sum(axis=0)
+        untreated, treated = self.estimates.assigned[0]
+        return treated / (untreated + treated)
 
     def group_sizes(self) -> tuple[str, IntArray]:
-        return "cluster", np.bincount(self.trial.cluster)
+        return "cluster", np.bincount(self.trial.people.cluster)
 
-    def subgroup_codes(self) -> IntArray:
-        assert self.trial.subgroup is not None
-        return self.trial.subgroup
-
-    def balance(self, alphas: tuple[Any, ...]) -> Balance:
+    def balance(self, alphas: Coverages) -> Balance:
         """Within a cluster, those with each treatment stand for all of it."""
-        trial, seen = self.trial, ~np.isnan(self.trial.outcome)
-        cluster, treated = trial.cluster[seen].astype(int), trial.treated[seen]
-        whole = np.bincount(trial.cluster)[cluster] ** (self.design.average == "individuals")
+        people = self.trial.people
+        observed = ~np.isnan(self.trial.outcome)
+        cluster = people.cluster[observed].astype(int)
+        treated = people.treated[observed]
+        cluster_weight = np.ones(len(cluster))
+        if self.trial.design.average == "individuals":
+            cluster_weight = np.bincount(people.cluster)[cluster]
         cell = 2 * cluster + treated
-        weights, arm = whole / np.bincount(cell)[cell], self.arms.of_cluster[cluster]
-        members = (
-            (own, alpha, (arm == self.alphas.index(alpha)) & (treated == own))
-            for alpha in alphas
-            for own in (0, 1)
-        )
-        arms = ((own, alpha, who, weights * who) for own, alpha, who in members if who.any())
-        names, columns = (
-            ([], weights[:0])
-            if trial.covariates is None
-            else (trial.covariates.names, trial.covariates.values)
-        )
-        return Balance(names, columns, whole / np.bincount(cluster)[cluster], arms)
+        weights = cluster_weight / np.bincount(cell)[cell]
+
+        def arms() -> Iterator[ArmWeights]:
+            for alpha in alphas:
+                in_arm = self.arms.of_cluster[cluster] == self.alphas.index(alpha)
+                for treatment in (UNTREATED, TREATED):
+                    member = in_arm & (treated == treatment)
+                    if member.any():
+                        yield ArmWeights(treatment, alpha, member, weights * member)
+
+        target = cluster_weight / np.bincount(cluster)[cluster]
+        if (covariates := self.trial.covariates) is None:
+            return Balance([], np.zeros((0, len(target))), target, arms())
+        return Balance(covariates.names, covariates.values, target, arms())
 
     def group_estimates(self) -> Iterator[Columns]:
-        cells, assigned = self.estimates.cells, self.estimates.assigned
-        size, members = assigned[0].sum(axis=0), assigned.sum(axis=1)
-        if self.design.estimator == "ht":
-            scale, share = divide(size, members)[:, None], divide(assigned, assigned[0])
-            known = (cells.people > 0) & ((cells.count > 0) | (assigned == 0))
-            estimate = np.where(known, scale * share * cells.mean, np.nan)
-            variance = np.where(known, scale**2 * cells.sample_variance(), np.nan)
-        else:
+        """A mean has the variance (1 - n_jz/n_j) s²/n_jz, and a direct effect Σ_z s²/n_jz."""
+        people = self.estimates.assigned[0]
+        responders = self.estimates.cells.people
+        estimate, spread = self._cluster_means()
+        uncorrected = divide(spread, responders, np.nan)
+        unsampled = 1 - responders / people.sum(axis=0)
+        exact = np.where(np.isnan(estimate), np.nan, 0.0)
+        variance = np.where(unsampled > 0, unsampled * uncorrected, exact)
+        for z in (UNTREATED, TREATED):
+            yield self._cluster_rows("mean", z, people[z] > 0, estimate[:, z], variance[:, z])
+        direct = estimate[:, TREATED] - estimate[:, UNTREATED]
+        has_both = (people > 0).all(axis=0)
+        yield self._cluster_rows("direct", np.nan, has_both, direct, uncorrected.sum(axis=1))
+
+    def _cluster_means(self) -> tuple[FloatArray, FloatArray]:
+        """Each cell's estimate, and the sample variance s² of its people's terms."""
+        cells = self.estimates.cells
+        if ESTIMATORS[self.trial.design.estimator].normalized:
+            spread = np.where(cells.count > 1, cells.shifted(-cells.mean).sample_variance(), np.nan)
             estimate = np.where(cells.count > 0, cells.mean, np.nan)
-            residual = np.where(
-                cells.count > 1, cells.shifted(-cells.mean).sample_variance(), np.nan
-            )
-            variance = divide(residual, cells.share() ** 2, np.nan)
-        error = divide(variance, cells.people, np.nan)
-        unsampled = 1 - cells.people / size
-        own = np.where(unsampled > 0, unsampled * error, 0 * estimate)
-        exists = assigned[0] > 0
-        quantities = (
-            ("mean", 0, exists[0], estimate[:, 0], own[:, 0]),
-            ("mean", 1, exists[1], estimate[:, 1], own[:, 1]),
-            ("direct", np.nan, exists.all(axis=0), estimate[:, 1] - estimate[:, 0], error.sum(1)),
-        )
-        names = np.array(self.alphas, dtype=object)[self.arms.of_cluster]
-        for quantity, treatment, wanted, values, variances in quantities:
-            population, cluster = np.nonzero((cells.members > 0) & wanted)
-            yield {
-                "group": self.labels[cluster],
-                "subgroup": self.subgroups[population],
-                "alpha": names[cluster],
-                "quantity": quantity,
-                "treatment": treatment,
-                "estimate": values[population, cluster],
-                "std_error": np.sqrt(variances[population, cluster]),
-            }
+            return estimate, divide(spread, cells.share() ** 2, np.nan)
+        assigned = self.estimates.assigned
+        members = assigned.sum(axis=1)
+        scale = divide(members[0], members)[:, None]  # n_j / M_j
+        known = (cells.people > 0) & ((cells.count > 0) | (assigned == 0))
+        estimate = np.where(known, scale * divide(assigned, assigned[0]) * cells.mean, np.nan)
+        return estimate, np.where(known, scale**2 * cells.sample_variance(), np.nan)
+
+    def _cluster_rows(
+        self,
+        quantity: str,
+        treatment: float,
+        clusters: BoolArray,
+        estimate: FloatArray,
+        variance: FloatArray,
+    ) -> Columns:
+        """For those clusters, in each population that has members there."""
+        population, cluster = np.nonzero((self.estimates.cells.members > 0) & clusters)
+        return {
+            "group": self.trial.cluster_labels[cluster],
+            "subgroup": self.subgroups[population],
+            "alpha": np.array(self.alphas, dtype=object)[self.arms.of_cluster[cluster]],
+            "quantity": quantity,
+            "treatment": treatment,
+            "estimate": estimate[population, cluster],
+            "std_error": np.sqrt(variance[population, cluster]),
+        }

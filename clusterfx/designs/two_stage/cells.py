@@ -23,12 +23,16 @@ class Summaries:
 
     @property
     def members(self) -> FloatArray:
+        """At either treatment: (populations, clusters)."""
         return self.count.sum(axis=1)
 
     def of_clusters(self, clusters: IntArray) -> "Summaries":
-        return Summaries(*(part[..., clusters] for part in (self.count, self.mean, self.squares)))
+        return Summaries(
+            self.count[..., clusters], self.mean[..., clusters], self.squares[..., clusters]
+        )
 
     def shifted(self, amount: FloatArray) -> "Summaries":
+        """Those of the outcome plus that amount."""
         return replace(self, mean=self.mean + amount)
 
     def share(self) -> FloatArray:
@@ -36,30 +40,39 @@ class Summaries:
         return divide(self.count, self.people)
 
     def sample_variance(self) -> FloatArray:
-        """That of outcome x member flag among the people with each treatment; NaN for one."""
+        """That of outcome · member flag among the people with each treatment; NaN for one."""
         squares = self.squares + self.count * self.mean**2 * (1 - self.share())
         return divide(squares, self.people - 1, np.nan)
 
+    def covariance_with_flag(self) -> FloatArray:
+        """The sample covariance of outcome · member flag with the flag; 0 for one person."""
+        return divide(self.count * self.mean * (1 - self.share()), self.people - 1)
+
 
 def cell_codes(
-    clusters: IntArray, count: int, treated: BoolArray, subgroup: IntArray | None
+    cluster: IntArray, clusters: int, treated: BoolArray, subgroup: IntArray | None
 ) -> IntArray:
-    """Codes into (no subgroup and each subgroup, treatments, clusters)."""
-    codes = np.zeros(len(clusters), int) if subgroup is None else np.add(subgroup, 1, dtype=int)
+    """Codes into (no subgroup and each subgroup, treatments, clusters), built in place."""
+    codes = np.zeros(len(cluster), int) if subgroup is None else np.add(subgroup, 1, dtype=int)
     codes *= 2
     codes += treated
-    codes *= count
-    codes += clusters
+    codes *= clusters
+    codes += cluster
     return codes
+
+
+def with_everyone_first(counts: FloatArray) -> FloatArray:
+    """Counts by those codes, with everyone's in place of those in no subgroup."""
+    return np.concatenate([counts.sum(axis=0, keepdims=True), counts[1:]])
 
 
 def summarize(cells: Cells, shape: tuple[int, ...], outcome: FloatArray) -> Summaries:
     mean, deviation = cells.split(outcome)
     squares = sums_of_products(cells.codes, deviation, deviation, len(mean)).reshape(shape)
-    count, mean = cells.total.reshape(shape).copy(), mean.reshape(shape)
-    # The first layer, those in no subgroup, makes way for everyone.
-    everyone = count.sum(axis=0)
-    pooled = (divide(count, everyone) * mean).sum(axis=0)
-    squares[0] = (squares + count * (mean - pooled) ** 2).sum(axis=0)
-    count[0], mean[0] = everyone, pooled
-    return Summaries(count, mean, squares)
+    mean = mean.reshape(shape)
+    count = cells.total.reshape(shape)
+    counts = with_everyone_first(count)
+    pooled_mean = (divide(count, counts[0]) * mean).sum(axis=0)
+    squares[0] = (squares + count * (mean - pooled_mean) ** 2).sum(axis=0)
+    mean[0] = pooled_mean
+    return Summaries(counts, mean, squares)

@@ -1,116 +1,149 @@
 """The randomization tests of a two-stage trial."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from collections.abc import Hashable
 
 import numpy as np
 
-from clusterfx.blocks.redraws import CellMoments, Redraws, as_pair
-from clusterfx.designs.two_stage.arms import too_small
+from clusterfx.blocks.redraws import Redraws, UnitProducts, as_one_row
+from clusterfx.designs.two_stage.arms import FAR_FROM_LABEL, Participants, too_small
+from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
     divide,
+    how_many,
     offsets,
     totals,
 )
 from clusterfx.numerics.regression import Cells
-from clusterfx.protocol import EVERYONE, Compared, Pair, Randomization, SharpNull
-
-if TYPE_CHECKING:
-    from clusterfx.designs.two_stage.trial import TwoStageTrial
-
-
-def within_clusters(trial: "TwoStageTrial", compared: Compared, null: SharpNull) -> SharpNull:
-    """A direct effect: treatment is dealt afresh in the clusters of its own arm."""
-    return replace(null, movable=trial.arms.of_cluster[trial.cluster] == compared.coverages[0])
+from clusterfx.protocol import (
+    EVERYONE,
+    TREATED,
+    WHOLE,
+    EffectToTest,
+    JointEffects,
+    Randomization,
+    SharpNull,
+)
 
 
 def across_arms(
-    trial: "TwoStageTrial", compared: Compared, rng: np.random.Generator
+    people: Participants,
+    outcome: FloatArray,
+    average: str,
+    effect: EffectToTest,
+    rng: np.random.Generator,
 ) -> list[SharpNull]:
     """The two arms are dealt afresh over the clusters' means: of everyone, or of focal people."""
-    count, cluster = len(trial.cluster_labels), trial.cluster.astype(int)
-    used = np.isin(trial.arms.of_cluster, compared.coverages)[cluster] & ~np.isnan(trial.outcome)
-    if compared.arms[0] != EVERYONE:
-        used &= _focal(trial, compared, rng)
+    cluster = people.cluster.astype(int)
+    used = np.isin(people.arms.of_cluster, effect.coverages)[cluster] & ~np.isnan(outcome)
+    if effect.arms[0] != EVERYONE:
+        used &= focal_people(people, outcome, effect, rng)
     nulls = []
-    for row, population in enumerate(compared.populations):
-        member = used & (trial.subgroup == population - 1 if population else True)
-        cells = Cells.of(cluster[member], count)
-        has = cells.total > 0
-        arm = 1 * (trial.arms.of_cluster[has] == compared.coverages[0])
-        if np.bincount(arm, minlength=2).min() < 2:
+    for row, population in enumerate(effect.populations):
+        member: BoolArray = np.ones(len(cluster), bool)
+        if population != WHOLE:
+            member = people.subgroup == population - 1
+        cells = Cells.of(cluster[used & member], people.clusters)
+        present = cells.total > 0
+        in_first = (people.arms.of_cluster[present] == effect.coverages[0]).astype(int)
+        if np.bincount(in_first, minlength=2).min() < 2:
             continue
-        weight = np.ones(len(arm))
-        if trial.design.average == "individuals":
-            members = trial.subgroup == population - 1 if population else None
-            weight = totals(cluster, members, count)[has]
-        columns, order = (
-            np.array([cells.mean(trial.outcome[member])[has], arm]),
-            np.arange(len(arm)),
-        )
-        analyse = Redraws(columns, weight, order, arm, 0 * arm, (1, 0))
-        nulls.append(SharpNull(Randomization(arm, 0 * arm), arm >= 0, order * 1.0, analyse, [row]))
+        weight = np.ones(len(in_first))
+        if average == "individuals":
+            weight = totals(cluster, member, people.clusters)[present]
+        columns = np.array([cells.mean(outcome[used & member])[present], in_first])
+        units = Randomization(in_first, block=np.zeros(len(in_first), int))
+        order = np.arange(len(in_first))
+        analyse = Redraws(columns, weight, order, units, compared=(1, 0))
+        nulls.append(SharpNull(units, np.ones(len(order), bool), order, analyse, [row]))
     return nulls
 
 
-def _focal(trial: "TwoStageTrial", compared: Compared, rng: np.random.Generator) -> BoolArray:
+def focal_people(
+    people: Participants, outcome: FloatArray, effect: EffectToTest, rng: np.random.Generator
+) -> BoolArray:
     """People with the treatment, drawn at random in a number that only their cluster's size sets.
 
     They are then a random subset of their cluster whichever arm it is in, so the arms can be
-    permuted over them (after Basse, Feller and Toulis 2019). The number is max(1, ⌊s n⌋), for the
-    largest s in twentieths that neither arm's coverage, nor any cluster, falls short of.
+    permuted over them (after Basse, Feller and Toulis 2019).
     """
-    arms, own, cluster = trial.arms, compared.arms[0], trial.cluster.astype(int)
-    people = totals(2 * cluster + trial.treated, None, 2 * len(arms.of_cluster)).reshape(-1, 2).T
-    sizes, kept = people.sum(axis=0), ~too_small(arms, people) & (people[own] > 0)
-    kept &= np.isin(arms.of_cluster, compared.coverages)
-    planned = np.array([_planned(arms.names[i], arms.coverage[i]) for i in compared.coverages])
-    shares = np.arange(20 * (planned if own else 1 - planned).min() // (1 - 1e-9) + 1) / 20
-    numbers = np.maximum(np.floor(np.outer(shares, sizes) + 1e-9), 1)
-    number = numbers[(numbers <= people[own])[:, kept].all(axis=1)][-1] * kept
+    treatment = effect.arms[0]
+    cluster = people.cluster.astype(int)
     # Sorted first, so that the draw doesn't depend on the order of the rows.
-    order = np.lexsort((trial.outcome, trial.treated, cluster))
-    order = order[np.lexsort((rng.random(len(order)), trial.treated[order] != own, cluster[order]))]
+    order = np.lexsort((outcome, people.treated, cluster))
+    lacks_treatment = people.treated[order] != treatment
+    order = order[np.lexsort((rng.random(len(order)), lacks_treatment, cluster[order]))]
+    rank = np.arange(len(order)) - offsets(np.bincount(cluster))[cluster[order]]
     focal = np.zeros(len(order), dtype=bool)
-    rank = np.arange(len(order)) - offsets(sizes.astype(int))[cluster[order]]
-    focal[order] = rank < number[cluster[order]]
+    focal[order] = rank < _focal_numbers(people, effect)[cluster[order]]
     return focal
 
 
-def _planned(name: object, realised: float) -> float:
-    return name if isinstance(name, float) and abs(name - realised) <= 0.1 else realised
+def _focal_numbers(people: Participants, effect: EffectToTest) -> FloatArray:
+    """max(1, ⌊s n⌋) for a cluster of n people, or 0 for one that can't take part.
+
+    s is the largest share, in twentieths, that neither arm's plan nor any cluster falls short of.
+    """
+    arms = people.arms
+    treatment = effect.arms[0]
+    counts = people.counts()
+    eligible = np.isin(arms.of_cluster, effect.coverages)
+    eligible &= ~too_small(arms, counts) & (counts[treatment] > 0)
+    coverages = np.array([_planned(arms.names[i], arms.coverage[i]) for i in effect.coverages])
+    least_planned = (coverages if treatment == TREATED else 1 - coverages).min()
+    shares = np.arange(20 * least_planned // (1 - 1e-9) + 1) / 20
+    numbers = np.maximum(np.floor(np.outer(shares, counts.sum(axis=0)) + 1e-9), 1)
+    feasible = (numbers <= counts[treatment])[:, eligible].all(axis=1)
+    return numbers[feasible][-1] * eligible
+
+
+def _planned(name: Hashable, realised: float) -> float:
+    """An arm's name, if that looks like its coverage."""
+    if isinstance(name, float) and abs(name - realised) <= FAR_FROM_LABEL:
+        return name
+    return realised
 
 
 class DirectRedraws:
     """One arm's direct effect and its variance, as in `estimators`, for many assignments at once.
 
     Every outcome must be there, with no covariates, and every cluster must have both treatments.
+    Then the effect is the mean of the K clusters' scaled differences, and its variance is
+
+        (1 - f) S²/K + f Σ_j Σ_z s²_j(z) / (n_jz K²)
+
+    where f is K/J for the design variance, and 0 for the conservative one.
     """
 
-    def __init__(self, trial: "TwoStageTrial", arm: int, dose: FloatArray) -> None:
-        cluster, own = trial.cluster.astype(int), trial.arms.of_cluster == arm
-        self.rows, self.count, clusters = own[cluster], int(own.sum()), len(own)
-        block, sizes = (np.cumsum(own) - 1)[cluster[self.rows]], np.bincount(cluster)
-        self.scale = (sizes / sizes.mean()) ** (trial.design.average == "individuals")
-        columns = Cells.of(block, self.count).centre(np.array([trial.outcome, dose])[:, self.rows])
-        self.scale = self.scale[own]
-        self.moments = CellMoments(columns.T, np.ones(len(block)), block, self.count)
-        treated = np.bincount(block, trial.treated[self.rows])
-        sharp = trial.design.variance == "design" and trial.design.estimator != "natural"
-        sharp &= min(treated.min(), (sizes[own] - treated).min()) > 1
-        self.sampled = self.count / clusters * sharp
+    def __init__(
+        self, people: Participants, columns: FloatArray, in_arm: BoolArray, design: TwoStage
+    ) -> None:
+        """`columns` are everyone's outcome and dose, and `in_arm` marks the clusters."""
+        counts = people.counts()
+        sizes = counts.sum(axis=0)
+        self._rows = in_arm[people.cluster]
+        self._clusters = how_many(in_arm)
+        self._scale = np.ones(self._clusters)
+        if design.average == "individuals":
+            self._scale = sizes[in_arm] / sizes.mean()
+        block = (np.cumsum(in_arm) - 1)[people.cluster[self._rows]]
+        centred = Cells.of(block, self._clusters).centre(columns[:, self._rows])
+        self._products = UnitProducts(centred.T, np.ones(len(block)), block, self._clusters)
+        uses_within = design._uses_design_variance() and counts[:, in_arm].min() > 1
+        self._fraction = self._clusters / len(in_arm) if uses_within else 0.0
 
-    def __call__(self, assignments: IntArray) -> Pair:
-        cells = [self.moments.of(1.0 * (assignments[:, self.rows] == own)) for own in (0, 1)]
-        terms = (cells[1][1] - cells[0][1]) * self.scale[:, None]
-        apart = terms - terms.mean(axis=1, keepdims=True)
-        between = apart.swapaxes(1, 2) @ apart / (self.count * (self.count - 1))
-        within = sum(
-            np.einsum("rb,rbij->rij", divide(self.scale**2, n * (n - 1)), squares)
-            for n, _, squares in cells
-        )
-        covariance = (1 - self.sampled) * between + self.sampled * within / self.count**2
-        return as_pair(terms.mean(axis=1), covariance)
+    def __call__(self, assignments: IntArray) -> JointEffects:
+        assignments = assignments[:, self._rows]
+        untreated = self._products.moments(1.0 * (assignments == 0))
+        treated = self._products.moments(1.0 * (assignments == 1))
+        terms = (treated.means - untreated.means) * self._scale[:, None]
+        deviation = terms - terms.mean(axis=1, keepdims=True)
+        between = deviation.swapaxes(1, 2) @ deviation / (self._clusters * (self._clusters - 1))
+        within = np.zeros(between.shape)
+        for people, _, squares in (untreated, treated):
+            factor = divide(self._scale**2, people * (people - 1))
+            within += np.einsum("rb,rbij->rij", factor, squares)
+        covariance = (1 - self._fraction) * between + self._fraction * within / self._clusters**2
+        return as_one_row(terms.mean(axis=1), covariance)

@@ -1,16 +1,11 @@
 """The options of a two-stage trial."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.errors import ClusterfxError, check_choice, check_shares, check_text, refuse_unused
-
-ESTIMATORS = {
-    "ht": "Horvitz-Thompson",
-    "hajek": "normalized Horvitz-Thompson",
-    "natural": "the mean of the clusters' plain means",
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +43,7 @@ class TwoStage:
 
     allocation: str | None = None
     coverages: Mapping[Any, float] | None = None
-    reference: Any = None
+    reference: Hashable = None
     average: str = "clusters"
     estimator: str = "ht"
     variance: str = "design"
@@ -60,10 +55,11 @@ class TwoStage:
         check_choice("average", self.average, ("clusters", "individuals"))
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
         check_choice("variance", self.variance, ("design", "conservative"))
-        if self.estimator == "natural" and self.average == "individuals":
+        if self.average not in ESTIMATORS[self.estimator].averages:
+            (only,) = ESTIMATORS[self.estimator].averages
             raise ClusterfxError(
-                'estimator="natural" is a mean of clusters. For average="individuals", use '
-                'estimator="hajek".'
+                f'estimator="{self.estimator}" is a mean of {only}. For average="{self.average}", '
+                'use estimator="hajek".'
             )
         if self.coverages is not None:
             refuse_unused(
@@ -75,3 +71,6 @@ class TwoStage:
                 label: check_shares("coverages", [c])[0] for label, c in self.coverages.items()
             }
             object.__setattr__(self, "coverages", checked)
+
+    def _uses_design_variance(self) -> bool:
+        return self.variance == "design" and ESTIMATORS[self.estimator].has_design_variance

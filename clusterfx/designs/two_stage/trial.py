@@ -2,34 +2,41 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from clusterfx.designs.two_stage import estimators
-from clusterfx.designs.two_stage.arms import Arms, too_small
-from clusterfx.designs.two_stage.cells import Summaries, cell_codes, summarize
-from clusterfx.designs.two_stage.notes import (
-    FittedArm,
-    note_clusters,
-    note_level,
-    note_subgroups,
-    note_thin_data,
-    note_too_small,
+from clusterfx.blocks.covariates import (
+    CovariateFit,
+    cluster_level_inflation,
+    fit_covariates,
+    note_adjustment,
+    note_too_many_covariates,
 )
-from clusterfx.designs.two_stage.nulls import DirectRedraws, across_arms, within_clusters
+from clusterfx.designs.two_stage.arms import Participants, too_small
+from clusterfx.designs.two_stage.cells import (
+    Summaries,
+    cell_codes,
+    summarize,
+    with_everyone_first,
+)
+from clusterfx.designs.two_stage.checks import ACROSS_ARMS, ArmChecks, note_too_small
+from clusterfx.designs.two_stage.estimators import ESTIMATORS
+from clusterfx.designs.two_stage.fitted_arms import SideBySide, fit_arms
+from clusterfx.designs.two_stage.nulls import DirectRedraws, across_arms
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.uncertainty import TwoStageUncertainty
+from clusterfx.errors import ClusterfxError
+from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.inputs.formula.matrix import Matrix
-from clusterfx.notes import Kind, Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
-from clusterfx.numerics.regression import TOO_MANY_BETWEEN, Cells, adjust, between_inflation
+from clusterfx.numerics.regression import Cells
 from clusterfx.protocol import (
     EVERYONE,
     TREATED,
     UNTREATED,
-    Compared,
+    EffectToTest,
     Estimates,
     Events,
     Randomization,
@@ -50,111 +57,111 @@ class TwoStageTrial(Trial):
     """Everyone, with NaN for a missing outcome. `covariates` are of those who have one."""
 
     design: TwoStage
-    arms: Arms
-    treated: BoolArray
-    cluster: IntArray
-    subgroup: IntArray | None
+    people: Participants
     covariates: Matrix | None
-    cluster_labels: NDArray[Any]
-    populations: NDArray[Any]  # NaN for everyone, then the subgroups' labels
-
-    def randomization(self) -> Randomization:
-        """That of the second stage: the clusters keep their arms."""
-        return Randomization(self.treated, self.cluster.astype(int))
-
-    def reassigned(self, arm: IntArray) -> Self:
-        return replace(self, treated=arm)
-
-    def arm_of_rows(self) -> IntArray:
-        return self.treated
-
-    def sharp_nulls(self, compared: Compared, rng: np.random.Generator) -> list[SharpNull]:
-        if compared.arms[0] == compared.arms[1]:
-            return across_arms(self, compared, rng)
-        return [within_clusters(self, compared, *super().sharp_nulls(compared, rng))]
-
-    def all_at_once(self, compared: Compared, dose: FloatArray) -> Reanalysis | None:
-        arm, design, count = compared.coverages[0], self.design, len(self.cluster_labels)
-        people = totals(2 * self.cluster.astype(int) + self.treated, None, 2 * count).reshape(-1, 2)
-        own = people[self.arms.of_cluster == arm]
-        plain = self.covariates is None and not np.isnan(self.outcome).any()
-        plain &= design.estimator != "hajek" or design.average == "clusters"
-        if plain and len(own) > 1 and own.all() and not too_small(self.arms, people.T).any():
-            return DirectRedraws(self, arm, dose)
-        return None
+    cluster_labels: LabelArray
+    populations: LabelArray  # NaN for everyone, then the subgroups' labels
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[TwoStageEstimates]:
-        shape = (len(self.populations), 2, len(self.cluster_labels))
-        codes = cell_codes(self.cluster, shape[2], self.treated, self.subgroup)
+        people = self.people
+        shape = (len(self.populations), 2, people.clusters)
+        codes = cell_codes(people.cluster, people.clusters, people.treated, people.subgroup)
         cells = Cells.of(codes, int(np.prod(shape)))
-        assigned = cells.total.reshape(shape).copy()
-        assigned[0] = assigned.sum(axis=0)
+        assigned = with_everyone_first(cells.total.reshape(shape))
         observed = ~np.isnan(self.outcome)
-        rows = slice(None) if observed.all() else observed
-        if rows is observed:
+        rows: slice | BoolArray = slice(None)
+        if not observed.all():
+            rows = observed
             cells = Cells.of(codes[rows], len(cells.total))
         return [self._estimate(outcome[rows], rows, cells, assigned) for outcome in outcomes]
 
     def _estimate(
         self, outcome: FloatArray, rows: slice | BoolArray, cells: Cells, assigned: FloatArray
     ) -> TwoStageEstimates:
-        notes, between, predicted = Notes(), 0, None
-        events = Events.of(outcome, lambda flags: self._by_mean(cells, flags))
+        """`outcome` and `cells` are of the `rows` that have an outcome."""
+        design = self.design
+        arms = self.people.arms
+        notes = Notes()
+        events = Events.of(outcome, lambda flags: self._count_by_mean(cells, flags))
+        predicted = None
+        cluster_level = 0
         if self.covariates is not None:
-            by_row, between = self._predict(self.covariates, outcome, rows, notes)
-            outcome, predicted = outcome - by_row, summarize(cells, assigned.shape, by_row)
-        residuals, everywhere = summarize(cells, assigned.shape, outcome), assigned[0].any(axis=0)
-        summaries = self._at_mean_covariates(residuals, predicted, everywhere)
-        arms = everyone = self._fit_arms(summaries, assigned, everywhere)
-        if (small := too_small(self.arms, assigned[0])).any():
-            arms = self._fit_arms(
-                self._at_mean_covariates(residuals, predicted, ~small), assigned, ~small
-            )
+            covariates = self._fit_covariates(self.covariates, outcome, rows)
+            note_adjustment(self.covariates.names, covariates, notes)
+            outcome = outcome - covariates.predicted
+            predicted = summarize(cells, assigned.shape, covariates.predicted)
+            cluster_level = covariates.cluster_level
+        residuals = summarize(cells, assigned.shape, outcome)
+
+        every_cluster = np.ones(self.people.clusters, dtype=bool)
+        summaries = self._at_mean_covariates(residuals, predicted, every_cluster)
+        for_everyone = fit_arms(design, arms, summaries, assigned, every_cluster)
+        for_treatments = for_everyone
+        small = too_small(arms, assigned[0])
+        if small.any():
+            of_larger = self._at_mean_covariates(residuals, predicted, ~small)
+            for_treatments = fit_arms(design, arms, of_larger, assigned, ~small)
             note_too_small(assigned[0].sum(axis=0), small, notes)
-        note_clusters(arms, summaries, self.cluster_labels, self.design, notes)
-        note_subgroups(arms, summaries, self.populations, self.design, notes)
-        note_thin_data(arms, summaries, len(self.covariates.names) if self.covariates else 0, notes)
-        note_level(arms, self.populations, notes)
-        inflation = between_inflation(how_many(summaries.members[0] > 0) - len(arms), between)
-        if np.isnan(inflation):
-            notes.add(Kind.SUPPORT, TOO_MANY_BETWEEN, urgent=True)
-        values, uncertainty = self._side_by_side(arms, everyone, between, inflation)
+
+        clusters = how_many(summaries.members[0])
+        if clusters < 2:
+            raise ClusterfxError("Only one cluster has any outcome. A trial needs several.")
+        inflation = cluster_level_inflation(clusters - len(arms.names), cluster_level)
+        self._check(ArmChecks(design, for_treatments, summaries, self.populations, notes))
+        note_too_many_covariates(inflation, ACROSS_ARMS, notes)
+
+        means = SideBySide(for_treatments, for_everyone, self.people.clusters)
+        if not design._uses_design_variance():
+            means.mean_variance[:] = means.direct_variance[:] = np.nan
+        uncertainty = TwoStageUncertainty(
+            means.influence,
+            means.df,
+            means.mean_variance,
+            means.direct_variance,
+            cluster_level,
+            inflation,
+        )
         return TwoStageEstimates(
-            values[None],
-            range(len(values)),
-            (UNTREATED, TREATED, EVERYONE),
-            self.arms.names,
-            uncertainty,
-            notes,
-            np.array([[*arm.has, True] for arm in everyone]).T,
-            events,
+            values=means.estimate[None],
+            populations=range(len(self.populations)),
+            arms=(UNTREATED, TREATED, EVERYONE),
+            coverages=arms.names,
+            uncertainty=uncertainty,
+            notes=notes,
+            defined=np.column_stack([arm.defined for arm in for_everyone]),
+            events=events,
             cells=summaries,
             assigned=assigned,
         )
 
-    def _by_mean(self, cells: Cells, flags: BoolArray) -> FloatArray:
+    def _check(self, check: ArmChecks) -> None:
+        check.note_clusters(self.cluster_labels)
+        check.note_rare_subgroups()
+        check.note_missing_estimates()
+        check.note_thin_arms()
+        check.note_many_covariates(len(self.covariates.names) if self.covariates else 0)
+        check.note_noise_from_level()
+
+    def _count_by_mean(self, cells: Cells, flags: BoolArray) -> FloatArray:
         """How many are flagged: (populations, means, arms)."""
-        by_cluster = totals(cells.codes, flags, len(cells.total)).reshape(
-            -1, len(self.cluster_labels)
-        )
-        counts = totals(self.arms.of_cluster, by_cluster, len(self.arms.names)).reshape(
-            len(self.populations), 2, -1
-        )
-        counts[0] = counts.sum(axis=0)
+        arms = self.people.arms
+        by_cluster = totals(cells.codes, flags, len(cells.total)).reshape(-1, self.people.clusters)
+        by_arm = totals(arms.of_cluster, by_cluster, len(arms.names))
+        counts = with_everyone_first(by_arm.reshape(len(self.populations), 2, -1))
         return np.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1)
 
-    def _predict(
-        self, covariates: Matrix, outcome: FloatArray, rows: slice | BoolArray, notes: Notes
-    ) -> tuple[FloatArray, int]:
-        """x β̂, from a regression with an intercept for each arm and treatment and weights 1/n_j."""
-        cluster = self.cluster[rows].astype(int)
-        intercepts = 2 * self.arms.of_cluster[cluster] + self.treated[rows]
-        by_arm = Cells.of(intercepts, 2 * len(self.arms.names), 1 / np.bincount(cluster)[cluster])
-        arms = np.repeat(np.eye(len(self.arms.names)), 2, axis=1)
-        assigned = np.vstack([arms, np.tile([0, 1], len(arms))])
-        return adjust(
-            by_arm, covariates, outcome, cluster, assigned, np.zeros(2 * len(arms), int), notes
-        )
+    def _fit_covariates(
+        self, covariates: Matrix, outcome: FloatArray, rows: slice | BoolArray
+    ) -> CovariateFit:
+        """With an intercept for each arm and treatment, and the weights 1/n_j."""
+        arms = self.people.arms
+        count = 2 * len(arms.names)
+        cluster = self.people.cluster[rows].astype(int)
+        codes = 2 * arms.of_cluster[cluster] + self.people.treated[rows]
+        cells = Cells.of(codes, count, 1 / np.bincount(cluster)[cluster])
+        arm, treated = np.divmod(np.arange(count), 2)
+        randomized = np.vstack([np.eye(len(arms.names))[:, arm], treated])
+        return fit_covariates(outcome, covariates, cells, cluster, randomized, np.zeros(count, int))
 
     def _at_mean_covariates(
         self, residuals: Summaries, predicted: Summaries | None, clusters: BoolArray
@@ -165,42 +172,36 @@ class TwoStageTrial(Trial):
         weight = predicted.count * clusters
         if self.design.average == "clusters":
             weight = divide(weight, predicted.members[:, None])
-        typical = divide((weight * predicted.mean).sum(axis=(1, 2)), weight.sum(axis=(1, 2)))
-        return residuals.shifted(typical[:, None, None])
+        at_mean = divide((weight * predicted.mean).sum(axis=(1, 2)), weight.sum(axis=(1, 2)))
+        return residuals.shifted(at_mean[:, None, None])
 
-    def _fit_arms(self, cells: Summaries, assigned: FloatArray, kept: BoolArray) -> list[FittedArm]:
-        """As if the trial had only the `kept` clusters."""
-        members, count = assigned.sum(axis=1) * kept, how_many(kept)
-        if self.design.average == "clusters":
-            scale = divide(members[0] * count, members * (members > 0).sum(axis=1, keepdims=True))
-        else:
-            scale = divide(members[0] * count, members.sum(axis=1, keepdims=True))
-        scale[~members.any(axis=1)] = np.nan
-        fitted = []
-        for i, name in enumerate(self.arms.names):
-            own = np.flatnonzero((self.arms.of_cluster == i) & kept)
-            arm = estimators.Arm(cells.of_clusters(own), assigned[..., own], scale[:, own], count)
-            fitted.append(
-                FittedArm(name, own, arm, estimators.ESTIMATORS[self.design.estimator](arm))
-            )
-        return fitted
+    def randomization(self) -> Randomization:
+        """That of the second stage: the clusters keep their arms."""
+        return Randomization(self.people.treated, self.people.cluster.astype(int))
 
-    def _side_by_side(
-        self, arms: list[FittedArm], everyone: list[FittedArm], between: int, inflation: float
-    ) -> tuple[FloatArray, TwoStageUncertainty]:
-        """Each treatment's mean comes from `arms`, and the third from `everyone`."""
-        values, df, sharper = np.empty((3, len(self.populations), 3, len(arms)))
-        loadings = np.zeros((*values.shape, len(self.cluster_labels)))
-        for means, fits in ((slice(2), arms), (slice(2, 3), everyone)):
-            for i, arm in enumerate(fits):
-                values[:, means, i], df[:, means, i] = (
-                    arm.means.estimate[:, means],
-                    arm.means.df[:, means],
-                )
-                sharper[:, means, i] = arm.means.mean_variance[:, means]
-                loadings[:, means, i, arm.clusters] = arm.means.loadings[:, means]
-        loadings[np.isnan(values)] = np.nan
-        direct = np.column_stack([arm.means.direct_variance for arm in arms])
-        if self.design.variance == "conservative":
-            sharper[:], direct[:] = np.nan, np.nan
-        return values, TwoStageUncertainty(loadings, df, sharper, direct, between, inflation)
+    def reassigned(self, arm: IntArray) -> Self:
+        return replace(self, people=replace(self.people, treated=arm))
+
+    def arm_of_rows(self) -> IntArray:
+        return self.people.treated
+
+    def sharp_nulls(self, effect: EffectToTest, rng: np.random.Generator) -> list[SharpNull]:
+        """For a direct effect, treatment is dealt afresh in the clusters of its own arm."""
+        people = self.people
+        if effect.arms[0] == effect.arms[1]:
+            return across_arms(people, self.outcome, self.design.average, effect, rng)
+        (null,) = super().sharp_nulls(effect, rng)
+        in_arm = people.arms.of_cluster == effect.coverages[0]
+        return [replace(null, movable=in_arm[people.cluster])]
+
+    def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
+        if self.design.average not in ESTIMATORS[self.design.estimator].redraws_at_once:
+            return None
+        if self.covariates is not None or np.isnan(self.outcome).any():
+            return None
+        arms = self.people.arms
+        counts = self.people.counts()
+        in_arm = arms.of_cluster == effect.coverages[0]
+        if how_many(in_arm) < 2 or not counts[:, in_arm].all() or too_small(arms, counts).any():
+            return None
+        return DirectRedraws(self.people, np.array([self.outcome, dose]), in_arm, self.design)

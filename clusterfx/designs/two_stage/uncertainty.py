@@ -5,95 +5,111 @@ from scipy import sparse
 
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.regression import welch
-from clusterfx.protocol import TREATED, UNTREATED, Contrasts, Loadings
-from clusterfx.protocol.uncertainty import least, row_numbers
+from clusterfx.protocol import TREATED, UNTREATED, Contrasts, Influence
+from clusterfx.protocol.uncertainty import entry_counts, entry_rows, least_involved, row_totals
 
 
-class TwoStageUncertainty(Loadings):
+class TwoStageUncertainty(Influence):
     """Jointly, each arm has its cluster terms' sample covariance over K, which is conservative.
 
-    A single mean, or a direct effect, has its sharper variance where that is not NaN. Comparisons
-    across arms pay for `between` cluster-level covariates by `inflation`, and by as many df.
+    A single mean, or a direct effect, has its design variance where that is not NaN. Comparisons
+    across arms pay for the `cluster_level` covariates by the `inflation`, and by as many df.
     """
 
     sharper = True
 
     def __init__(
         self,
-        loadings: FloatArray,  # (populations, means, arms, clusters)
-        df: FloatArray,
-        mean_variance: FloatArray,  # (populations, means, arms)
+        influence: FloatArray,  # (populations, means, arms, clusters)
+        df: FloatArray,  # (populations, means, arms)
+        mean_variance: FloatArray,  # the same
         direct_variance: FloatArray,  # (populations, arms)
-        between: int,
+        cluster_level: int,
         inflation: float,
     ) -> None:
-        super().__init__(loadings, df)
-        self.shape, self.between, self.inflation = mean_variance.shape, between, inflation
-        self.mean_variance, self.direct_variance = mean_variance.ravel(), direct_variance
+        super().__init__(influence, df)
+        self._shape = mean_variance.shape
+        self._arms = self._shape[-1]
+        self._mean_variance = mean_variance.ravel()
+        self._direct_variance = direct_variance
+        self._cluster_level = cluster_level
+        self._inflation = inflation
 
     def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
-        joint = super().variance(contrasts) * np.where(self._across(contrasts), self.inflation, 1)
+        conservative = super().variance(contrasts)
+        conservative[self._pays_for_covariates(contrasts)] *= self._inflation
         if delta or not contrasts.nnz:
-            return joint
-        sharper = self._sharper(contrasts)
-        return np.where(np.isnan(sharper), joint, sharper)
+            return conservative
+        design = self._design_variance(contrasts)
+        return np.where(np.isnan(design), conservative, design)
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
-        return super().covariance(contrasts) * (
-            self.inflation if self._across(contrasts).any() else 1
-        )
+        covariance = super().covariance(contrasts)
+        if self._pays_for_covariates(contrasts).any():
+            covariance *= self._inflation
+        return covariance
 
     def df(self, contrasts: Contrasts) -> FloatArray:
         """K - 1 within an arm, and Welch's across arms."""
-        parts = [self._in_arm(contrasts, arm) for arm in range(self.shape[2])]
-        used = np.array([np.diff(part.indptr) > 0 for part in parts])
-        variances = self._roughly(parts)
-        own = np.where(used, [least(part, self.own_df) for part in parts], 0)
-        across = np.maximum(welch(variances, own) - self.between * self._across(contrasts), 1)
-        df = np.where(used.sum(axis=0) > 1, across, own.sum(axis=0))
-        unknown = np.isnan(variances.sum(axis=0)) | (
-            self._across(contrasts) & np.isnan(self.inflation)
-        )
+        parts = [self._in_arm(contrasts, arm) for arm in range(self._arms)]
+        # These three are (arms, rows).
+        involved = np.array([entry_counts(part) > 0 for part in parts])
+        arm_df = np.where(involved, [least_involved(part, self.estimate_df) for part in parts], 0)
+        variances = self._rough_variances(parts)
+
+        pays = self._pays_for_covariates(contrasts)
+        across_arms = np.maximum(welch(variances, arm_df) - self._cluster_level * pays, 1)
+        df = np.where(involved.sum(axis=0) > 1, across_arms, arm_df.sum(axis=0))
+        unknown = np.isnan(variances).any(axis=0) | (pays & np.isnan(self._inflation))
         return np.where(unknown | (df < 1), np.nan, df)
 
-    def _roughly(self, parts: list[Contrasts]) -> FloatArray:
-        """Variances to weigh the df by. With many clusters, L Lᵀ is quicker and precise enough."""
-        if len(self.loadings) * 20 > self.loadings.shape[1]:
-            return np.array([Loadings.variance(self, part) for part in parts])
-        gram, variances = self.loadings @ self.loadings.T, []
+    def _pays_for_covariates(self, contrasts: Contrasts) -> BoolArray:
+        """Whether a row compares the levels of two arms, which cluster-level covariates move.
+
+        It takes an arm's level if its weights on that arm's means don't add up to 0, as a direct
+        effect's do. Both arms must be of one population.
+        """
+        rows = contrasts.shape[0]
+        if not self._cluster_level:
+            return np.zeros(rows, dtype=bool)
+        population, _, arm = np.unravel_index(contrasts.indices, self._shape)
+        keys = np.column_stack([entry_rows(contrasts), population, arm])
+        groups, group = np.unique(keys, axis=0, return_inverse=True)
+        net_weight = np.bincount(group.ravel(), contrasts.data)
+        gross_weight = np.bincount(group.ravel(), np.abs(contrasts.data))
+        takes_level = np.abs(net_weight) > 1e-9 * gross_weight
+        row_and_population, levels = np.unique(groups[takes_level, :2], axis=0, return_counts=True)
+        return np.isin(np.arange(rows), row_and_population[levels > 1, 0])
+
+    def _design_variance(self, contrasts: Contrasts) -> FloatArray:
+        """For multiples of one mean or of one direct effect; NaN for other rows."""
+        entries = entry_counts(contrasts)
+        first_two = contrasts.indptr[:-1] + np.array([[0], [1]])
+        weight = contrasts.data.take(first_two, mode="clip")
+        index = contrasts.indices.take(first_two, mode="clip")
+        population, mean, arm = np.unravel_index(index, self._shape)
+        is_direct = (entries == 2) & (population[0] == population[1]) & (arm[0] == arm[1])
+        is_direct &= (mean.min(axis=0) == UNTREATED) & (mean.max(axis=0) == TREATED)
+        is_direct &= np.isclose(weight[0], -weight[1], rtol=1e-12, atol=0)
+        of_mean = self._mean_variance[index[0]]
+        of_direct = self._direct_variance[population[0], arm[0]]
+        return weight[0] ** 2 * np.select([entries == 1, is_direct], [of_mean, of_direct], np.nan)
+
+    def _rough_variances(self, parts: list[Contrasts]) -> FloatArray:
+        """Variances to weigh the df by. With many clusters, Φ Φᵀ is quicker and precise enough."""
+        means, clusters = self.by_cluster.shape
+        if clusters < 20 * means:
+            return np.array([Influence.variance(self, part) for part in parts])
+        covariance = self.by_cluster @ self.by_cluster.T
+        variances = []
         for part in parts:
-            row = row_numbers(part)
-            terms = (part @ gram)[row, part.indices] * part.data
-            variances.append(np.bincount(row, terms, part.shape[0]))
+            products = (part @ covariance)[entry_rows(part), part.indices] * part.data
+            variances.append(row_totals(part, products))
         return np.maximum(variances, 0)
 
     def _in_arm(self, contrasts: Contrasts, arm: int) -> Contrasts:
-        own = contrasts.indices % self.shape[2] == arm
-        starts = np.append(0, np.cumsum(own))[contrasts.indptr]
-        return sparse.csr_array(
-            (contrasts.data[own], contrasts.indices[own], starts), contrasts.shape
-        )
-
-    def _across(self, contrasts: Contrasts) -> BoolArray:
-        """Whether a row compares arms' levels, which is what cluster-level covariates move."""
-        (populations, _, arms), rows = self.shape, contrasts.shape[0]
-        population, _, arm = np.unravel_index(contrasts.indices, self.shape)
-        cells, code = np.unique(
-            (row_numbers(contrasts) * populations + population) * arms + arm, return_inverse=True
-        )
-        net, gross = (np.bincount(code, w) for w in (contrasts.data, np.abs(contrasts.data)))
-        counted = cells[np.abs(net) > 1e-9 * gross] // arms  # a row and a population, for each arm
-        return np.bincount(counted[1:][np.diff(counted) == 0] // populations, minlength=rows) > 0
-
-    def _sharper(self, contrasts: Contrasts) -> FloatArray:
-        """For multiples of one mean or of one direct effect; NaN for other rows."""
-        terms, ends = np.diff(contrasts.indptr), contrasts.indptr[:-1] + np.array([[0], [1]])
-        weight, index = (
-            part.take(ends, mode="clip") for part in (contrasts.data, contrasts.indices)
-        )
-        population, mean, arm = np.unravel_index(index, self.shape)
-        direct = (terms == 2) & (population[0] == population[1]) & (arm[0] == arm[1])
-        direct &= (mean.min(axis=0) == UNTREATED) & (mean.max(axis=0) == TREATED)
-        direct &= np.isclose(weight[0], -weight[1], rtol=1e-12, atol=0)
-        variances = [self.mean_variance[index[0]], self.direct_variance[population[0], arm[0]]]
-        return weight[0] ** 2 * np.select([terms == 1, direct], variances, np.nan)
+        """The same rows, with only their weights on that arm's means."""
+        kept = contrasts.indices % self._arms == arm
+        starts = np.append(0, np.cumsum(kept))[contrasts.indptr]
+        entries = (contrasts.data[kept], contrasts.indices[kept], starts)
+        return sparse.csr_array(entries, contrasts.shape)

@@ -1,80 +1,108 @@
 """Several fits as one table for a journal."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from clusterfx.notes import Notes
-from clusterfx.protocol import UNTREATED, WHOLE
+from clusterfx.protocol import Analysis
 from clusterfx.results.display.render import Interval, Number, Report, Sheet, Unprinted
 from clusterfx.results.display.report import number_style
 from clusterfx.results.scales import Scale
-from clusterfx.results.tables import Tables
 
 STARS = (0.05, 0.01, 0.001)
 
+_Cell = str | Number | Interval | Unprinted
+
+
+@dataclass(frozen=True)
+class JournalColumn:
+    """One fit. Every column's `effects` have the same rows, which are indexed by their names."""
+
+    analysis: Analysis
+    effects: pd.DataFrame
+    control_mean: float
+
+
+@dataclass(frozen=True)
+class JournalStyle:
+    scale: Scale
+    level: float
+    intervals: bool
+    stars: bool
+    digits: int | None
+
 
 def journal_report(
-    parts: Mapping[str, pd.DataFrame],
-    fits: Mapping[str, Tables],
-    about: Mapping[Any, Any],
-    *,
-    intervals: bool,
-    stars: bool,
-    digits: int | None,
+    columns: Mapping[str, JournalColumn], outcome: str, style: JournalStyle, notes: list[str]
 ) -> Report:
-    """Each part has a fit's numbers by effect. `about` is the comparison's attrs."""
-    scale = Scale(about["scale"], about.get("per", 1))
-    style = number_style(pd.concat(parts.values())) if digits is None else f".{digits}f"
-    rows: list[list[Any]] = []
-    for i, name in enumerate(next(iter(parts.values())).index):
-        cells = [_cells(part.iloc[i], style, intervals, stars) for part in parts.values()]
-        below = (
-            "interval"
-            if intervals
-            else f"std err of the {scale.logged}"
-            if scale.is_ratio
-            else "std err"
-        )
-        rows += map(list, zip((name, Unprinted(f"  {below}")), *cells))
-    counts = [own.analysis.group_sizes() for own in fits.values()]
-    means = [scale.per * _control_mean(own, about.get("reference")) for own in fits.values()]
-    footer = [["People", *(Number(own.analysis.nobs, ",") for own in fits.values())]]
-    for noun in ("cluster", "block"):
-        cells_of = [Number(len(n), ",") if own == noun and len(n) > 1 else "" for own, n in counts]
-        footer += [[f"{noun.capitalize()}s", *cells_of]] * any(cells_of)
-    footer.append(["Control mean", *(Number(mean, style) for mean in means)])
-    remarks = [scale.sentence(), "Standard errors are in parentheses."]
-    if intervals:
-        remarks[1] = f"{100 * about['level']:g}% intervals are in brackets."
+    fits = list(columns.values())
+    scale = style.scale
+    spec = f".{style.digits}f"
+    if style.digits is None:
+        spec = number_style(pd.concat([fit.effects for fit in fits]))
+    rows: list[list[_Cell]] = []
+    for i, name in enumerate(fits[0].effects.index):
+        effects = [fit.effects.iloc[i] for fit in fits]
+        rows.append([name, *(_estimate(effect, spec, style) for effect in effects)])
+        below = Unprinted(f"  {_uncertainty_name(style)}")
+        rows.append([below, *(_uncertainty(effect, spec, style) for effect in effects)])
+    footer = _counts([fit.analysis for fit in fits])
+    footer.append(["Control mean", *(Number(scale.per * fit.control_mean, spec) for fit in fits)])
+    sheet = Sheet(["", *columns], rows + footer, len(footer))
+    title = f"Effects on {outcome}{scale.unit}, on the {scale.words} scale"
+    return Report(title, [sheet], notes, _remarks(fits, style))
+
+
+def _estimate(effect: pd.Series, spec: str, style: JournalStyle) -> _Cell:
+    if np.isnan(effect["estimate"]):
+        return ""
+    stars = sum(effect["p_value"] < threshold for threshold in STARS) if style.stars else 0
+    return Number(effect["estimate"], spec, "{}" + "*" * stars)
+
+
+def _uncertainty(effect: pd.Series, spec: str, style: JournalStyle) -> _Cell:
+    if np.isnan(effect["estimate"]) or np.isnan(effect["std_error"]):
+        return ""
+    if style.intervals:
+        return Interval(Number(effect["conf_low"], spec), Number(effect["conf_high"], spec))
+    return Number(effect["std_error"], spec, "({})")
+
+
+def _uncertainty_name(style: JournalStyle) -> str:
+    if style.intervals:
+        return "interval"
+    return f"std err of the {style.scale.logged}" if style.scale.is_ratio else "std err"
+
+
+def _counts(analyses: Sequence[Analysis]) -> list[list[_Cell]]:
+    """A row for the people, and one each for clusters and blocks if some fit has several."""
+    rows: list[list[_Cell]] = [["People", *(Number(own.nobs, ",") for own in analyses)]]
+    groups = [analysis.group_sizes() for analysis in analyses]
+    for wanted in ("cluster", "block"):
+        cells: list[_Cell] = [
+            Number(len(sizes), ",") if noun == wanted and len(sizes) > 1 else ""
+            for noun, sizes in groups
+        ]
+        if any(cells):
+            rows.append([f"{wanted.capitalize()}s", *cells])
+    return rows
+
+
+def _remarks(fits: Sequence[JournalColumn], style: JournalStyle) -> list[str]:
+    scale = style.scale
+    remarks = [scale.sentence()]
+    if style.intervals:
+        remarks.append(f"{100 * style.level:g}% intervals are in brackets.")
     elif scale.is_ratio:
-        remarks[1] = (
+        remarks.append(
             f"In parentheses are standard errors of the {scale.logged}, not of the estimate."
         )
-    if stars:
+    else:
+        remarks.append("Standard errors are in parentheses.")
+    if style.stars:
         remarks.append(", ".join(f"{'*' * i} p < {p:g}" for i, p in enumerate(STARS, 1)) + ".")
-    if any(own.analysis.reference is not None for own in fits.values()):
+    if any(fit.analysis.reference is not None for fit in fits):
         remarks.append("The control mean is that of the untreated at the reference coverage.")
-    title = (
-        f"Effects on {about['outcome']}{scale.unit}, on the {scale.name.replace('_', ' ')} scale"
-    )
-    return Report(title, [Sheet(["", *parts], rows + footer, len(footer))], [], remarks)
-
-
-def _cells(row: pd.Series, style: str, intervals: bool, stars: bool) -> tuple[Any, Any]:
-    if np.isnan(row["estimate"]):
-        return "", ""
-    marks = "*" * sum(row["p_value"] < p for p in STARS) * stars
-    below: Any = Number(row["std_error"], style, "({})")
-    if intervals:
-        below = Interval(*(Number(row[end], style) for end in ("conf_low", "conf_high")))
-    return Number(row["estimate"], style, "{}" + marks), "" if np.isnan(row["std_error"]) else below
-
-
-def _control_mean(tables: Tables, reference: Any) -> float:
-    coverage, arm = tables.reference(reference)
-    means = tables.at((coverage,), Notes())
-    index = means.index(WHOLE, arm or UNTREATED, means.coverages.index(coverage))
-    return float(means.values.ravel()[index]) if index >= 0 else np.nan
+    return remarks

@@ -1,33 +1,34 @@
 """What each kind of plot shows, for one fit or several."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from clusterfx.errors import ClusterfxError, check_choice, refuse_unused
 from clusterfx.inputs.data.labels import label_text
 from clusterfx.notes import Notes
-from clusterfx.protocol import Analysis
+from clusterfx.protocol import Analysis, HasCurves
 from clusterfx.results.balance import balance_table
-from clusterfx.results.plots import drawing
-from clusterfx.results.plots.curves import COVERAGE, draw_curves, span
-from clusterfx.results.plots.forests import draw_balance, draw_forest
-from clusterfx.results.rows import (
-    EFFECTS,
+from clusterfx.results.diagnostics import weighted
+from clusterfx.results.effects import EFFECTS
+from clusterfx.results.keys import (
     choose_effects,
     compared,
     coverage_text,
     is_missing,
     without_trivial,
 )
+from clusterfx.results.plots import drawing
+from clusterfx.results.plots.curves import COVERAGE, default_coverages, draw_curves
+from clusterfx.results.plots.forests import draw_balance, draw_forest
 from clusterfx.results.scales import Scale
 from clusterfx.results.tables import Tables
 
-_TAKES = {
+_OPTIONS_TAKEN = {
     "effects": ("alpha", "reference", "effect", "scale", "per", "level", "simultaneous", "label"),
     "means": ("alpha", "per", "level", "label"),
     "balance": ("alpha", "label"),
@@ -35,94 +36,110 @@ _TAKES = {
     "coverage": (),
     "sizes": (),
 }
+_BINS = 30
 
 
 @dataclass(frozen=True)
-class Choices:
-    alpha: Any = None
-    reference: Any = None
-    effect: Any = None
+class PlotOptions:
+    """Those of `Results.plot`, as the user gave them."""
+
+    alpha: object = None
+    reference: object = None
+    effect: str | Sequence[str] | None = None
     scale: str = "difference"
     per: float = 1
     level: float | None = None
     simultaneous: bool = False
-    label: Any = None
+    label: object = None
+    ax: Axes | Sequence[Axes] | None = None
+
+    def refuse_all_but(self, taken: Sequence[str], context: str) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if option.name not in (*taken, "ax") and value is not None:
+                given = option.default is None or value != option.default
+                refuse_unused(context, **{option.name: given})
 
 
-def plot(
-    tables: Tables, kind: str, choices: Choices, level: float, ax: Any, notes: Notes
-) -> Figure:
-    check_choice("kind", kind, tuple(_TAKES))
-    given = {
-        name: value is not None and (default is None or value != default)
-        for (name, value), default in zip(vars(choices).items(), vars(Choices()).values())
-    }
-    refuse_unused(f"to kind={kind!r}", **{k: v for k, v in given.items() if k not in _TAKES[kind]})
-    analysis, name = tables.analysis, "" if choices.label is None else str(choices.label)
+def plot(tables: Tables, kind: str, options: PlotOptions, level: float, notes: Notes) -> Figure:
+    check_choice("kind", kind, tuple(_OPTIONS_TAKEN))
+    options.refuse_all_but(_OPTIONS_TAKEN[kind], f"to kind={kind!r}")
+    analysis = tables.analysis
+    name = "" if options.label is None else str(options.label)
     if kind == "coverage":
-        edges, noun = (np.arange(22) - 0.5) / 20, analysis.group_noun
-        return drawing.histogram(analysis.observed_coverage(), edges, COVERAGE, noun, ax)
+        edges = (np.arange(22) - 0.5) / 20  # a bar around each twentieth
+        coverage = analysis.observed_coverage()
+        return drawing.histogram(coverage, edges, COVERAGE, analysis.group_noun, options.ax)
     if kind == "sizes":
         noun, sizes = analysis.group_sizes()
-        width = np.ceil((np.ptp(sizes) + 1) / 30)
+        width = np.ceil((np.ptp(sizes) + 1) / _BINS)
         edges = np.arange(sizes.min() - 0.5, sizes.max() + width, width)
-        return drawing.histogram(sizes, edges, f"People in the {noun}", noun, ax)
+        return drawing.histogram(sizes, edges, f"People in the {noun}", noun, options.ax)
     if kind == "weights":
-        alphas = tables.alphas(choices.alpha, notes) if analysis.continuous else ()
-        return drawing.weight_histograms(alphas, analysis.weights(alphas), 30, ax)
+        weights = weighted(analysis).weights
+        alphas = tables.alphas(options.alpha, notes)
+        return drawing.weight_histograms(np.array(alphas), weights(alphas), _BINS, options.ax)
     if kind == "balance":
-        table = balance_table(analysis, tables.alphas(choices.alpha, notes))
-        at = ["" if is_missing(a) else f"at {coverage_text(a)}" for a in table["alpha"]]
-        return draw_balance(
-            table.assign(series=drawing.joined(name, _arms(analysis, table), at)), ax
-        )
-    return estimates({name: tables}, kind, choices, level, ax, notes)
+        table = balance_table(analysis, tables.alphas(options.alpha, notes))
+        series = drawing.joined(name, _arm_names(analysis, table), _at(table, "at"))
+        return draw_balance(table.assign(series=series), options.ax)
+    return plot_estimates({name: tables}, kind, options, level, notes)
 
 
-def estimates(
-    fits: Mapping[str, Tables], kind: str, choices: Choices, level: float, ax: Any, notes: Notes
+def plot_estimates(
+    fits: Mapping[str, Tables], kind: str, options: PlotOptions, level: float, notes: Notes
 ) -> Figure:
     """Effects or means: as curves if any coverage can be asked for, else as a forest."""
-    analyses, scale = [own.analysis for own in fits.values()], Scale(choices.scale, choices.per)
-    curved = all(analysis.continuous for analysis in analyses)
-    alpha, parts = span(analyses) if curved and choices.alpha is None else choices.alpha, []
-    for name, own in fits.items():
+    analyses = [tables.analysis for tables in fits.values()]
+    scale = Scale(options.scale, options.per)
+    curved = all(isinstance(analysis, HasCurves) for analysis in analyses)
+    alpha = default_coverages(analyses) if curved and options.alpha is None else options.alpha
+    parts = []
+    for name, tables in fits.items():
         if kind == "means":
-            part = own.means(alpha, level, scale, notes)
-            part = part.assign(what=_arms(own.analysis, part))
+            part = tables.means(alpha, level, scale, notes)
+            part = part.assign(what=_arm_names(tables.analysis, part))
         else:
-            part = own.effects(alpha, choices.reference, scale, level, choices.simultaneous, notes)
-        parts.append(with_subgroups(part, own.analysis).assign(fit=name))
+            part = tables.effects(
+                alpha, options.reference, scale, level, notes, simultaneous=options.simultaneous
+            )
+        parts.append(with_subgroups(part, tables.analysis).assign(fit=name))
     table = pd.concat(parts, ignore_index=True)
+
     outcome = " and ".join(dict.fromkeys(analysis.formula.outcome for analysis in analyses))
-    interval = f" ({100 * level:g}% {'simultaneous band' if choices.simultaneous else 'interval'})"
+    interval = f"({100 * level:g}% {'simultaneous band' if options.simultaneous else 'interval'})"
     if kind == "means":
-        return _means(table, analyses, curved, f"Mean {outcome}{scale.unit}{interval}", ax)
-    table, axis = choose_effects(table, choices.effect), scale.axis(outcome) + interval
+        axis = f"Mean {outcome}{scale.unit} {interval}"
+        if curved:
+            return _mean_curves(table, analyses, axis, options.ax)
+        return _mean_forest(table, axis, options.ax)
+    table = choose_effects(table, options.effect)
+    axis = f"{scale.axis(outcome)} {interval}"
     if not curved or table["alpha"].nunique() < 2:
-        return effect_forest(table, axis, scale, ax)
+        return effect_forest(table, axis, scale, options.ax)
     panel = [EFFECTS[effect].title for effect in table["effect"]]
     table = table.assign(panel=panel, series=drawing.joined(table["fit"], table["who"]))
-    return draw_curves(table, analyses, axis, scale.null, ax)
+    return draw_curves(table, analyses, axis, scale.null, options.ax)
 
 
 def with_subgroups(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
     """Add `who`, a row's population, and `sized`, the same with its column and its size."""
     if not analysis.by:
         return table.assign(who="", sized="")
-    names = ["All", *map(label_text, analysis.subgroups[1:])]
-    long = ["All", *(f"{analysis.by}: {name}" for name in names[1:])]
-    sized = [f"{name} (n = {size:,})" for name, size in zip(long, analysis.population_sizes())]
-    places = {label: i for i, label in enumerate(analysis.subgroups) if i}
-    own = [0 if is_missing(label) else places[label] for label in table["subgroup"]]
-    return table.assign(who=np.take(names, own), sized=np.take(sized, own))
+    labels = analysis.subgroups[1:]
+    names = ["All", *map(label_text, labels)]
+    long_names = ["All", *(f"{analysis.by}: {name}" for name in names[1:])]
+    sized = [f"{name} (n = {n:,})" for name, n in zip(long_names, analysis.population_sizes())]
+    places = {label: place for place, label in enumerate(labels, 1)}
+    population = [0 if is_missing(label) else places[label] for label in table["subgroup"]]
+    return table.assign(who=np.take(names, population), sized=np.take(sized, population))
 
 
-def effect_forest(table: pd.DataFrame, axis: str, scale: Scale, ax: Any) -> Figure:
-    table, titles = without_trivial(table), []
-    for effect, *sides in zip(table["effect"], *compared(table)):
-        at = " vs ".join(coverage_text(value) for value in sides if not is_missing(value))
-        titles.append(EFFECTS[effect.removesuffix("_poststratified")].title + f", {at}" * bool(at))
+def effect_forest(
+    table: pd.DataFrame, axis: str, scale: Scale, ax: Axes | Sequence[Axes] | None
+) -> Figure:
+    table = without_trivial(table)
+    titles = [_title(effect, sides) for effect, *sides in zip(table["effect"], *compared(table))]
     table = table.assign(heading="", row=titles, series=table["fit"])
     if table["who"].any():
         # Fits that disagree on a subgroup's size still share its row.
@@ -134,24 +151,40 @@ def effect_forest(table: pd.DataFrame, axis: str, scale: Scale, ax: Any) -> Figu
     return draw_forest(table, axis, "Effect", scale.null, ax)
 
 
-def _arms(analysis: Analysis, table: pd.DataFrame) -> Any:
+def _title(effect: str, sides: Sequence[object]) -> str:
+    title = EFFECTS[effect.removesuffix("_poststratified")].title
+    between = " vs ".join(coverage_text(side) for side in sides if not is_missing(side))
+    return f"{title}, {between}" if between else title
+
+
+def _arm_names(analysis: Analysis, table: pd.DataFrame) -> pd.Series:
     names = label_text if analysis.several_arms else {0: "Untreated", 1: "Treated"}
     return table["treatment"].map(names).fillna("Everyone")
 
 
-def _means(
-    table: pd.DataFrame, analyses: list[Analysis], curved: bool, axis: str, ax: Any
+def _at(table: pd.DataFrame, word: str) -> list[str]:
+    """Each row's coverage after a word, or nothing."""
+    return ["" if is_missing(a) else f"{word} {coverage_text(a)}" for a in table["alpha"]]
+
+
+def _mean_curves(
+    table: pd.DataFrame, analyses: list[Analysis], axis: str, ax: Axes | Sequence[Axes] | None
 ) -> Figure:
-    if curved and len(analyses) > 1:
-        panel, series = drawing.joined(table["what"], table["who"]), table["fit"]
-        return draw_curves(table.assign(panel=panel, series=series), analyses, axis, None, ax)
-    table = table.assign(series=drawing.joined(table["fit"], table["what"]))
-    if curved:
-        return draw_curves(table.assign(panel=table["who"]), analyses, axis, None, ax)
+    """Several fits are compared within a panel, and a single fit's treatments."""
+    if len(analyses) > 1:
+        table = table.assign(panel=drawing.joined(table["what"], table["who"]), series=table["fit"])
+    else:
+        table = table.assign(panel=table["who"], series=drawing.joined(table["fit"], table["what"]))
+    return draw_curves(table, analyses, axis, None, ax)
+
+
+def _mean_forest(table: pd.DataFrame, axis: str, ax: Axes | Sequence[Axes] | None) -> Figure:
     if table.empty:
         raise ClusterfxError("There is no mean to draw at that alpha.")
-    arm = ["" if is_missing(alpha) else f"Arm {coverage_text(alpha)}" for alpha in table["alpha"]]
-    heading, row = (arm, table["sized"]) if table["who"].any() else ("", pd.Series(arm))
-    return draw_forest(
-        table.assign(heading=heading, row=row.replace("", "All")), axis, "Group", None, ax
-    )
+    table = table.assign(series=drawing.joined(table["fit"], table["what"]))
+    if table["who"].any():
+        table = table.assign(heading=_at(table, "Arm"), row=table["sized"])
+    else:
+        table = table.assign(heading="", row=_at(table, "Arm"))
+    table["row"] = table["row"].replace("", "All")
+    return draw_forest(table, axis, "Group", None, ax)

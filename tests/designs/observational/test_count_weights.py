@@ -39,7 +39,7 @@ def test_means_and_errors_agree_with_the_reference(variance):
 
 def test_real_villages_are_told_of_count_weights_which_then_work():
     data, formula = reference("data/india_insurance"), FORMULAS["india_insurance"]
-    (message,) = warnings_of(lambda: fit(data, formula, None, "vector"))
+    message = " ".join(warnings_of(lambda: fit(data, formula, None, "vector")))
     assert "leave 125 to 234 effective clusters" in message
     assert 'weighting="count"' in message
     assert not warnings_of(lambda: fit(data, formula, None))

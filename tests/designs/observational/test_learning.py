@@ -16,6 +16,7 @@ from support import NUMBERS, assert_same, clustered, noted, refused
 
 import clusterfx as cfx
 from clusterfx.designs.observational.learning.default import DefaultLearner
+from clusterfx.designs.observational.means import estimate_means
 from validation.learning import confounded
 
 DATA = clustered(clusters=80)
@@ -107,9 +108,9 @@ def test_formulas_are_fitted_as_for_dr():
 def test_repeats_take_the_median_and_add_the_distance_from_it():
     found = fit(repeats=3, outcome=LinearRegression(), propensity=LogisticRegression())
     analysis = found._tables.analysis
-    each = [analysis._means(study, (0.4,)) for study in analysis.repeats]
+    each = [estimate_means(study, study.policy(np.array([0.4]))) for study in analysis.repeats]
     values = np.array([own.values[0, 0, 1, 0] for own in each])
-    variances = [(own.uncertainty.loadings[1] ** 2).sum() for own in each]
+    variances = [(own.uncertainty.by_cluster[1] ** 2).sum() for own in each]
     error = np.sqrt(np.median(variances + (values - np.median(values)) ** 2))
     assert len(set(values)) == 3
     np.testing.assert_allclose(found.means(0.4)[NUMBERS].iloc[1], [np.median(values), error])

@@ -255,7 +255,7 @@ def test_weights_that_are_all_zero_are_explained():
     data = clustered(sizes=(30, 40), sigma=0.2)
     for estimator in ("hajek", "dr_wls", "dr_picov"):
         found = fit(data, estimator=estimator)
-        (message,) = warnings_of(lambda found=found: found.means(1))
+        message = " ".join(warnings_of(lambda found=found: found.means(1)))
         assert "means are missing at alpha = 1.0" in message
 
 

@@ -1,6 +1,11 @@
 """The estimators of one population's means, one to a file."""
 
-from clusterfx.designs.observational.estimators.base import Estimator, Parts
+from clusterfx.designs.observational.estimators.base import (
+    Estimator,
+    Ingredients,
+    OutcomeUse,
+    Tags,
+)
 from clusterfx.designs.observational.estimators.cross_fitted import CrossFitted
 from clusterfx.designs.observational.estimators.doubly_robust import DoublyRobust
 from clusterfx.designs.observational.estimators.hajek import Hajek
@@ -19,4 +24,4 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "dml": CrossFitted,
 }
 
-__all__ = ["ESTIMATORS", "Estimator", "Ipw", "Parts"]
+__all__ = ["ESTIMATORS", "Estimator", "Ingredients", "OutcomeUse", "Tags"]

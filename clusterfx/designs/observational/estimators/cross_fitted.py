@@ -2,16 +2,22 @@
 
 import numpy as np
 
-from clusterfx.designs.observational.estimators.base import Estimator, Parts
+from clusterfx.designs.observational.estimators.base import (
+    Estimator,
+    Ingredients,
+    OutcomeUse,
+    Tags,
+)
+from clusterfx.designs.observational.estimators.doubly_robust import DoublyRobust
 from clusterfx.designs.observational.estimators.weighted_sums import WeightedSums
 from clusterfx.designs.observational.learning.cross_fitting import SHARES, between_shares
 from clusterfx.designs.observational.policies import Policy
 from clusterfx.designs.observational.sample import Population
-from clusterfx.designs.observational.variance import Estimate, Terms
-from clusterfx.designs.observational.weights import exp_weights
+from clusterfx.designs.observational.variance import ClusterTerms, MeanEstimate
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray, chunks, divide, spans, totals
 from clusterfx.numerics.counts import binomial_law
+from clusterfx.protocol import TREATED, UNTREATED
 
 
 class CrossFitted(Estimator):
@@ -21,45 +27,56 @@ class CrossFitted(Estimator):
     weighted sum of the cluster's mean predictions at those (compare Lee, Zeng and Hudgens).
     """
 
-    def __init__(self, population: Population, parts: Parts) -> None:
-        super().__init__(population, parts)
-        learned, weights = parts.learned, parts.weights
-        assert learned is not None and learned.surface is not None and weights is not None
-        self.weights = weights
-        self.residuals = WeightedSums(population, weights, parts.variance, learned.residual)
-        self.predictions = np.array(  # (own treatment, SHARES, held)
-            [
-                [population.by_arm(m, everyone=True).sum(axis=0) for m in own]
-                for own in learned.surface
-            ]
-        )
-        sizes = population.sample.clusters.sizes[population.held]
-        self.line = _Line(self.residuals, learned.residual) if learned.has_line else None
-        self.sizes, self.size_of = np.unique(sizes, return_inverse=True)
+    tags = Tags(
+        description="doubly robust, with learners cross-fitted over clusters",
+        outcome_model=OutcomeUse.LEARNED,
+    )
 
-    def mean(self, policy: Policy, arm: int | None, notes: Notes) -> Estimate:
+    def __init__(self, population: Population, ingredients: Ingredients) -> None:
+        super().__init__(population, ingredients)
+        learned = ingredients.learned
+        assert learned is not None
+        self.residuals = WeightedSums(population, ingredients, learned.residual)
+        # (own treatment, SHARES, present)
+        self.predictions = np.array([[population.terms(m) for m in arm] for arm in learned.surface])
+        self.line = _ShareLine(self.residuals, learned.residual) if learned.has_line else None
+        sizes = population.sample.clusters.sizes[population.present]
+        self.sizes, self.size_of_cluster = np.unique(sizes, return_inverse=True)
+
+    @classmethod
+    def with_outcome_formula(cls) -> type[Estimator]:
+        return DoublyRobust
+
+    def mean(self, policy: Policy, arm: int | None, notes: Notes) -> MeanEstimate:
         assert arm is not None
-        law = self._law_of_shares(policy.alphas)
-        predicted = sum(own[:, self.size_of] * m for own, m in zip(law, self.predictions[arm]))
-        weights = exp_weights(self.weights.logs(policy, arm, self.population))
-        terms = self.residuals.terms(policy, arm, weights)
-        carried = terms.carried + (self.line.carried(policy, arm, weights) if self.line else 0)
-        return self.variance.solve(self.population, Terms(terms.values + predicted, carried))
+        weights = self.residuals.cluster_weights(policy, arm)
+        residuals = self.residuals.terms(policy, arm, weights)
+        values = residuals.values
+        for chance, predictions in zip(self._law_of_shares(policy.alphas), self.predictions[arm]):
+            values += chance[:, self.size_of_cluster] * predictions
+        nuisance = residuals.nuisance
+        if self.line is not None:
+            nuisance += self.line.nuisance(policy, arm, weights)
+        return self.variance.solve(self.population, ClusterTerms(values, nuisance))
 
     def _law_of_shares(self, alphas: FloatArray) -> FloatArray:
         """The weight that the binomial law gives each point: (SHARES, coverages, sizes)."""
-        size = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        others, count = self.sizes[size] - 1, spans(0 * self.sizes, self.sizes)
-        (below, above), cells = between_shares(divide(count, others)), len(SHARES) * len(self.sizes)
-        places, law = below * len(self.sizes) + size, np.empty((len(alphas), cells))
+        sizes = len(self.sizes)
+        # One entry for each size and count of treated neighbours.
+        size = np.repeat(np.arange(sizes), self.sizes)
+        neighbours = self.sizes[size] - 1
+        count = spans(np.zeros_like(self.sizes), self.sizes)
+        below, fraction = between_shares(divide(count, neighbours))
+        cell = below * sizes + size
+        law = np.empty((len(alphas), len(SHARES) * sizes))
         for part in chunks(len(alphas), len(size)):
-            chance = binomial_law(alphas[part], others, count)
-            law[part] = totals(places, chance * (1 - above), cells)
-            law[part] += totals(places + len(self.sizes), chance * above, cells)
-        return law.reshape(len(alphas), len(SHARES), -1).swapaxes(0, 1)
+            chance = binomial_law(alphas[part], neighbours, count)
+            law[part] = totals(cell, chance * (1 - fraction), law.shape[1])
+            law[part] += totals(cell + sizes, chance * fraction, law.shape[1])
+        return law.reshape(len(alphas), len(SHARES), sizes).swapaxes(0, 1)
 
 
-class _Line:
+class _ShareLine:
     """What the error of the learned line in the share, m = ... + γ_a'(1, share), does to a mean.
 
     In large samples the weights cancel it. At a coverage that few clusters have, they usually fall
@@ -67,19 +84,24 @@ class _Line:
     d_i in γ_a moves the terms' sum by G d_i.
     """
 
-    def __init__(self, sums: WeightedSums, residual: FloatArray | None) -> None:
-        population, sample = sums.population, sums.population.sample
-        share, self.steps = sample.share(), []
-        for arm in (0, 1):
-            columns = np.array([np.ones(len(share)), share]) * (
-                (sample.treated == arm) & sample.observed
-            )
+    def __init__(self, sums: WeightedSums, residual: FloatArray) -> None:
+        population = sums.population
+        sample = population.sample
+        share = sample.share()
+        self._steps = []  # for each treatment, (2, clusters)
+        for arm in (UNTREATED, TREATED):
+            fitted = (sample.treated == arm) & sample.observed
+            columns = np.array([np.ones(len(share)), share]) * fitted
             bread = np.linalg.pinv(columns @ columns.T, 1e-10, hermitian=True)
-            self.steps.append(bread @ sample.clusters.sum(columns * residual))
-        self.weighted = np.stack([sums.by_arm(), sums.by_arm(share)], axis=-1)  # (2, held, 2)
-        shared = sample.clusters.sizes[population.held] > 1
-        self.totals = population.weights.sum(), population.weights @ shared
+            self._steps.append(bread @ sample.clusters.sum(columns * residual))
+        self._weighted_sums = np.stack([sums.by_arm(), sums.by_arm(share)], axis=-1)
+        # Under the policy, the mean share is α for whoever has neighbours, and else 0.
+        has_neighbours = sample.clusters.sizes[population.present] > 1
+        self._total = population.weights.sum()
+        self._total_with_neighbours = population.weights @ has_neighbours
 
-    def carried(self, policy: Policy, arm: int, weights: FloatArray) -> FloatArray:
-        target = np.column_stack([np.ones(len(policy.alphas)), policy.alphas]) * self.totals
-        return (target - weights @ self.weighted[arm]) @ self.steps[arm]
+    def nuisance(self, policy: Policy, arm: int, weights: FloatArray) -> FloatArray:
+        """G d_i, (coverages, clusters)."""
+        of_one = np.full(len(policy.alphas), self._total)
+        under_policy = np.column_stack([of_one, policy.alphas * self._total_with_neighbours])
+        return (under_policy - weights @ self._weighted_sums[arm]) @ self._steps[arm]

@@ -4,10 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from clusterfx.designs.observational.estimators.base import Estimator, Parts
+from clusterfx.designs.observational.estimators.base import (
+    Estimator,
+    Ingredients,
+    OutcomeUse,
+    Tags,
+)
 from clusterfx.designs.observational.policies import Policy
 from clusterfx.designs.observational.sample import Population
-from clusterfx.designs.observational.variance import Estimate, Terms
+from clusterfx.designs.observational.variance import ClusterTerms, MeanEstimate
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray
 
@@ -18,22 +23,28 @@ class Regression(Estimator):
     m is fitted once, without weights, to everyone with an outcome (Liu and others).
     """
 
-    shares_model = True
+    tags = Tags(
+        description="outcome regression",
+        weighted=False,
+        outcome_model=OutcomeUse.SHARED,
+        only_predicts=True,
+    )
 
-    def __init__(self, population: Population, parts: Parts) -> None:
-        super().__init__(population, parts)
-        assert parts.model is not None
-        self.matrix = parts.model.matrix
-        self.model, self.surfaces = parts.model.linearised, parts.model.surfaces(population)
+    def __init__(self, population: Population, ingredients: Ingredients) -> None:
+        super().__init__(population, ingredients)
+        assert ingredients.model is not None
+        self.matrix = ingredients.model.matrix
+        self.model = ingredients.model.linearised
+        self.surfaces = ingredients.model.surfaces(population)
 
-    def mean(self, policy: Policy, arm: int | None, notes: Notes) -> Estimate:
+    def mean(self, policy: Policy, arm: int | None, notes: Notes) -> MeanEstimate:
         assert arm is not None
         terms, gradient = self.terms(policy, arm, notes)
         estimate = self.variance.solve(self.population, terms)
-        hidden = self.model.one_cluster(gradient / len(self.population))
-        return replace(estimate, one_cluster=np.maximum(estimate.one_cluster, hidden))
+        through_leverage = self.model.one_cluster(gradient / len(self.population))
+        return replace(estimate, one_cluster=np.maximum(estimate.one_cluster, through_leverage))
 
-    def terms(self, policy: Policy, arm: int, notes: Notes) -> tuple[Terms, FloatArray]:
+    def terms(self, policy: Policy, arm: int, notes: Notes) -> tuple[ClusterTerms, FloatArray]:
         """The terms, and their sum's gradient in the outcome model."""
         law = policy.neighbour_law(self.matrix)
         return self.model.predicted(self.population, self.surfaces[arm], law, notes)

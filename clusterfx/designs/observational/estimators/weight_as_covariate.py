@@ -2,18 +2,21 @@
 
 import numpy as np
 
-from clusterfx.designs.observational.estimators.base import Parts
+from clusterfx.designs.observational.estimators.base import Ingredients, OutcomeUse, Tags
 from clusterfx.designs.observational.estimators.refitted import Refit, Refitted, Responders
 from clusterfx.designs.observational.outcome.linearised import FittedRows, Linearised
 from clusterfx.designs.observational.propensity import Propensity
 from clusterfx.designs.observational.sample import Population
-from clusterfx.designs.observational.variance import Terms
+from clusterfx.designs.observational.variance import ClusterTerms
 from clusterfx.designs.observational.weights import exp_weights
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, offsets, spans
 from clusterfx.numerics.clusters import Clusters
 from clusterfx.numerics.counts import log_bernoulli, vector_constants
 from clusterfx.numerics.symmetric import symmetric_sums
+from clusterfx.protocol import TREATED, UNTREATED
+
+_MOST_EXTRAPOLATION = 2.5  # H over its sample analogue
 
 
 class WeightAsCovariate(Refitted):
@@ -23,58 +26,82 @@ class WeightAsCovariate(Refitted):
     1/n_i. H_i is the weight to be expected under the policy.
     """
 
-    def __init__(self, population: Population, parts: Parts) -> None:
-        super().__init__(population, parts)
+    tags = Tags(
+        description="doubly robust (the weight as a covariate)",
+        outcome_model=OutcomeUse.REFITTED,
+        only_predicts=True,
+        quadratic=True,
+        refuses={
+            "weighting": "whose covariate is the vector weight",
+            "family": "which is linear whatever the outcome",
+            "participation": "whose exact sums need a logistic model of the treatment itself",
+        },
+    )
+
+    def __init__(self, population: Population, ingredients: Ingredients) -> None:
+        super().__init__(population, ingredients)
         self.expected = ExpectedWeights(population, self.weights.propensity)
 
     def refit(
         self, people: Responders, alpha: float, logs: FloatArray, law: FloatArray, notes: Notes
     ) -> Refit | None:
         population = self.population
-        weight = exp_weights(logs) * people.present
+        weight = exp_weights(logs) * people.has_any
         if weight.max() < 1e-100:
             return None
         model, coefficients = self._regress(people, weight)
-        slope, steps = coefficients[-1], model.own_steps(population)
+        steps = model.own_steps(population)
         surface = self.predictor.surface(
             coefficients[:-1], people.treatment, None if steps is None else steps[:-1]
         )
-        expected, carried = self.expected.at(alpha, people.treatment)
-        seen = (weight**2 * population.answered[people.treatment] / population.divisor).mean()
-        if model.basis.kept[-1] and expected.mean() > 2.5 * seen:
+        expected = self.expected.at(alpha, people.treatment)
+        if model.basis.kept[-1]:
+            self._note_extrapolation(expected, weight, people.treatment, alpha, notes)
+        predicted, gradient = model.predicted(population, surface, law, notes, expected.values)
+        c = coefficients[-1]
+        terms = predicted + ClusterTerms(c * expected.values, c * expected.nuisance)
+        return Refit(terms, model.one_cluster(gradient))
+
+    def _regress(self, people: Responders, weight: FloatArray) -> tuple[Linearised, FloatArray]:
+        """The fit and its coefficients, given each present cluster's weight."""
+        basis, columns = people.basis.extend(people.orthonormal, weight[people.codes], people.share)
+        weighted_columns = columns * people.share
+        total = people.share.sum()
+        in_basis = weighted_columns @ people.outcome / total
+        coefficients = basis.transform @ in_basis
+        residual = people.outcome - in_basis @ columns
+        # The weight is in the score Σ z (y - z'β) twice: as the last of z, and in the residual.
+        as_column = basis.transform[-1, :, None] * people.sum((people.share * residual)[None])
+        in_residual = -coefficients[-1] * people.sum(weighted_columns)
+        scores = self.population.scatter(people.sum(weighted_columns * residual))
+        scores = scores + self.through_weights(weight * (as_column + in_residual))
+        rows = FittedRows(
+            family="gaussian",
+            basis=basis,
+            columns=columns,
+            clusters=people.clusters,
+            weights=people.share,
+            slope=np.ones(len(residual)),
+            residual=residual,
+            information=total * np.eye(len(columns)),
+        )
+        return Linearised(rows, scores.T, self.variance), coefficients
+
+    def _note_extrapolation(
+        self, expected: ClusterTerms, weight: FloatArray, arm: int, alpha: float, notes: Notes
+    ) -> None:
+        population = self.population
+        analogue = weight**2 * population.answered[arm] / population.divisor
+        if expected.values.mean() > _MOST_EXTRAPOLATION * analogue.mean():
             notes.add(
                 Kind.SUPPORT,
                 "dr_picov extrapolates: the weight expected under the policy dwarfs the weights "
                 'that were seen, so the estimate may be wild. Use estimator="dr", or an alpha '
                 "nearer to the observed coverage.",
                 urgent=True,
+                about=population.about([alpha]),
+                remedy={"estimator": "dr"},
             )
-        predicted, gradient = model.predicted(population, surface, law, notes, expected[None])
-        return predicted + Terms(slope * expected[None], slope * carried), model.one_cluster(
-            gradient
-        )
-
-    def _regress(self, people: Responders, weight: FloatArray) -> tuple[Linearised, FloatArray]:
-        """The fit and its coefficients, given each held cluster's weight."""
-        basis, columns = people.basis.extend(people.orthonormal, weight[people.codes], people.share)
-        weighted, total = columns * people.share, people.share.sum()
-        information, orthonormal = total * np.eye(len(columns)), weighted @ people.outcome / total
-        coefficients, residual = (
-            basis.transform @ orthonormal,
-            people.outcome - orthonormal @ columns,
-        )
-        # The weight is in the score Σ z (y - z'β) twice: as the last of z, and in the residual.
-        residuals = people.sum((people.share * residual)[None])
-        in_weight = basis.transform[-1, :, None] * residuals - coefficients[-1] * people.sum(
-            weighted
-        )
-        scores = self.population.scatter(people.sum(weighted * residual))
-        scores = scores + self.through_weights(weight * in_weight)
-        ones = np.ones(len(residual))
-        rows = FittedRows(
-            "gaussian", basis, columns, people.clusters, people.share, ones, residual, information
-        )
-        return Linearised(rows, scores.T, self.variance), coefficients
 
 
 class ExpectedWeights:
@@ -87,43 +114,51 @@ class ExpectedWeights:
 
     def __init__(self, population: Population, propensity: Propensity) -> None:
         everyone = population.sample.clusters
-        held = np.arange(len(everyone))[population.held]
-        rows, clusters = everyone.rows(held), Clusters(everyone.sizes[held])
-        columns, predictor = propensity.assignment.columns[:, rows], propensity.predictor()[rows]
-        marker = None if isinstance(population.rows, slice) else np.isin(rows, population.rows)
-        sums = symmetric_sums(clusters, -predictor, columns, marker)
-        log_constant, in_constant = vector_constants(clusters, columns, predictor, propensity.sigma)
-        self.starts, self.held, self.steps = (
-            offsets(clusters.sizes + 1)[:-1],
-            held,
-            propensity.steps,
-        )
-        self.count = spans(np.zeros_like(held), clusters.sizes + 1) * 1.0
-        self.rest = np.repeat(clusters.sizes, clusters.sizes + 1) - self.count
-        self.log_ratio = sums.log_total - log_constant
+        self._present = np.arange(len(everyone))[population.present]
+        self._steps = propensity.steps
+        rows = everyone.rows(self._present)
+        clusters = Clusters(everyone.sizes[self._present])
+        entries = clusters.sizes + 1
+        self._starts = offsets(entries)[:-1]
+        self._treated = spans(np.zeros_like(entries), entries).astype(float)
+        self._untreated = np.repeat(clusters.sizes, entries) - self._treated
+
+        columns = propensity.data.columns[:, rows]
+        predictor = propensity.predictor()[rows]
+        member = None if isinstance(population.rows, slice) else np.isin(rows, population.rows)
+        sums = symmetric_sums(clusters, -predictor, columns, member)
+        log_i, log_i_gradient = vector_constants(clusters, columns, predictor, propensity.sigma)
+        self._log_ratio = sums.log_total - log_i
+
+        members = np.repeat(population.members, entries)
+        treated_share = (self._treated if member is None else sums.mean[:, -1]) / members
+        self._share = np.array([1 - treated_share, treated_share])  # (2, entries)
         # With T = Σ a_j x_j, ∂ exp(-Σ a_j η_j) = -T exp(-Σ a_j η_j): the gradient needs E[share T].
-        members, width = np.repeat(population.members, clusters.sizes + 1), len(columns)
-        self.by_arm = np.empty((2, 1 + propensity.gradient.shape[1], len(members)))
-        share, gradient = self.by_arm[:, 0], self.by_arm[:, 1:]
-        share[1] = (self.count if marker is None else sums.mean[:, -1]) / members
-        share[0] = 1 - share[1]
-        np.multiply(share[:, None], -in_constant.T[: gradient.shape[1]], out=gradient)
-        for j in range(width):
-            treated = share[1] * sums.mean[:, j] if marker is None else sums.product[:, j] / members
-            gradient[1, j] -= treated
-            gradient[0, j] -= sums.mean[:, j] - treated
-        self.by_arm *= np.repeat(population.weights, clusters.sizes + 1)
+        parameters = propensity.gradient.shape[1]
+        self._gradient = np.empty((2, parameters, len(members)))
+        np.multiply(self._share[:, None], -log_i_gradient.T[:parameters], out=self._gradient)
+        for j in range(len(columns)):
+            mean_t = sums.mean[:, j]
+            with_share = treated_share * mean_t if member is None else sums.product[:, j] / members
+            self._gradient[TREATED, j] -= with_share
+            self._gradient[UNTREATED, j] -= mean_t - with_share
+        cluster_weight = np.repeat(population.weights, entries)
+        self._share *= cluster_weight
+        self._gradient *= cluster_weight
 
-    def at(self, alpha: float, arm: int) -> tuple[FloatArray, FloatArray]:
-        """Each held cluster's H, and what the propensity carries into their sum (1, clusters)."""
-        ones, zeros = self.count - arm, self.rest - (1 - arm)
-        logs = 2 * log_bernoulli(np.array([alpha]), ones, zeros)[0] + self.log_ratio
-        terms = exp_weights(logs) * ((ones >= 0) & (zeros >= 0))
-        share, gradient = self.by_arm[arm][0], self.by_arm[arm][1:]
+    def at(self, alpha: float, arm: int) -> ClusterTerms:
+        """Each present cluster's H, at one coverage."""
+        treated_others = self._treated - arm
+        untreated_others = self._untreated - (1 - arm)
+        log_chance = log_bernoulli(np.array([alpha]), treated_others, untreated_others)[0]
+        possible = (treated_others >= 0) & (untreated_others >= 0)
+        by_entry = exp_weights(2 * log_chance + self._log_ratio) * possible
+        gradient = self._gradient[arm]
 
-        def own() -> FloatArray:
-            sums = np.add.reduceat(terms * gradient, self.starts, axis=1)
-            return np.einsum("pi,ip->i", sums, self.steps.values[self.held])
+        def own_part() -> FloatArray:
+            by_cluster = np.add.reduceat(by_entry * gradient, self._starts, axis=1)
+            return np.einsum("pi,ip->i", by_cluster, self._steps.values[self._present])
 
-        carried = self.steps.carry((gradient @ terms)[None], own, self.held)
-        return np.add.reduceat(terms * share, self.starts), carried
+        values = np.add.reduceat(by_entry * self._share[arm], self._starts)
+        nuisance = self._steps.propagate((gradient @ by_entry)[None], own_part, self._present)
+        return ClusterTerms(values[None], nuisance)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from clusterfx.designs.observational.estimators.base import OutcomeUse, Tags
 from clusterfx.designs.observational.estimators.refitted import Refit, Refitted, Responders
 from clusterfx.designs.observational.outcome.linearised import FittedRows, Linearised
 from clusterfx.designs.observational.variance import Steps
 from clusterfx.designs.observational.weights import relative_weights
-from clusterfx.notes import Kind, Notes
+from clusterfx.notes import About, Kind, Notes
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.numerics.basis import Basis, orthonormalize
 from clusterfx.numerics.glm import GlmFit, fit_glm, mean_and_slope
@@ -18,76 +19,98 @@ class WeightedRegression(Refitted):
     After Liu and others, who sum over j. Only the mean is doubly robust when sizes differ.
     """
 
+    tags = Tags(
+        description="doubly robust (weighted regression)",
+        outcome_model=OutcomeUse.REFITTED,
+        only_predicts=True,
+    )
+
     def refit(
         self, people: Responders, alpha: float, logs: FloatArray, law: FloatArray, notes: Notes
     ) -> Refit | None:
-        if (found := self._regress(people, logs, notes)) is None:
-            return None
-        (model, coefficients), population = found, self.population
-        surface = self.predictor.surface(
-            coefficients, people.treatment, model.own_steps(population)
-        )
-        terms, gradient = model.predicted(population, surface, law, notes)
-        return terms, model.one_cluster(gradient)
-
-    def _regress(
-        self, people: Responders, logs: FloatArray, notes: Notes
-    ) -> tuple[Linearised, FloatArray] | None:
-        family = self.parts.family
-        weights = relative_weights(logs, people.present)[people.codes] * people.share
+        weights = relative_weights(logs, people.has_any)[people.codes] * people.share
         if self.weights.factor is not None:
             weights *= self.weights.factor[people.rows]
         if not weights.any():
             return None
+        regressed = self._regress(people, weights, self.population.about([alpha]), notes)
+        if regressed is None:
+            return None
+        model, coefficients = regressed
+        steps = model.own_steps(self.population)
+        surface = self.predictor.surface(coefficients, people.treatment, steps)
+        terms, gradient = model.predicted(self.population, surface, law, notes)
+        return Refit(terms, model.one_cluster(gradient))
+
+    def _regress(
+        self, people: Responders, weights: FloatArray, about: About, notes: Notes
+    ) -> tuple[Linearised, FloatArray] | None:
+        """The fit, and its coefficients on the outcome matrix's columns."""
+        family = self.predictor.family
         basis = orthonormalize(people.columns, weights)
         columns = basis.transform.T @ people.columns
         columns[:, weights == 0] = 0.0
         fit = self._fit(people, basis, columns, weights)
-        basis = basis.within(people.basis)
-        if not fit.converged or fit.escape is not None:
-            notes.add(
-                Kind.SUPPORT,
-                "A weighted outcome model met separation or did not converge, as few people carry "
-                'its weight. Treat its estimate with suspicion, or use estimator="dr".',
-                urgent=True,
-            )
+        if not _is_regular(fit):
+            _note_irregular(about, notes)
         if not fit.converged:
             return None
-        fitted, slope = mean_and_slope(family, fit.coefficients @ columns)
         # At the very solution, so that the error doesn't depend on where the search began.
-        residual, information = people.outcome - fitted, (columns * (weights * slope)) @ columns.T
+        fitted, slope = mean_and_slope(family, fit.coefficients @ columns)
+        residual = people.outcome - fitted
+        information = (columns * (weights * slope)) @ columns.T
+        basis = basis.within(people.basis)
         rows = FittedRows(
             family, basis, columns, people.clusters, weights, slope, residual, information
         )
-        model = Linearised(
-            rows, self._scores(people, columns * (weights * residual)), self.variance
-        )
-        return model, basis.transform @ fit.coefficients
+        scores = self._scores(people, columns * (weights * residual))
+        return Linearised(rows, scores, self.variance), basis.transform @ fit.coefficients
 
     def _fit(
         self, people: Responders, basis: Basis, columns: FloatArray, weights: FloatArray
     ) -> GlmFit:
         """From the previous coverage's fit, if that leads to a true maximum, which is unique."""
-        arguments, fit = (self.parts.family, columns, people.outcome, weights), None
+        family = self.predictor.family
+        fit = None
         if people.latest is not None and basis.kept.all():
-            fit = fit_glm(*arguments, np.linalg.inv(basis.transform) @ people.latest)
-        if fit is None or not fit.converged or fit.escape is not None:
-            fit = fit_glm(*arguments)
-        regular = fit.converged and fit.escape is None and self.parts.family != "gaussian"
-        people.latest = basis.transform @ fit.coefficients if regular else None
+            start = np.linalg.inv(basis.transform) @ people.latest
+            fit = fit_glm(family, columns, people.outcome, weights, start)
+        if fit is None or not _is_regular(fit):
+            fit = fit_glm(family, columns, people.outcome, weights)
+        people.latest = None
+        if _is_regular(fit) and family != "gaussian":
+            people.latest = basis.transform @ fit.coefficients
         return fit
 
     def _scores(self, people: Responders, by_person: FloatArray) -> FloatArray:
-        """Each cluster's, with what the propensity carries into them: (clusters, columns)."""
-        population, sums = self.population, people.sum(by_person)
+        """Each cluster's, with what the propensity's steps do to them: (clusters, columns)."""
+        population = self.population
+        sums = people.sum(by_person)
         scores = population.scatter(sums) + self.through_weights(sums)
-        if self.weights.surplus is not None:
-            surplus, whole = self.weights.surplus[:, people.rows], self.weights.propensity.steps
-            steps = Steps(whole.values[:, : len(surplus)], whole.leave_out)
+        if self.weights.person_gradient is None:
+            return scores.T
+        gradient = self.weights.person_gradient[:, people.rows]
+        with_sigma = self.weights.propensity.steps
+        steps = Steps(with_sigma.values[:, : len(gradient)], with_sigma.leave_out)
 
-            def own() -> FloatArray:
-                along = np.einsum("pj,jp->j", surplus, steps.values[people.clusters])
-                return people.sum(by_person * along)
+        def own_part() -> FloatArray:
+            along_own_step = np.einsum("pj,jp->j", gradient, steps.values[people.clusters])
+            return people.sum(by_person * along_own_step)
 
-            scores += steps.carry(by_person @ surplus.T, own, population.held)
+        scores += steps.propagate(by_person @ gradient.T, own_part, population.present)
         return scores.T
+
+
+def _is_regular(fit: GlmFit) -> bool:
+    return fit.converged and fit.escape is None
+
+
+def _note_irregular(about: About, notes: Notes) -> None:
+    notes.add(
+        Kind.SUPPORT,
+        "A weighted outcome model met separation or did not converge, as few people carry "
+        'its weight. Treat its estimate with suspicion, or use estimator="dr".',
+        urgent=True,
+        about=about,
+        remedy={"estimator": "dr"},
+    )

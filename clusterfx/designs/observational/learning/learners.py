@@ -1,9 +1,10 @@
 """A user's scikit-learn estimator, checked, cloned and asked for means."""
 
+import contextlib
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from clusterfx.designs.observational.learning.default import DefaultLearner
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import FloatArray, IntArray
 
-Predictor = Callable[[FloatArray], FloatArray]
+Predict = Callable[[FloatArray], FloatArray]
+Attempted = TypeVar("Attempted")
 
 
 def require_scikit_learn() -> None:
@@ -21,6 +23,31 @@ def require_scikit_learn() -> None:
         raise ClusterfxError(
             'estimator="dml" needs scikit-learn. Install it with: pip install "clusterfx[ml]"'
         ) from None
+
+
+class KeptLearner:
+    """A copy of the user's learner, or None for the default, kept for further outcomes.
+
+    It may hold lambdas, so it is left out of a pickle.
+    """
+
+    def __init__(self, given: object) -> None:
+        from sklearn.base import clone
+
+        self._is_default = given is None
+        self._learner = given
+        with contextlib.suppress(Exception):  # `Learner` says what is wrong with it
+            self._learner = clone(given)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_is_default": self._is_default, "_learner": None}
+
+    def get(self) -> object:
+        if self._learner is None and not self._is_default:
+            raise ClusterfxError(
+                "A pickled or copied fit no longer has its learners. Fit it again."
+            )
+        return self._learner
 
 
 @dataclass(frozen=True)
@@ -65,7 +92,7 @@ class Learner:
         except AttributeError:  # it has no tags
             return hasattr(self.given, "predict_proba")
 
-    def fit(self, x: FloatArray, y: FloatArray, clusters: IntArray, seed: int) -> Predictor:
+    def fit(self, x: FloatArray, y: FloatArray, clusters: IntArray, seed: int) -> Predict:
         if np.ptp(y) == 0:
             return lambda new: np.full(len(new), y[0])
         if self.given is None:
@@ -78,24 +105,21 @@ class Learner:
         from sklearn.base import clone
 
         model = clone(self.given)
-        unseeded = [
-            k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
-        ]
-        model.set_params(**dict.fromkeys(unseeded, seed))
-        grouped = "Group" in type(getattr(model, "cv", None)).__name__
-        model.fit(
-            x, y.astype(int) if self._classifies else y, **{"groups": clusters} if grouped else {}
-        )
+        settings = model.get_params()
+        seeds = [name for name in settings if name.endswith("random_state")]
+        model.set_params(**{name: seed for name in seeds if settings[name] is None})
+        splits_by_group = "Group" in type(getattr(model, "cv", None)).__name__
+        options = {"groups": clusters} if splits_by_group else {}
+        model.fit(x, y.astype(int) if self._classifies else y, **options)
         return model
 
     def _means(self, model: Any, x: FloatArray) -> FloatArray:
         def predict() -> FloatArray:
-            found = (
-                np.asarray(model.predict_proba(x))[:, 1] if self._classifies else model.predict(x)
-            )
-            return np.asarray(found, dtype=float).reshape(len(x))
+            if self._classifies:
+                return np.asarray(model.predict_proba(x), dtype=float)[:, 1].reshape(len(x))
+            return np.asarray(model.predict(x), dtype=float).reshape(len(x))
 
-        means: FloatArray = self._attempt("predict", predict)
+        means = self._attempt("predict", predict)
         if not np.isfinite(means).all():
             raise ClusterfxError(
                 f"{self.role}={self.name} predicted NaN or infinity. Use a learner that has an "
@@ -103,7 +127,7 @@ class Learner:
             )
         return means
 
-    def _attempt(self, verb: str, work: Callable[[], Any]) -> Any:
+    def _attempt(self, verb: str, work: Callable[[], Attempted]) -> Attempted:
         try:
             return work()
         except Exception as error:

@@ -12,9 +12,12 @@ from clusterfx.protocol import Contrasts, Estimates, Uncertainty
 def median_of(repeats: Sequence[Estimates]) -> Estimates:
     if len(repeats) == 1:
         return repeats[0]
-    values = np.median([own.values for own in repeats], axis=0)
-    parts = [(own.uncertainty, (own.values - values).ravel()) for own in repeats]
-    return replace(repeats[0], values=values, uncertainty=_OverRepeats(parts))
+    values = np.median([repeat.values for repeat in repeats], axis=0)
+    uncertainty = _OverRepeats(
+        each=[repeat.uncertainty for repeat in repeats],
+        distances=[(repeat.values - values).ravel() for repeat in repeats],
+    )
+    return replace(repeats[0], values=values, uncertainty=uncertainty)
 
 
 @dataclass(frozen=True)
@@ -24,17 +27,28 @@ class _OverRepeats(Uncertainty):
     Jointly it is their mean, since a matrix of medians need be no covariance.
     """
 
-    parts: list[tuple[Uncertainty, FloatArray]]
+    each: list[Uncertainty]
+    distances: list[FloatArray]
 
     def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
-        each = [own.variance(contrasts) + (contrasts @ gap) ** 2 for own, gap in self.parts]
-        return np.median(each, axis=0)
+        variances = [
+            repeat.variance(contrasts) + (contrasts @ distance) ** 2
+            for repeat, distance in zip(self.each, self.distances)
+        ]
+        return np.median(variances, axis=0)
 
     def df(self, contrasts: Contrasts) -> FloatArray:
-        return np.median([own.df(contrasts) for own, _ in self.parts], axis=0)
+        return np.median([repeat.df(contrasts) for repeat in self.each], axis=0)
+
+    def influence(self, contrasts: Contrasts) -> FloatArray:
+        """Every repeat's clusters side by side, and its distance as one more."""
+        columns = [repeat.influence(contrasts) for repeat in self.each]
+        columns += [contrasts @ distance for distance in self.distances]
+        return np.column_stack(columns) / np.sqrt(len(self.each))
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
-        each = (
-            own.covariance(contrasts) + np.outer(*[contrasts @ gap] * 2) for own, gap in self.parts
-        )
-        return np.asarray(sum(each)) / len(self.parts)
+        total = np.zeros((contrasts.shape[0], contrasts.shape[0]))
+        for repeat, distance in zip(self.each, self.distances):
+            total += repeat.covariance(contrasts)
+            total += np.outer(contrasts @ distance, contrasts @ distance)
+        return total / len(self.each)

@@ -35,7 +35,7 @@ def _exposures(atom: Expression, own: Any, count: Any, size: Any) -> dict[str, p
     return {f"_{name}": pd.Series(recipes[name](), dtype=float) for name in atom.exposures}
 
 
-class Grid:
+class ExposureGrid:
     """The states of `OutcomeMatrix`: each cluster size, with each count of treated neighbours."""
 
     def __init__(self, study: Study, sample: Sample, order: IntArray) -> None:

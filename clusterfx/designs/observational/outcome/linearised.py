@@ -6,7 +6,7 @@ import numpy as np
 
 from clusterfx.designs.observational.outcome.surface import Surface
 from clusterfx.designs.observational.sample import Population
-from clusterfx.designs.observational.variance import Terms, Variance
+from clusterfx.designs.observational.variance import ClusterTerms, StackVariance
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, renumber, totals
 from clusterfx.numerics.basis import Basis
@@ -17,11 +17,7 @@ from clusterfx.numerics.deletion import (
     inverse_root,
 )
 
-UNIDENTIFIED = (
-    "The outcome model is asked to predict where the data don't determine it: some of its columns "
-    "are collinear among the people it was fitted to, but not under the policy. Their "
-    "coefficients were taken as 0. Simplify the model."
-)
+_HIGH_LEVERAGE = 0.5  # a cluster's, summed over its people
 
 
 @dataclass(frozen=True)
@@ -31,9 +27,9 @@ class FittedRows:
     family: str
     basis: Basis
     columns: FloatArray
-    clusters: IntArray
+    clusters: IntArray  # in ascending order
     weights: FloatArray | None
-    slope: FloatArray
+    slope: FloatArray  # of the mean in the linear predictor
     residual: FloatArray
     information: FloatArray
 
@@ -44,37 +40,36 @@ class FittedRows:
 class Linearised:
     """A fit's steps, and the few clusters of high leverage. Gradients are in the fit's basis."""
 
-    def __init__(self, fit: FittedRows, scores: FloatArray, variance: Variance) -> None:
-        """`scores` (clusters, columns) include whatever earlier models carry into them."""
+    def __init__(self, fit: FittedRows, scores: FloatArray, variance: StackVariance) -> None:
+        """`scores` (clusters, columns) include what earlier models' steps do to them."""
+        clusters = len(scores)
+        curvature = fit.weigh(fit.slope)
 
         def deleted() -> FloatArray:
-            own = cluster_information(fit.columns, curvature, fit.clusters, len(scores))
-            return deletion_steps(scores, own, np.inf if fit.family == "gaussian" else LONGEST_STEP)
+            information = cluster_information(fit.columns, curvature, fit.clusters, clusters)
+            longest = np.inf if fit.family == "gaussian" else LONGEST_STEP
+            return deletion_steps(scores, information, longest)
 
-        self.basis, curvature = fit.basis, fit.weigh(fit.slope)
+        self.basis = fit.basis
         self.steps = variance.model_steps(scores, fit.information, deleted)
-        root, leverage = inverse_root(fit.information), np.zeros(len(scores))
-        for part in chunks(len(curvature), min(2 * len(root), 32)):
-            x = root.T @ fit.columns[:, part]
-            first = fit.clusters[part.start]  # the rows are sorted by cluster
-            sums = np.bincount(
-                fit.clusters[part] - first, np.einsum("ij,ij->j", x, x) * curvature[part]
-            )
-            leverage[first : first + len(sums)] += sums
-        rows = np.flatnonzero((leverage > 0.5)[fit.clusters]) if leverage.max() > 0.5 else slice(0)
+
+        # For each person in a cluster of high leverage, what their noise does to the coefficients.
+        root = inverse_root(fit.information)
+        high = _cluster_leverage(fit, curvature, root, clusters) > _HIGH_LEVERAGE
+        rows = np.flatnonzero(high[fit.clusters]) if high.any() else slice(0)
         dispersion = fit.weigh(fit.residual) @ fit.residual / max(curvature.sum(), 1e-300)
-        noise = np.sqrt(dispersion * fit.slope[rows]) * (
-            1 if fit.weights is None else fit.weights[rows]
-        )
-        self._lone_clusters, used = renumber(fit.clusters[rows], len(scores))
-        self._lone_count = len(used)
-        self._lone_noise = root @ root.T @ fit.columns[:, rows] * noise
+        noise = np.sqrt(dispersion * fit.slope[rows])
+        if fit.weights is not None:
+            noise *= fit.weights[rows]
+        self._noise = root @ root.T @ fit.columns[:, rows] * noise
+        self._noise_cluster, used = renumber(fit.clusters[rows], clusters)
+        self._noisy_clusters = len(used)
 
     def own_steps(self, population: Population) -> FloatArray | None:
         """What a `Surface` needs to leave each cluster out, if the variance does."""
         if not self.steps.leave_out:
             return None
-        return self.basis.transform @ self.steps.values[population.held].T
+        return self.basis.transform @ self.steps.values[population.present].T
 
     def predicted(
         self,
@@ -82,37 +77,62 @@ class Linearised:
         surface: Surface,
         law: FloatArray,
         notes: Notes,
-        covariate: FloatArray | None = None,
-    ) -> tuple[Terms, FloatArray]:
+        last_column: FloatArray | None = None,
+    ) -> tuple[ClusterTerms, FloatArray]:
         """R_i, the clusters' mean predictions under the law of the count, and ∂ Σ R_i.
 
-        If the model has a last column beyond the surface's, `covariate` holds its terms, which
-        enter the gradient and not the values.
+        If the model has a column beyond the surface's, `last_column` holds its terms, which enter
+        the gradient and not the values.
         """
         gradient = law @ surface.gradient.T
-        if covariate is not None:
-            gradient = np.column_stack([gradient, covariate.sum(axis=1)])
-        if not self.basis.kept.all() and not all(map(self.basis.identifies, gradient)):
-            notes.add(Kind.SUPPORT, UNIDENTIFIED, urgent=True)
+        if last_column is not None:
+            gradient = np.column_stack([gradient, last_column.sum(axis=1)])
+        self._note_unidentified(gradient, population, notes)
 
-        def own() -> FloatArray:
-            along = surface.average(law, surface.along_steps)
-            if covariate is None:
-                return along
-            return along + covariate * (
-                self.steps.values[population.held] @ self.basis.transform[-1]
-            )
+        def own_part() -> FloatArray:
+            along_steps = surface.average(law, surface.along_steps)
+            if last_column is None:
+                return along_steps
+            last_steps = self.steps.values[population.present] @ self.basis.transform[-1]
+            return along_steps + last_column * last_steps
 
         gradient = gradient @ self.basis.transform
-        carried = self.steps.carry(gradient, own, population.held)
-        return Terms(surface.average(law, surface.predictions), carried), gradient
+        nuisance = self.steps.propagate(gradient, own_part, population.present)
+        return ClusterTerms(surface.average(law, surface.predictions), nuisance), gradient
 
     def one_cluster(self, gradient: FloatArray) -> FloatArray:
         """The largest standard deviation that one such cluster's noise gives these estimates.
 
         The model fits that noise, so no residual shows it, and no variance counts it.
         """
-        squares = totals(
-            self._lone_clusters, (gradient @ self._lone_noise) ** 2, max(self._lone_count, 1)
+        squares = (gradient @ self._noise) ** 2
+        variances = totals(self._noise_cluster, squares, max(self._noisy_clusters, 1))
+        return np.sqrt(variances.max(axis=1))
+
+    def _note_unidentified(
+        self, gradient: FloatArray, population: Population, notes: Notes
+    ) -> None:
+        if not self.basis.kept.all() and not all(map(self.basis.identifies, gradient)):
+            notes.add(
+                Kind.ASSUMPTION,
+                "The outcome model is asked to predict where the data don't determine it: some of "
+                "its columns are collinear among the people it was fitted to, but not under the "
+                "policy. Their coefficients were taken as 0. Simplify the model.",
+                urgent=True,
+                about=population.about(),
+            )
+
+
+def _cluster_leverage(
+    fit: FittedRows, curvature: FloatArray, root: FloatArray, clusters: int
+) -> FloatArray:
+    """Σ_j curvature_j x_jᵀ J⁻¹ x_j over each cluster's people, where root rootᵀ = J⁻¹."""
+    leverage = np.zeros(clusters)
+    for part in chunks(len(curvature), min(2 * len(root), 32)):
+        x = root.T @ fit.columns[:, part]
+        first = fit.clusters[part.start]
+        sums = np.bincount(
+            fit.clusters[part] - first, np.einsum("ij,ij->j", x, x) * curvature[part]
         )
-        return np.sqrt(squares.max(axis=1))
+        leverage[first : first + len(sums)] += sums
+    return leverage

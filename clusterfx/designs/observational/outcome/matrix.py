@@ -15,7 +15,7 @@ from clusterfx.designs.observational.outcome.exposures import (
     COVARIATE,
     EXPOSURE,
     MIXED,
-    Grid,
+    ExposureGrid,
     role_of,
 )
 from clusterfx.designs.observational.sample import Sample
@@ -88,7 +88,7 @@ def build_outcome_matrix(
     terms: Terms, study: Study, sample: Sample, order: IntArray
 ) -> OutcomeMatrix:
     """`order` takes the study's rows to the sample's."""
-    grid = Grid(study, sample, order)
+    grid = ExposureGrid(study, sample, order)
     roles = [role_of(atom) for atom in terms.atoms]
     if MIXED in roles:
         sample.require_moderate_clusters("a term that mixes covariates and exposure")

@@ -26,12 +26,12 @@ class Surface:
     gradient: FloatArray  # of the clusters' sum: (columns, states)
 
     def average(self, law: FloatArray, by_count: list[FloatArray]) -> FloatArray:
-        """Over the law (coverages, states) of the count: (coverages, held)."""
+        """Over the law (coverages, states) of the count: (coverages, present)."""
         return np.hstack([law[:, states] @ part for states, part in zip(self.states, by_count)])
 
 
 @dataclass(frozen=True)
-class _Batch:
+class _SizeBatch:
     clusters: slice
     rows: slice
     states: slice
@@ -77,18 +77,18 @@ class Predictor:
         else:
             self.shares = np.repeat(1 / population.divisor, population.members)
 
-    def _batches(self, population: Population) -> Iterator[_Batch]:
-        layout = Clusters(population.sample.clusters.sizes[population.held])
-        starts, firsts = offsets(population.members), self.matrix.state_starts[population.held]
+    def _batches(self, population: Population) -> Iterator[_SizeBatch]:
+        layout = Clusters(population.sample.clusters.sizes[population.present])
+        starts, firsts = offsets(population.members), self.matrix.state_starts[population.present]
         for batch in layout.equal_batches(CACHE if self.linear else 3_000):
             rows = slice(starts[batch.clusters.start], starts[batch.clusters.stop])
             first = firsts[batch.clusters.start]
             cuts = None if population.is_everyone else starts[batch.clusters] - rows.start
             divisor = population.divisor[batch.clusters]
-            yield _Batch(batch.clusters, rows, slice(first, first + batch.size), cuts, divisor)
+            yield _SizeBatch(batch.clusters, rows, slice(first, first + batch.size), cuts, divisor)
 
     def surface(self, coefficients: FloatArray, arm: int, steps: FloatArray | None) -> Surface:
-        """`steps`, if given, are those of the coefficients: (columns, held)."""
+        """`steps`, if given, are those of the coefficients: (columns, present)."""
         matrix, exposure = self.matrix, self.matrix.exposure[:, arm]
         owners = np.arange(len(self.parts))[:, None] == matrix.part_of
         owners[:, list(matrix.mixed_of)] = False
@@ -112,7 +112,7 @@ class Predictor:
 
     def _linear(
         self,
-        batch: _Batch,
+        batch: _SizeBatch,
         means: FloatArray,
         slopes: FloatArray,
         exposure: FloatArray,
@@ -125,7 +125,7 @@ class Predictor:
 
     def _nonlinear(
         self,
-        batch: _Batch,
+        batch: _SizeBatch,
         every: Iterator[_Points],
         exposure: FloatArray,
         steps: FloatArray | None,
@@ -152,7 +152,7 @@ class Predictor:
         return [predictions, gradient] if steps is None else [predictions, gradient, along]
 
     def _every_count(
-        self, batch: _Batch, coefficients: FloatArray, slopes: FloatArray, arm: int
+        self, batch: _SizeBatch, coefficients: FloatArray, slopes: FloatArray, arm: int
     ) -> Iterator[_Points]:
         """Every person at every count, which is quadratic in cluster size."""
         matrix, x, slopes = self.matrix, self.parts[:, batch.rows], slopes[:, batch.states]

@@ -1,7 +1,7 @@
 """The imagined ways of giving treatment, whose mean outcomes are the estimands."""
 
-from clusterfx.designs.observational.policies.base import NEVER, Policy
+from clusterfx.designs.observational.policies.base import MEANS, NEVER, Policy
 from clusterfx.designs.observational.policies.correlated import Correlated, CorrelatedFamily
 from clusterfx.designs.observational.policies.independent import Independent
 
-__all__ = ["NEVER", "Correlated", "CorrelatedFamily", "Independent", "Policy"]
+__all__ = ["MEANS", "NEVER", "Correlated", "CorrelatedFamily", "Independent", "Policy"]

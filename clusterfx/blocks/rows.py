@@ -1,7 +1,6 @@
 """The rows of a blocked trial, and the choices of how to analyse them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
-class Rows:
+class TrialRows:
     """One value for each row. Weights are positive; without them all are 1.
 
     Without `cluster` each row is a unit, and without `subgroup` everyone is in one. The codes in
@@ -17,7 +16,7 @@ class Rows:
     """
 
     arm: IntArray
-    covariates: FloatArray
+    covariates: FloatArray  # (columns, rows)
     weights: FloatArray | None
     block: IntArray
     blocks: int
@@ -30,31 +29,36 @@ class Rows:
     batch: int | None = None  # if given, the rows are sorted by `block // batch`
     balanced: bool = False  # whether the weights are built to total the same in every arm
 
-    def take(self, wanted: BoolArray) -> "Rows":
+    def take(self, wanted: BoolArray) -> "TrialRows":
         if wanted.all():
             return self
         rows = np.flatnonzero(wanted)
-        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        taken: dict[str, Any] = {"origin": rows}
-        taken.update({name: values.take(rows, axis=-1) for name, values in arrays.items()})
-        return replace(self, **taken)
+        return replace(
+            self,
+            arm=self.arm.take(rows),
+            covariates=self.covariates.take(rows, axis=1),
+            weights=None if self.weights is None else self.weights.take(rows),
+            block=self.block.take(rows),
+            cluster=None if self.cluster is None else self.cluster.take(rows),
+            subgroup=None if self.subgroup is None else self.subgroup.take(rows),
+            origin=rows if self.origin is None else self.origin.take(rows),
+        )
 
-    def by(self, subgroup: IntArray, count: int) -> "Rows":
+    def by_subgroup(self, subgroup: IntArray, count: int) -> "TrialRows":
         """The rows that are in a subgroup, split by it."""
         return replace(self, subgroup=subgroup, subgroups=count).take(subgroup >= 0)
 
-    def of(self, values: FloatArray) -> FloatArray:
+    def select(self, values: FloatArray) -> FloatArray:
         """These rows' part of a column of the original ones."""
         return values if self.origin is None else values.take(self.origin)
 
 
 @dataclass(frozen=True)
 class Method:
-    """`expected` and `arm_units`, if given, are shaped (blocks, arms)."""
+    """The arrays, if given, are shaped (blocks, arms)."""
 
     fixed_effects: bool = False
     interacted: bool = False
-    variance: str = "design"
     equal_clusters: bool = False
-    expected: FloatArray | None = None  # each arm's assignment rate
-    arm_units: FloatArray | None = None  # each arm's units, for the subgroup correction
+    assignment_rates: FloatArray | None = None  # for a variance with expected sizes
+    arm_units: FloatArray | None = None  # for the subgroup correction

@@ -1,0 +1,221 @@
+"""What a blocked analysis has to say of thin cells and narrow intervals."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterfx.blocks.coverage import expected_coverage
+from clusterfx.blocks.estimate import BlockFit, small_sample_subgroups
+from clusterfx.blocks.plan import Plan
+from clusterfx.blocks.variances import BlockVariance
+from clusterfx.blocks.variances.small_blocks import (
+    from_larger_blocks,
+    from_other_arms,
+    plain_spread,
+)
+from clusterfx.errors import counted, is_much, listing
+from clusterfx.inputs.data.labels import LabelArray, label_text
+from clusterfx.notes import About, Kind, Notes
+from clusterfx.numerics.arrays import BoolArray, per_code, totals
+
+LEAST_COVERAGE = 0.935
+FEWEST_DF = 4
+
+WHOLE_SAMPLE = [None]
+"""The labels of a fit that is not split by subgroup."""
+
+_FALLBACKS = {
+    plain_spread: "their variance comes from the plain spread of their effects",
+    from_larger_blocks: "lone units get the mean variance of their arm in the larger blocks",
+    from_other_arms: "a lone unit gets the variance of the other arm, if that has one",
+}
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What to do about an interval that is too narrow: in words, and as options of `fit`."""
+
+    text: str
+    remedy: Mapping[str, object] | None = None
+
+
+@dataclass(frozen=True)
+class BlockChecks:
+    """The checks of one regression. `labels` are its subgroups', or `WHOLE_SAMPLE`."""
+
+    plan: Plan
+    variance: BlockVariance
+    labels: Sequence[Hashable]
+    notes: Notes
+
+    def note_lost_strata(self, block_labels: LabelArray) -> None:
+        """For a trial that is split by subgroup."""
+        layout = self.plan.layout
+        lost = layout.lost
+        if not len(lost.people) or layout.rows.blocks == 1:
+            return
+        first_few = [
+            f"{label_text(self.labels[subgroup])} in {label_text(block_labels[block])}"
+            for block, subgroup in zip(lost.block[:6], lost.subgroup)
+        ]
+        if len(lost.people) > 6:
+            first_few.append("...")
+        left_out = totals(lost.subgroup, lost.people, layout.subgroups)
+        analysed = layout.by_subgroup(layout.people).sum(axis=1)
+        self.notes.add(
+            Kind.DATA,
+            f"A block with an empty arm in a subgroup is left out of that subgroup: "
+            f"{counted(len(lost.people), 'case')} with "
+            f"{counted(lost.people.sum(), 'person', 'people')} ({', '.join(first_few)}).",
+            urgent=any(map(is_much, left_out, left_out + analysed)),
+            about=self._about(left_out > 0),
+        )
+
+    def note_empty_subgroups(self) -> None:
+        empty = self.plan.weight == 0
+        if empty.any():
+            self.notes.add(
+                Kind.SUPPORT,
+                f"No block has every arm in these subgroups, which have no estimate and are left "
+                f"out of ate_poststratified: {self._named(empty)}.",
+                urgent=True,
+                about=self._about(empty),
+            )
+
+    def note_small_strata(self) -> None:
+        plan = self.plan
+        if not plan.small.any():
+            return
+        noun = "block" if plan.layout.rows.subgroup is None else "block-by-subgroup cell"
+        fate = "the variance there is pooled apart from the rest"
+        if self.variance.small_sample:
+            fate = "each counts as one unit in the variance"
+        elif small_sample_subgroups(plan, self.variance).any():
+            fate = (
+                'beside covariates they need the variance "small_sample", which is used wherever '
+                "they carry much of the weight"
+            )
+        self.notes.add(
+            Kind.SUPPORT,
+            f"{counted(plan.small.sum(), f'small {noun}')} (a single unit in an arm, or no degrees "
+            f"of freedom left): {fate}.",
+            about=self._about_strata(plan.small),
+        )
+        self._note_unequal_units()
+
+    def _note_unequal_units(self) -> None:
+        layout = self.plan.layout
+        if layout.rows.balanced or layout.equal_units:
+            return
+        stratum = layout.subcluster_cell // layout.arms
+        weight = layout.subcluster_weights()
+        differs = ~np.isclose(per_code(stratum, weight, len(layout))[stratum], weight, atol=0)
+        unequal = self.plan.small & (totals(stratum, differs, len(layout)) > 0)
+        if unequal.any():
+            self.notes.add(
+                Kind.ASSUMPTION,
+                "Units in small blocks have unequal weights (or sizes), which leaves the estimate "
+                "biased however many such blocks there are, if effects or outcomes vary with "
+                "weight.",
+                about=self._about_strata(unequal),
+            )
+
+    def note_unidentified(self, covariates: list[str]) -> None:
+        """Where the data don't tell the covariates' slopes from the effects."""
+        adjustment = self.plan.adjustment
+        names = np.array(covariates)
+        if adjustment.pooled_slopes.any():
+            self.notes.add(
+                Kind.ASSUMPTION,
+                f"Some arm has no variation in {listing(names[adjustment.pooled_slopes])}, "
+                "such as a level that it lacks, and so has no slope of its own there. The slope is "
+                "pooled: the effect on those people is taken to be the others' average effect.",
+                urgent=True,
+                about=self._about_all(),
+            )
+        if adjustment.confounded.any():
+            self.notes.add(
+                Kind.ASSUMPTION,
+                f"In some blocks or subgroups the treatment can't be told apart from "
+                f"{listing(names[adjustment.confounded])}, so the estimate there depends on "
+                "which of those columns were dropped. Remove or coarsen them.",
+                urgent=True,
+                about=self._about_all(),
+            )
+
+    def note_fallbacks(self, fit: BlockFit) -> None:
+        """Where the variance could not be found in the usual way."""
+        if fit.sandwich.saturated:
+            self.notes.add(
+                Kind.INTERVAL,
+                "Some units are fitted exactly (leverage 1), and so add nothing to the robust "
+                "variance, which may be too small. Use fewer covariates or subgroups.",
+                urgent=True,
+                about=self._about_all(),
+            )
+        if fit.small_blocks is None or fit.small_sample is not None:
+            return
+        for formula, fallback in _FALLBACKS.items():
+            if (strata := fit.small_blocks.formulas[formula]).any():
+                self.notes.add(
+                    Kind.SUPPORT,
+                    f"Where small blocks are too few or too unequal to pool, {fallback}.",
+                    about=self._about_strata(strata),
+                )
+
+    def note_intervals(self, fit: BlockFit, advice: Advice) -> None:
+        """Say which subgroups have no error, too narrow an interval, or too little to go on."""
+        lacks_variance = fit.unknown | np.isnan(fit.df).any(axis=2)
+        unknown: BoolArray = (lacks_variance & ~np.isnan(fit.means)).any(axis=1)
+        small_sample: BoolArray = np.zeros(len(unknown), dtype=bool)
+        df = np.full(len(unknown), np.inf)
+        if fit.small_sample is not None:
+            small_sample = fit.small_sample.subgroups
+            df = fit.small_sample.least_df(~np.isnan(fit.means))
+            unknown = np.where(small_sample, np.isnan(df), unknown)
+        if unknown.any():
+            self.notes.add(
+                Kind.SUPPORT,
+                f"There are too few units, for the blocks and covariates, to give "
+                f"{self._named(unknown)} a standard error.",
+                urgent=True,
+                about=self._about(unknown),
+            )
+        self._note_too_narrow(fit, ~unknown & ~small_sample, advice)
+        if (few := df < FEWEST_DF).any():
+            self.notes.add(
+                Kind.SUPPORT,
+                f"For {self._named(few)}, the data are too few for a reliable interval: it rests "
+                f"on as little as {df[few].min():.1f} degrees of freedom.",
+                urgent=True,
+                about=self._about(few),
+            )
+
+    def _note_too_narrow(self, fit: BlockFit, judged: BoolArray, advice: Advice) -> None:
+        if not judged.any():
+            return
+        coverage = expected_coverage(self.plan, self.variance, fit)
+        narrow = judged & (coverage < LEAST_COVERAGE)
+        if narrow.any():
+            self.notes.add(
+                Kind.INTERVAL,
+                f"For {self._named(narrow)}, this variance's intervals are too narrow: with units "
+                f"as few or unequal as these, or this many covariates, a 95% one may cover only "
+                f"{coverage[narrow].min():.0%}. {advice.text}",
+                urgent=True,
+                about=self._about(narrow),
+                remedy=advice.remedy,
+            )
+
+    def _about(self, subgroups: BoolArray) -> About:
+        return About(subgroups=tuple(self.labels[k] for k in np.flatnonzero(subgroups).tolist()))
+
+    def _about_strata(self, strata: BoolArray) -> About:
+        return self._about(self.plan.layout.by_subgroup(strata) > 0)
+
+    def _about_all(self) -> About:
+        return About(subgroups=tuple(self.labels))
+
+    def _named(self, subgroups: BoolArray) -> str:
+        return self._about(subgroups).whom()

@@ -1,0 +1,190 @@
+"""What a two-stage trial's user must hear about thin arms and rare subgroups."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterfx.designs.two_stage.cells import Summaries
+from clusterfx.designs.two_stage.estimators import ESTIMATORS
+from clusterfx.designs.two_stage.fitted_arms import FittedArm
+from clusterfx.designs.two_stage.options import TwoStage
+from clusterfx.errors import counted, is_much, listing
+from clusterfx.inputs.data.labels import LabelArray
+from clusterfx.notes import About, Kind, Notes
+from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.numerics.regression import few_dominate
+from clusterfx.protocol import SPILLOVER_EFFECTS, TREATED, UNTREATED
+
+FEW_CLUSTERS = 15  # for a subgroup, in an arm and treatment
+FEWEST_CLUSTERS = 5  # in an arm
+FEWEST_EFFECTIVE = 8  # in an arm whose clusters count unequally
+PEOPLE_PER_COVARIATE = 10
+
+ACROSS_ARMS = About(
+    effects=(*SPILLOVER_EFFECTS[1:], "complier_indirect", "complier_indirect_treated")
+)
+
+
+def note_too_small(sizes: FloatArray, small: BoolArray, notes: Notes) -> None:
+    notes.add(
+        Kind.DATA,
+        f"Clusters of {counted(sizes[small].max(), 'person', 'people')} or fewer are too small to "
+        "have both treatments in every arm that should. So that like is compared with like, all "
+        f"{counted(small.sum(), 'such cluster')} ({sizes[small].sum() / sizes.sum():.0%} of the "
+        "people) are left out of every effect but the overall one.",
+        urgent=is_much(sizes[small].sum(), sizes.sum()),
+    )
+
+
+@dataclass(frozen=True)
+class ArmChecks:
+    design: TwoStage
+    arms: list[FittedArm]
+    cells: Summaries
+    populations: LabelArray
+    notes: Notes
+
+    def note_clusters(self, labels: LabelArray) -> None:
+        silent = self.cells.members[0] == 0
+        if silent.any():
+            text = f"Clusters with no outcome are left out: {listing(labels[silent])}."
+            self.notes.add(Kind.DATA, text)
+        for arm in self.arms:
+            responders = self.cells.people[arm.treatments][:, arm.clusters]
+            lacking = (responders == 0).any(axis=0) & ~silent[arm.clusters]
+            if lacking.any() and ESTIMATORS[self.design.estimator].undefined_when is None:
+                self._note_lacking_treatment(arm, lacking, labels)
+            self._note_variance(arm, responders)
+
+    def _note_lacking_treatment(
+        self, arm: FittedArm, lacking: BoolArray, labels: LabelArray
+    ) -> None:
+        sizes = arm.data.people.sum(axis=0)
+        self.notes.add(
+            Kind.DATA,
+            f"Arm {arm.name} has {counted(lacking.sum(), 'cluster')} with nobody, or no outcome, "
+            f"at one treatment, left out of that mean: {listing(labels[arm.clusters[lacking]])}.",
+            urgent=is_much(sizes[lacking].sum(), sizes.sum()),
+            about=About(coverages=(arm.name,)),
+        )
+
+    def _note_variance(self, arm: FittedArm, responders: FloatArray) -> None:
+        if (responders > 0).sum(axis=1).min() < 2:
+            self.notes.add(
+                Kind.SUPPORT,
+                f"Arm {arm.name} has no more than one cluster to go on, so its means, and the "
+                "effects that use them, have no standard error.",
+                urgent=True,
+                about=About(coverages=(arm.name,)),
+            )
+        elif (responders == 1).any() and self.design._uses_design_variance():
+            self.notes.add(
+                Kind.SUPPORT,
+                f"In arm {arm.name} some cluster has just one person at a treatment, so that arm "
+                "has the conservative variance.",
+                about=About(coverages=(arm.name,)),
+            )
+
+    def note_rare_subgroups(self) -> None:
+        rare = np.zeros(len(self.populations), dtype=bool)
+        lone = np.zeros(len(self.populations), dtype=bool)
+        for arm in self.arms:
+            members = self.cells.count[:, arm.treatments][..., arm.clusters]
+            clusters = (members > 0).sum(axis=2).min(axis=1)  # at the rarer treatment
+            rare |= clusters < min(FEW_CLUSTERS, 0.8 * clusters[0])
+            no_df = ~np.isnan(arm.means.estimate) & (arm.means.df < 1)
+            lone |= no_df[:, arm.defined].any(axis=1) & (clusters[0] > 1)
+        if rare.any():
+            self.notes.add(
+                Kind.SUPPORT,
+                f"Subgroups in too few clusters (under {FEW_CLUSTERS} in some arm and treatment) "
+                f"for their intervals to be trusted: {self._about(rare).whom()}.",
+                urgent=True,
+                about=self._about(rare),
+            )
+        if lone.any():
+            self.notes.add(
+                Kind.SUPPORT,
+                "In just one cluster of an arm, so with no standard error: "
+                f"{self._about(lone).whom()}.",
+                about=self._about(lone),
+            )
+
+    def note_missing_estimates(self) -> None:
+        means = np.hstack([arm.means.estimate[:, arm.defined] for arm in self.arms])
+        failed = np.isnan(means).any(axis=1)
+        if not failed.any():
+            return
+        cause = "an arm has no member with an outcome at one treatment"
+        remedy = None
+        if when := ESTIMATORS[self.design.estimator].undefined_when:
+            name = self.design.estimator
+            cause = f'the {name} estimator is undefined when {when}; estimator="ht" is not'
+            remedy = {"estimator": "ht"}
+        self.notes.add(
+            Kind.SUPPORT,
+            f"Estimates are missing for {self._about(failed).whom()}: {cause}.",
+            urgent=True,
+            about=self._about(failed),
+            remedy=remedy,
+        )
+
+    def note_thin_arms(self) -> None:
+        """Where a few clusters carry an arm."""
+        thin = [
+            arm.name
+            for arm in self.arms
+            if 1 < len(arm.clusters) < FEWEST_CLUSTERS
+            or few_dominate(arm.data.scale[0], FEWEST_EFFECTIVE)
+        ]
+        if thin:
+            self.notes.add(
+                Kind.SUPPORT,
+                f"There are too few clusters, or too few of the larger ones, for reliable "
+                f"intervals in these arms: {listing(thin)}.",
+                urgent=True,
+                about=About(coverages=tuple(thin)),
+            )
+
+    def note_many_covariates(self, covariates: int) -> None:
+        """People have the weights 1/n_j in the regression, which leave Kish's J² / Σ (1/n_j)."""
+        sizes = self.cells.members[0][self.cells.members[0] > 0]
+        effective = len(sizes) ** 2 / (1 / sizes).sum()
+        if effective < PEOPLE_PER_COVARIATE * covariates:
+            self.notes.add(
+                Kind.SUPPORT,
+                f"The people are too few for {counted(covariates, 'covariate column')}: with "
+                f"clusters weighted alike they count as {effective:.0f}, and intervals may be too "
+                "narrow. Drop some covariates.",
+                urgent=True,
+            )
+
+    def note_noise_from_level(self) -> None:
+        """Warn where normalizing would remove over half of an estimate's error."""
+        noisy = np.zeros(len(self.populations), dtype=bool)
+        for arm in self.arms:
+            means = arm.means
+            if means.normalized_influence is not None:
+                rounding = 1e-20 * means.estimate[:, -1:] ** 2
+                normalized = _variances(means.normalized_influence)
+                noisy |= (_variances(means.influence) > 4 * normalized + rounding).any(axis=1)
+        if noisy.any():
+            self.notes.add(
+                Kind.DATA,
+                f"For {self._about(noisy).whom()}, most of the error is noise from the outcome's "
+                "distance from 0: Horvitz-Thompson estimates move if a constant is added to the "
+                'outcome. Use estimator="hajek", which removes that noise.',
+                urgent=True,
+                about=self._about(noisy),
+                remedy={"estimator": "hajek"},
+            )
+
+    def _about(self, populations: BoolArray) -> About:
+        return About.populations(self.populations, populations)
+
+
+def _variances(influence: FloatArray) -> FloatArray:
+    """Of the three means and the direct effect, in each population."""
+    direct = influence[:, [TREATED]] - influence[:, [UNTREATED]]
+    influence = np.concatenate([influence, direct], axis=1)
+    return np.einsum("pmj,pmj->pm", influence, influence)

@@ -1,0 +1,88 @@
+"""Each arm's means by the chosen estimator, and all the arms' side by side."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from clusterfx.designs.two_stage.arms import Arms
+from clusterfx.designs.two_stage.cells import Summaries
+from clusterfx.designs.two_stage.estimators import ESTIMATORS, Arm, ArmMeans
+from clusterfx.designs.two_stage.estimators.base import TREATMENT_MEANS
+from clusterfx.designs.two_stage.options import TwoStage
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many
+
+
+@dataclass(frozen=True)
+class FittedArm:
+    name: Hashable
+    clusters: IntArray
+    data: Arm
+    means: ArmMeans
+
+    @property
+    def treatments(self) -> BoolArray:
+        """Whether anyone in the arm is untreated, and whether anyone is treated."""
+        return self.data.people.any(axis=1)
+
+    @property
+    def defined(self) -> BoolArray:
+        """Which of the three means the arm has."""
+        return np.append(self.treatments, True)
+
+
+def fit_arms(
+    design: TwoStage, arms: Arms, cells: Summaries, assigned: FloatArray, kept: BoolArray
+) -> list[FittedArm]:
+    """As if the trial had only the `kept` clusters."""
+    scale = _scale(assigned.sum(axis=1) * kept, how_many(kept), design.average)
+    fitted = []
+    for number, name in enumerate(arms.names):
+        own = np.flatnonzero((arms.of_cluster == number) & kept)
+        arm = Arm(cells.of_clusters(own), assigned[..., own], scale[:, own], how_many(kept))
+        fitted.append(FittedArm(name, own, arm, ESTIMATORS[design.estimator].means(arm)))
+    return fitted
+
+
+def _scale(members: FloatArray, clusters: int, average: str) -> FloatArray:
+    """J n_j / (M M_j), or over individuals J n_j / Σ_j M_j. NaN for a population of nobody."""
+    people = members[0]
+    if average == "clusters":
+        divisor = members * (members > 0).sum(axis=1, keepdims=True)
+    else:
+        divisor = members.sum(axis=1, keepdims=True)
+    scale = divide(clusters * people, divisor)
+    scale[~members.any(axis=1)] = np.nan
+    return scale
+
+
+class SideBySide:
+    """The arrays of `ArmMeans`, with an axis for the arms after that of the means.
+
+    The treatments' means come from one fit of each arm, and everyone's from another.
+    """
+
+    def __init__(
+        self, for_treatments: list[FittedArm], for_everyone: list[FittedArm], clusters: int
+    ) -> None:
+        populations = len(for_everyone[0].means.estimate)
+        shape = (populations, 3, len(for_everyone))
+        self.estimate = np.empty(shape)
+        self.df = np.empty(shape)
+        self.influence = np.zeros((*shape, clusters))
+        self.mean_variance = np.full(shape, np.nan)
+        self.direct_variance = np.full((populations, len(for_everyone)), np.nan)
+        for number, arm in enumerate(for_treatments):
+            self._fill(number, arm, TREATMENT_MEANS)
+            if arm.means.direct_variance is not None:
+                self.direct_variance[:, number] = arm.means.direct_variance
+        for number, arm in enumerate(for_everyone):
+            self._fill(number, arm, slice(2, 3))
+        self.influence[np.isnan(self.estimate)] = np.nan
+
+    def _fill(self, number: int, arm: FittedArm, means: slice) -> None:
+        self.estimate[:, means, number] = arm.means.estimate[:, means]
+        self.df[:, means, number] = arm.means.df[:, means]
+        self.influence[:, means, number, arm.clusters] = arm.means.influence[:, means]
+        if arm.means.mean_variance is not None:
+            self.mean_variance[:, means, number] = arm.means.mean_variance[:, means]

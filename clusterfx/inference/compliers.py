@@ -1,0 +1,81 @@
+"""Complier effects: the offer's effect on the outcome y, over its effect on uptake d."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from clusterfx.inference.contrasts import MeanPairs, rounding_error
+from clusterfx.inference.delta import DeltaMethod
+from clusterfx.inference.intervals import p_values, t_values
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
+from clusterfx.protocol import Contrasts, Estimates, JointEstimates
+
+WEAK_F = 10
+
+
+def with_compliers(means: Estimates, joint: JointEstimates, pairs: MeanPairs) -> Estimates:
+    """Fill in θ = effect(y) / effect(d) for each pair (Imai, Jiang and Malani 2021).
+
+    `means` has room for them after the outcome's own. θ goes in the pair's first place, and the
+    second stays 0, so that it is a difference like any other effect. To first order its error is
+    that of effect(y - θd) / effect(d).
+    """
+    outcome, uptake = joint.outcomes
+    offers = _offers(joint, pairs)
+    on_outcome = offers @ outcome.flat
+    on_uptake = offers @ uptake.flat
+    on_uptake[np.abs(on_uptake) <= 1e-12 + rounding_error(uptake, offers)] = np.nan
+    theta = on_outcome / on_uptake
+    values = means.values.copy()
+    values.flat[pairs.first] = theta
+
+    def gradient(slope: FloatArray) -> Contrasts:
+        """Of all the estimates, given each θ's slope in its offer's effect."""
+        places = (pairs.first, np.arange(len(pairs)))
+        return sparse.csr_array((slope, places), (values.size, len(pairs))) @ offers
+
+    known = np.isfinite(theta)
+    in_outcome = gradient(np.where(known, 1 / on_uptake, 1))
+    in_outcome += sparse.eye_array(values.size, outcome.values.size, format="csr")
+    in_uptake = gradient(np.where(known, -theta / on_uptake, 0))
+    return replace(means, values=values, uncertainty=DeltaMethod(joint, [in_outcome, in_uptake]))
+
+
+@dataclass(frozen=True)
+class Fieller:
+    """For each complier effect. The p-value is that of the effect on y."""
+
+    low: FloatArray
+    high: FloatArray
+    p_value: FloatArray
+    unbounded: BoolArray
+    weak: BoolArray  # bounded, but with a first-stage F under `WEAK_F`
+
+
+def fieller(
+    joint: JointEstimates, pairs: MeanPairs, critical: FloatArray, df: FloatArray
+) -> Fieller:
+    """Every θ with (effect(y) - θ effect(d))² ≤ t² Var effect(y - θd), for the critical value t.
+
+    That is a θ² - 2b θ + c ≤ 0, which is bounded only if a > 0: if the effect on d is significant.
+    """
+    estimates, covariance = joint.effects(_offers(joint, pairs))
+    on_outcome, on_uptake = estimates.T
+    a = on_uptake**2 - critical**2 * covariance[:, 1, 1]
+    b = on_outcome * on_uptake - critical**2 * covariance[:, 0, 1]
+    c = on_outcome**2 - critical**2 * covariance[:, 0, 0]
+    root = np.sqrt(np.maximum(b**2 - a * c, 0))
+    unbounded = a <= 0
+    return Fieller(
+        low=np.where(unbounded, -np.inf, divide(b - root, a, np.nan)),
+        high=np.where(unbounded, np.inf, divide(b + root, a, np.nan)),
+        p_value=p_values(t_values(on_outcome, np.sqrt(covariance[:, 0, 0])), df),
+        unbounded=unbounded,
+        weak=(a > 0) & (on_uptake**2 < WEAK_F * covariance[:, 1, 1]),
+    )
+
+
+def _offers(joint: JointEstimates, pairs: MeanPairs) -> Contrasts:
+    """The offer's effect that stands behind each complier effect."""
+    return pairs.in_one_outcome(joint.outcomes[0].values.size).contrasts()

@@ -1,0 +1,66 @@
+"""What the analyses of all randomized designs share."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from clusterfx.notes import Notes
+from clusterfx.numerics.arrays import FloatArray
+from clusterfx.protocol.analysis import Analysis, Uptake
+from clusterfx.protocol.estimates import Coverages, Estimates
+from clusterfx.protocol.joint import JointMeans
+from clusterfx.protocol.people import RowMap
+from clusterfx.protocol.trial import Trial
+
+
+class TrialAnalysis(Analysis):
+    """One whose assignment can be redrawn. Its constructor prepares a trial, and calls `run`."""
+
+    trial: Trial
+    row_map: RowMap
+    estimates: Estimates
+
+    def run(
+        self, trial: Trial, row_map: RowMap, uptake_name: str | None, uptake: FloatArray | None
+    ) -> None:
+        """Keep the trial and its estimates, whose notes become the fit's own."""
+        self.trial = trial
+        self.row_map = row_map
+        if uptake_name is None or uptake is None:
+            (estimates,) = trial.estimate([trial.outcome])
+        else:
+            joint = self.with_outcomes([uptake])(self.alphas)
+            self.uptake = Uptake(uptake_name, uptake, joint)
+            estimates = joint.outcomes[0]
+        self.notes.extend(estimates.notes)
+        self.estimates = replace(estimates, notes=Notes())
+        # The outcome may still be the caller's memory. It is copied now that the peak has passed.
+        self.trial = replace(trial, outcome=np.require(trial.outcome, requirements="O"))
+
+    def means(self, alphas: Coverages) -> Estimates:
+        return self.estimates
+
+    def with_outcomes(self, columns: Sequence[ArrayLike]) -> JointMeans:
+        joint = self.trial.estimate_jointly([self.arrange(column) for column in columns])
+        return lambda alphas: joint
+
+    def arrange(self, column: ArrayLike) -> FloatArray:
+        """A column of the data, laid out like the trial's outcome."""
+        return self.row_map.arrange(column, observed=~np.isnan(self.trial.outcome))
+
+    def first_stage(self) -> Self | None:
+        """The same analysis with uptake as the outcome, if there is any."""
+        if (uptake := self.uptake) is None:
+            return None
+        twin = copy.copy(self)
+        twin.uptake = None
+        twin.formula = replace(self.formula, outcome=uptake.name)
+        twin.formula_text = f"{uptake.name} ~{self.formula_text.partition('~')[2]}"
+        twin.trial = replace(self.trial, outcome=self.arrange(uptake.column))
+        # That nobody takes what wasn't offered is by design, and no shortage of events.
+        twin.estimates = replace(uptake.joint.outcomes[1], notes=Notes(), events=None)
+        return twin

@@ -1,0 +1,154 @@
+"""Linear equations in the names of effects, such as "direct(0.3) = 2 direct(0.6)".
+
+Each name becomes a variable, and Python parses the rest. formulaic's linear constraints can't
+stand in: they refuse `= -1` and `1e-3`, and read `a = b = c` as the one equation a - b + c = 0.
+"""
+
+import ast
+import re
+from collections import Counter
+
+import numpy as np
+
+from clusterfx import limits
+from clusterfx.errors import ClusterfxError, listing, show, suggest
+from clusterfx.inputs.formula.syntax import NUMBER
+from clusterfx.numerics.arrays import FloatArray
+
+EXAMPLE = 'as in "direct(0.3) = direct(0.6)" or "ate[a] - 2 * ate[b] = 0.5"'
+
+_NUMBER_OR_WORD = re.compile(rf"(?P<number>{NUMBER})|(?P<word>[^\W\d]\w*)")
+_LIKE_A_NAME = re.compile(r"\w+\s*(\([^()]*\)?)?\s*(\[[^\]]*\]?)?")
+_AFTER_A_NUMBER = re.compile(r"(?<=[\d.])\s*$")
+
+
+def parse_equations(texts: list[str], names: list[str]) -> tuple[FloatArray, FloatArray]:
+    """The weights (equations, names) and the values. `a = b = c` and `a = 0, b = 0` give two."""
+    finder = _NameFinder(names)
+    forms = [form for text in texts for form in _parse(text, finder)]
+    matrix = np.reshape(forms, (-1, len(names) + 1))
+    return matrix[:, :-1], -matrix[:, -1]
+
+
+def unknown_effect(name: str, names: list[str]) -> ClusterfxError:
+    return ClusterfxError(
+        f"There is no effect {show(name)} in this fit.{suggest(name, names)} Its params are "
+        f"{listing(names, 12)}."
+    )
+
+
+class _NameFinder:
+    """Finds effects' names in text, whatever their spacing, and whether 0.3 is written .30."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+        plain = [_normalized(name) for name in names]
+        counts = Counter(plain)
+        self.places = {name: place for place, name in enumerate(plain) if counts[name] == 1}
+        self.places |= {name: place for place, name in enumerate(names)}
+        self.longest = 2 * max(map(len, names), default=0) + 20
+
+    def at(self, text: str, word: re.Match[str]) -> tuple[int, int]:
+        """The place of the longest name that begins with this word, and where it ends.
+
+        A label may hold anything, brackets too, so every closing bracket is tried as the end.
+        """
+        start = word.start()
+        stop = min(len(text), start + self.longest)
+        ends = [end for end in range(stop, word.end(), -1) if text[end - 1] in ")]"]
+        for end in [*ends, word.end()]:
+            name = text[start:end]
+            place = self.places.get(name, self.places.get(_normalized(name)))
+            goes_on = text[end:].lstrip().startswith(("(", "["))
+            if place is not None and not goes_on:
+                return place, end
+        typed = _LIKE_A_NAME.match(text, start)
+        raise unknown_effect(typed[0].strip() if typed else word[0], self.names)
+
+
+def _normalized(name: str) -> str:
+    return re.sub(NUMBER, lambda match: repr(float(match[0])), re.sub(r"\s", "", name))
+
+
+def _parse(text: str, finder: _NameFinder) -> list[FloatArray]:
+    """Linear forms that the text says are 0."""
+    if len(text) > limits.FORMULA_LENGTH:
+        raise ClusterfxError(
+            f"A hypothesis may have {limits.FORMULA_LENGTH:,} characters. Give a matrix."
+        )
+    code = _as_python(text, finder)
+    forms: list[FloatArray] = []
+    try:
+        tree = ast.parse(code, mode="eval").body
+        for equation in tree.elts if isinstance(tree, ast.Tuple) else [tree]:
+            sides = np.array([_linear_form(side, len(finder.names)) for side in _sides(equation)])
+            forms.extend(-np.diff(sides, axis=0))
+    except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
+        raise ClusterfxError(
+            f"{show(text)} is not an equation that is linear in the effects, {EXAMPLE}."
+        ) from None
+    return forms
+
+
+def _as_python(text: str, finder: _NameFinder) -> str:
+    """The name in place k becomes the variable _k, and = becomes ==."""
+    code = ""
+    position = 0
+    while match := _NUMBER_OR_WORD.search(text, position):
+        code += text[position : match.start()]
+        if match["number"]:
+            code += match[0]
+            position = match.end()
+        else:
+            place, position = finder.at(text, match)
+            code = _AFTER_A_NUMBER.sub("*", code) + f"(_{place})"  # 2 ate is 2 * ate
+    code += text[position:]
+    return re.sub("=+", "==", code.replace("−", "-")).strip()
+
+
+def _sides(equation: ast.expr) -> list[ast.expr]:
+    """With no equals sign, the other side is 0."""
+    if isinstance(equation, ast.Compare) and all(isinstance(op, ast.Eq) for op in equation.ops):
+        return [equation.left, *equation.comparators]
+    return [equation, ast.Constant(0)]
+
+
+def _linear_form(node: ast.AST, variables: int) -> FloatArray:
+    """Each variable's weight, and last the constant. A ValueError if it is not linear."""
+    form = np.zeros(variables + 1)
+    match node:
+        case ast.Name(name):
+            form[int(name[1:])] = 1.0
+            return form
+        case ast.Constant(int(value) | float(value)):
+            form[-1] = value
+            return form
+        case ast.UnaryOp(ast.UAdd(), operand):
+            return _linear_form(operand, variables)
+        case ast.UnaryOp(ast.USub(), operand):
+            return -_linear_form(operand, variables)
+        case ast.BinOp(left, operator, right):
+            with np.errstate(all="ignore"):  # what is not finite is refused later
+                return _combine(
+                    _linear_form(left, variables), operator, _linear_form(right, variables)
+                )
+    raise ValueError
+
+
+def _combine(left: FloatArray, operator: ast.operator, right: FloatArray) -> FloatArray:
+    match operator:
+        case ast.Add():
+            return left + right
+        case ast.Sub():
+            return left - right
+        case ast.Mult() if _is_constant(left):
+            return right * left[-1]
+        case ast.Mult() if _is_constant(right):
+            return left * right[-1]
+        case ast.Div() if _is_constant(right):
+            return left / right[-1]
+    raise ValueError
+
+
+def _is_constant(form: FloatArray) -> bool:
+    return not form[:-1].any()

@@ -1,0 +1,84 @@
+"""The key columns of a table of effects, and the names that they give its rows."""
+
+from collections.abc import Container, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from clusterfx.errors import as_list, check_choice
+from clusterfx.inputs.data.labels import LabelArray, label_text
+from clusterfx.protocol import Coverages
+
+KEYS = ["effect", "subgroup", "alpha", "reference"]
+
+Keyed: TypeAlias = pd.DataFrame | Mapping[str, LabelArray]
+"""A table that has the key columns, or those alone."""
+
+
+def key_names(columns: Container[str]) -> list[str]:
+    """With more than two arms, `arm` follows `effect`."""
+    return [KEYS[0], "arm", *KEYS[1:]] if "arm" in columns else KEYS
+
+
+def coverage_values(coverages: Coverages) -> LabelArray:
+    """Coverages as a column: floats, unless the arms have other labels."""
+    values = [np.nan if value is None else value for value in coverages]
+    numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in values)
+    return np.array(values, dtype=float if numeric else object)
+
+
+def is_missing(value: object) -> bool:
+    return value is None or (isinstance(value, float) and value != value)
+
+
+def compared(table: Keyed) -> list[LabelArray]:
+    """The key columns that say what is compared with what."""
+    return [table[name] for name in ("arm", "alpha", "reference") if name in table]
+
+
+def coverage_text(value: object, digits: int = 6) -> str:
+    fractional = isinstance(value, float) and not value.is_integer()
+    return f"{value:.{digits}g}" if fractional else label_text(value)
+
+
+def row_names(table: Keyed) -> list[str]:
+    """Names such as 'indirect(0.6, 0.3)[urban]', with more digits if two would be the same."""
+    rows = list(zip(table["effect"], table["subgroup"], zip(*compared(table))))
+    names = [_row_name(*row, digits=6) for row in rows]
+    if len(set(names)) < len(names):
+        return [_row_name(*row, digits=13) for row in rows]
+    return names
+
+
+def _row_name(effect: str, subgroup: object, sides: Sequence[object], digits: int) -> str:
+    name = effect
+    if inside := ", ".join(coverage_text(side, digits) for side in sides if not is_missing(side)):
+        name += f"({inside})"
+    if not is_missing(subgroup):
+        name += f"[{label_text(subgroup)}]"
+    return name
+
+
+def row_keys(table: pd.DataFrame, names: Sequence[str] | None = None) -> pd.Index:
+    """Text that is equal for rows with the same key, whatever the labels' types."""
+    columns = [map(_key_text, table[name].tolist()) for name in names or key_names(table)]
+    return pd.Index([" ".join(row) for row in zip(*columns)], dtype=object)
+
+
+def _key_text(value: object) -> str:
+    return repr(None if pd.isna(value) else coverage_text(value, 10))
+
+
+def choose_effects(table: pd.DataFrame, effect: str | Sequence[str] | None) -> pd.DataFrame:
+    if effect is None:
+        return table
+    names = as_list("effect", effect)
+    for name in names:
+        check_choice("effect", name, tuple(table["effect"].unique()))
+    return table[table["effect"].isin(names)].reset_index(drop=True)
+
+
+def without_trivial(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the rows that keep a curve whole by comparing the reference with itself."""
+    return table[table["alpha"].ne(table["reference"])]
