@@ -7,6 +7,7 @@ FORMULA_LENGTH = 10_000  # characters
 FORMULA_DEPTH = 50  # of brackets
 COLUMNS = 2_000  # of a model matrix
 DEGREE = 100  # of a polynomial or a spline
+POWER_PRODUCTS = 200_000  # kᵖ, for k terms to the power p, all of which formulaic lists
 
 # Studies
 VALUES = 250_000_000  # in one array, such as rows times columns
@@ -19,15 +20,18 @@ MIXED_VALUES = 300_000_000  # of a term that mixes covariates and exposure
 JACKKNIFE_VALUES = 100_000_000  # clusters times columns squared
 JACKKNIFE_WORK = 30_000_000_000  # clusters times columns cubed
 REPEATS = 100
+NODES = 100  # of quadrature, as inferference's nAGQ
 
 # Results
 BAND_ALPHAS = 1_000
 JOINT_EFFECTS = 5_000
 REPLICATES = 1_000_000
 JOINT_INCLUSION = 10_000  # clusters in a table of joint probabilities
+INCLUSION_DRAWS = 10_000_000  # that simulate such a table
 
 # Files
 FILE_BYTES = 1_000_000_000  # of text or of R's objects, once expanded
+PARQUET_BYTES = 2_000_000_000  # once expanded
 FILE_LINES = 20_000_000
 SHEET_CELLS = 40_000_000
 

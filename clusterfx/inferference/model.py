@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from clusterfx import limits
 from clusterfx.errors import (
     ClusterfxError,
     as_list,
@@ -27,7 +28,6 @@ _OPTIONS = {
     "glm": ("start", "family"),
     "oracle": ("fixed_effects", "random_effects", "family"),
 }
-_MOST_NODES = 100
 _LEAST_START = 0.1  # of sigma: at 0 its score is 0, and the search could not leave
 
 
@@ -78,8 +78,10 @@ def find_model(
     if method == "oracle":
         return _oracle(options, groups, names)
     nodes = check_count("nAGQ", options.get("nAGQ", 1))
-    if nodes > _MOST_NODES:
-        raise ClusterfxError(f"nAGQ={nodes} is more than the limit of {_MOST_NODES}; 25 is plenty.")
+    if nodes > limits.NODES:
+        raise ClusterfxError(
+            f"nAGQ={nodes} is more than the limit of {limits.NODES}; 25 is plenty."
+        )
     model = fit_treatment_model(
         groups.clusters,
         groups.columns.copy(),

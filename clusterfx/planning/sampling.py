@@ -134,7 +134,7 @@ def joint_inclusion(
     else:
         count = check_count("draws", draws)
         advice = "Leave it out for exact chances."
-        limits.require_within(count, 10 * limits.REPLICATES, "draws", advice)
+        limits.require_within(count, limits.INCLUSION_DRAWS, "draws", advice)
         joint = _simulated_joint(sampler, count, random_generator(seed))
     return pd.DataFrame(joint, labelled.index, labelled.index)
 

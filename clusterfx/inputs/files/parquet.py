@@ -14,8 +14,6 @@ from clusterfx.notes import Notes
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_BYTES_PER_VALUE = 8
-
 
 def read_parquet(path: str, encoding: str | None, notes: Notes) -> Typed:
     """pyarrow converts the table, but for the columns that it would fail on or round."""
@@ -49,7 +47,7 @@ def _read_table(path: str) -> "pa.Table":
         require_moderate(metadata.num_rows, metadata.num_columns)
         groups = map(metadata.row_group, range(metadata.num_row_groups))
         size = sum(group.total_byte_size for group in groups)
-        limit = _BYTES_PER_VALUE * limits.VALUES
+        limit = limits.PARQUET_BYTES
         limits.require_within(size, limit, "The file's expanded size", "Save fewer columns.")
         return parquet.read_table(file, use_threads=False)
 

@@ -12,7 +12,6 @@ _CROSSINGS = ("*", "/", "%in%")
 _INTERACTIONS = (":",)
 _POWERS = ("**", "^")
 
-_MOST_ORDERED_PRODUCTS = 200_000  # formulaic lists them all to expand a power
 _MOST_DIGITS_OF_POWER = 2
 
 
@@ -65,7 +64,7 @@ def _most_in_power(operands: list[list[Token]], depth: int) -> float:
     if len(operands) > 2 or not has_several_atoms or not is_small_integer:
         raise _arithmetic("**".join(spell(operand) for operand in operands))
     count = int(min(most_terms(base, depth), limits.COLUMNS + 1))
-    if count ** int(power) > _MOST_ORDERED_PRODUCTS:
+    if count ** int(power) > limits.POWER_PRODUCTS:
         return math.inf
     return sum(math.comb(count, order) for order in range(1, int(power) + 1))
 
