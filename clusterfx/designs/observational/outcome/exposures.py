@@ -1,9 +1,8 @@
 """The atoms of an outcome model, at every exposure that a policy can produce."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,122 +14,154 @@ from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.expressions import Expression
 from clusterfx.inputs.formula.factors import Factor, evaluate_factor, peer_means, to_factor
 from clusterfx.inputs.study import Study
-from clusterfx.numerics.arrays import IntArray, chunks, offsets, spans
+from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets, spans
+from clusterfx.protocol import TREATED, UNTREATED
 
 COVARIATE, EXPOSURE, MIXED = range(3)
 """An atom's role: whether it depends on covariates, on the exposure, or on both."""
 
+Variables = dict[str, pd.Series]
+
+_ENTRIES_AT_ONCE = 1 << 21
+
 
 def role_of(atom: Expression) -> int:
-    return (MIXED if atom.reads else EXPOSURE) if atom.exposures else COVARIATE
+    if not atom.exposures:
+        return COVARIATE
+    return MIXED if atom.reads else EXPOSURE
 
 
-def _exposures(atom: Expression, own: Any, count: Any, size: Any) -> dict[str, pd.Series]:
-    recipes: dict[str, Callable[[], Any]] = {
-        "treatment": lambda: own,
+def _exposures(atom: Expression, treated: IntArray, count: IntArray, size: IntArray) -> Variables:
+    """Those that the atom reads, for people with `count` treated neighbours."""
+    recipes = {
+        "treatment": lambda: treated,
         "share": lambda: count / np.maximum(size - 1, 1),
         "count": lambda: count,
-        "coverage": lambda: (count + own) / size,
+        "coverage": lambda: (count + treated) / size,
     }
     return {f"_{name}": pd.Series(recipes[name](), dtype=float) for name in atom.exposures}
 
 
 class ExposureGrid:
-    """The states of `OutcomeMatrix`: each cluster size, with each count of treated neighbours."""
+    """A state is a cluster size with a count of treated neighbours. An entry is a person with one.
+
+    `sizes` and `counts` are by state, and each cluster's states begin at its `starts`.
+    """
 
     def __init__(self, study: Study, sample: Sample, order: IntArray) -> None:
-        self.study, self.sample, self.order = study, sample, order
-        distinct, kind = np.unique(sample.clusters.sizes, return_inverse=True)
+        self._study = study
+        self._sample = sample
+        self._order = order
+        distinct, size_of_cluster = np.unique(sample.clusters.sizes, return_inverse=True)
         self.sizes = np.repeat(distinct, distinct)
         self.counts = spans(np.zeros_like(distinct), distinct)
-        self.starts = offsets(distinct)[kind]
+        self.starts = offsets(distinct)[size_of_cluster]
         self.entries = int(sample.clusters.sizes @ sample.clusters.sizes)
 
     def evaluate(self, atom: Expression, role: int) -> Factor:
+        """A covariate for each person, or the other roles for each treatment and state or entry."""
         if role == COVARIATE:
-            return evaluate_factor(atom, self.study.request.table, self.study.rows)
+            return evaluate_factor(atom, self._study.request.table, self._study.rows)
         states = [
-            _exposures(atom, np.full(len(self.sizes), a), self.counts, self.sizes) for a in (0, 1)
+            _exposures(atom, np.full(len(self.sizes), arm), self.counts, self.sizes)
+            for arm in (UNTREATED, TREATED)
         ]
-        if atom.code in states[0]:
-            return Factor(atom.text, np.concatenate([s[atom.code] for s in states])[None])
-        sample, state = self.sample, dict[str, Any]()
-        own, codes = sample.treated * 1, sample.clusters.codes
-        count, size = sample.treated_count.astype(int)[codes] - own, sample.clusters.sizes[codes]
-        covariates = self._covariates(atom)
-        value = atom.evaluate({**covariates, **_exposures(atom, own, count, size)}, state)
-        seen = self._factor(atom, value, len(own))
-        if role == EXPOSURE:
-            values = self._extend(atom, seen, state, states)
-            places = own * len(self.sizes) + self.starts[codes] + count
-        else:
-            if 2 * self.entries * seen.width() > limits.MIXED_VALUES:
-                raise ClusterfxError(
-                    f"{show(atom.text)} mixes covariates and exposure, and so needs "
-                    f"{2 * self.entries * seen.width():,} values. Write it as a product of terms, "
-                    'such as x:share(treat), or use estimator="ipw".'
-                )
-            values = self._extend(atom, seen, state, self._everyone(atom, covariates, size))
-            places = own * self.entries + offsets(size)[:-1] + count
-        actual = seen.values.codes if isinstance(seen.values, Labels) else seen.values
-        if not np.allclose(
-            values[..., places], actual, rtol=1e-7, atol=1e-9 * np.abs(actual).max()
-        ):
-            raise ClusterfxError(
-                f"{show(atom.text)} depends on other people's rows, so it would change meaning "
-                "under a policy. Use center() or scale(), or write constants in its place."
-            )
-        if isinstance(seen.values, Labels):
-            return replace(seen, values=replace(seen.values, codes=values))
-        return replace(seen, values=values)
+        if atom.code in states[UNTREATED]:  # a bare exposure
+            return Factor(atom.text, np.concatenate([arm[atom.code] for arm in states])[None])
 
-    def _covariates(self, atom: Expression) -> dict[str, pd.Series]:
-        table, rows, filled = self.study.request.table, self.study.rows, {}
+        # First as observed, so that a spline or a category learns its form from the data.
+        cluster = self._sample.clusters.codes
+        treated = self._sample.treated.astype(int)
+        count = self._sample.treated_count.astype(int)[cluster] - treated
+        size = self._sample.clusters.sizes[cluster]
+        covariates = self._covariates(atom)
+        learnt: dict[str, object] = {}
+        variables = covariates | _exposures(atom, treated, count, size)
+        observed = _as_factor(atom, atom.evaluate(variables, learnt), len(treated))
+        if role == EXPOSURE:
+            values = _evaluate_like(observed, atom, learnt, states)
+            observed_places = treated * len(self.sizes) + self.starts[cluster] + count
+        else:
+            self._require_moderate(atom, observed.width())
+            values = _evaluate_like(observed, atom, learnt, _every_entry(atom, covariates, size))
+            observed_places = treated * self.entries + offsets(size)[:-1] + count
+        _require_row_by_row(atom, observed, values[..., observed_places])
+        if isinstance(observed.values, Labels):
+            return replace(observed, values=replace(observed.values, codes=values))
+        return replace(observed, values=values)
+
+    def _require_moderate(self, atom: Expression, width: int) -> None:
+        values = 2 * self.entries * width
+        if values > limits.MIXED_VALUES:
+            raise ClusterfxError(
+                f"{show(atom.text)} mixes covariates and exposure, and so needs {values:,} values. "
+                'Write it as a product of terms, such as x:share(treat), or use estimator="ipw".'
+            )
+
+    def _covariates(self, atom: Expression) -> Variables:
+        """In the sample's order, with any gaps filled by the mean or the mode."""
+        table = self._study.request.table
+        rows = self._study.rows
+        variables = {}
         for name, column in atom.columns.items():
             known = rows & ~table.gaps([column])
             values = table.values(column, known).set_axis(np.flatnonzero(known[rows]))
             typical = values.mean() if values.dtype.kind in "if" else values.mode().iloc[0]
-            filled[name] = values.reindex(self.order, fill_value=typical).reset_index(drop=True)
+            variables[name] = values.reindex(self._order, fill_value=typical)
         for name, inner in atom.peers.items():
-            filled[name] = peer_means(inner, table, rows).take(self.order).reset_index(drop=True)
-        return filled
+            variables[name] = peer_means(inner, table, rows).take(self._order)
+        return {name: values.reset_index(drop=True) for name, values in variables.items()}
 
-    def _everyone(
-        self, atom: Expression, covariates: dict[str, pd.Series], size: IntArray
-    ) -> Iterable[dict[str, pd.Series]]:
-        for own, part in itertools.product((0, 1), chunks(len(size), int(size[-1]), 1 << 21)):
-            people = np.repeat(np.arange(part.start, part.stop), size[part])
-            count = spans(np.zeros_like(size[part]), size[part])
-            repeated = {k: v.take(people).reset_index(drop=True) for k, v in covariates.items()}
-            yield {**repeated, **_exposures(atom, np.full(len(count), own), count, size[people])}
 
-    def _extend(
-        self, atom: Expression, seen: Factor, state: Any, pieces: Iterable[dict[str, pd.Series]]
-    ) -> Any:
-        """The values, or the category codes, with what was learnt from the observed rows."""
-        results = []
-        for variables in pieces:
-            length = len(next(iter(variables.values())))
-            values = self._factor(atom, atom.evaluate(variables, state), length).values
-            if isinstance(values, Labels) and isinstance(seen.values, Labels):
-                places = pd.Index(seen.values.levels).get_indexer(pd.Index(values.levels))
-                if (places < 0).any():
-                    raise ClusterfxError(
-                        f"A policy can give {show(atom.text)} the value "
-                        f"{show(values.levels[places.argmin()])}, which nobody in the data has. "
-                        "Use fewer categories, or a numeric term."
-                    )
-                results.append(places[values.codes])
-            else:
-                results.append(values)
-        return np.concatenate(results, axis=-1)
+def _every_entry(atom: Expression, covariates: Variables, size: IntArray) -> Iterator[Variables]:
+    """Every person at each treatment and count, a few people at a time."""
+    parts = chunks(len(size), int(size[-1]), _ENTRIES_AT_ONCE)
+    for arm, part in itertools.product((UNTREATED, TREATED), parts):
+        people = np.repeat(np.arange(part.start, part.stop), size[part])
+        count = spans(np.zeros_like(size[part]), size[part])
+        repeated = {
+            name: own.take(people).reset_index(drop=True) for name, own in covariates.items()
+        }
+        yield repeated | _exposures(atom, np.full(len(count), arm), count, size[people])
 
-    @staticmethod
-    def _factor(atom: Expression, value: Any, length: int) -> Factor:
-        try:
-            return to_factor(atom, value, np.ones(length, dtype=bool))
-        except ClusterfxError as error:
-            raise ClusterfxError(
-                f"{show(atom.text)} must give a finite value or a category for either treatment "
-                "and any number of treated neighbours, from none to all."
-            ) from error
+
+def _evaluate_like(
+    observed: Factor, atom: Expression, learnt: dict[str, object], parts: Iterable[Variables]
+) -> FloatArray | IntArray:
+    """The values, or the codes among the observed categories, of all the parts end to end."""
+    results = []
+    for variables in parts:
+        length = len(next(iter(variables.values())))
+        values = _as_factor(atom, atom.evaluate(variables, learnt), length).values
+        if isinstance(values, Labels) and isinstance(observed.values, Labels):
+            places = pd.Index(observed.values.levels).get_indexer(pd.Index(values.levels))
+            if (places < 0).any():
+                raise ClusterfxError(
+                    f"A policy can give {show(atom.text)} the value "
+                    f"{show(values.levels[places.argmin()])}, which nobody in the data has. "
+                    "Use fewer categories, or a numeric term."
+                )
+            results.append(places[values.codes])
+        else:
+            results.append(values)
+    return np.concatenate(results, axis=-1)
+
+
+def _require_row_by_row(atom: Expression, observed: Factor, on_grid: FloatArray) -> None:
+    """The grid must give people what they were observed to have."""
+    values = observed.values.codes if isinstance(observed.values, Labels) else observed.values
+    if not np.allclose(on_grid, values, rtol=1e-7, atol=1e-9 * np.abs(values).max()):
+        raise ClusterfxError(
+            f"{show(atom.text)} depends on other people's rows, so it would change meaning "
+            "under a policy. Use center() or scale(), or write constants in its place."
+        )
+
+
+def _as_factor(atom: Expression, value: object, length: int) -> Factor:
+    try:
+        return to_factor(atom, value, np.ones(length, dtype=bool))
+    except ClusterfxError as error:
+        raise ClusterfxError(
+            f"{show(atom.text)} must give a finite value or a category for either treatment "
+            "and any number of treated neighbours, from none to all."
+        ) from error

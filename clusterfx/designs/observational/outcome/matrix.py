@@ -6,6 +6,7 @@ count.
 """
 
 import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,11 +21,14 @@ from clusterfx.designs.observational.outcome.exposures import (
 )
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import ClusterfxError
+from clusterfx.inputs.formula.factors import Factor
 from clusterfx.inputs.formula.matrix import coded_products, missing_indicators, multiply
 from clusterfx.inputs.formula.terms import Product, Terms
 from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, offsets
 from clusterfx.numerics.threads import each, gather
+
+_Coded = tuple[list[str], FloatArray]  # an atom's columns, and their names
 
 
 @dataclass(frozen=True)
@@ -58,18 +62,19 @@ class OutcomeMatrix:
         """The columns at the treatments that people had; by default everyone."""
         length = len(sample.treated if rows is None else rows)
         columns = np.empty((len(self.names), length))
-        codes, treated_count = sample.clusters.codes, sample.treated_count.astype(int)
+        treated_count = sample.treated_count.astype(int)
 
         def fill(chunk: slice) -> None:
-            own = chunk if rows is None else rows[chunk]
-            treated, cluster = sample.treated[own], codes[own].astype(int)
+            people = chunk if rows is None else rows[chunk]
+            treated = sample.treated[people]
+            cluster = sample.clusters.codes[people].astype(int)
             count = treated_count[cluster] - treated
             cells = self.state_starts[cluster] + count + treated * len(self.state_sizes)
             for column, part, table in zip(columns[:, chunk], self.part_of, self.exposure):
-                np.multiply(self.parts[part, own], table.take(cells, mode="clip"), out=column)
+                np.multiply(self.parts[part, people], table.take(cells, mode="clip"), out=column)
             for index, product in self.mixed_of.items():
-                entries = self.mixed_starts[own] + count
-                columns[index, chunk] *= self.mixed[product, treated * 1, entries]
+                entries = self.mixed_starts[people] + count
+                columns[index, chunk] *= self.mixed[product, treated.astype(int), entries]
 
         each(fill, chunks(length, 2), length)
         return columns
@@ -84,6 +89,29 @@ class OutcomeMatrix:
         )
 
 
+class _Pool:
+    """The distinct columns that the atoms of one role make. Those of a product stand together."""
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+        self.columns: list[FloatArray] = []
+        self.first: dict[Product, int] = {}
+
+    def add(self, column: FloatArray) -> int:
+        self.columns.append(column)
+        return len(self.columns) - 1
+
+    def place(self, product: Product, coded: list[_Coded], choice: list[int]) -> int:
+        """Of the product of one chosen column of each atom. The first atom's varies fastest."""
+        if product not in self.first:
+            self.first[product] = len(self.columns)
+            self.columns.extend(multiply(coded, self.length)[1])
+        offset = 0
+        for chosen, (names, _) in zip(reversed(choice), reversed(coded)):
+            offset = offset * len(names) + chosen
+        return self.first[product] + offset
+
+
 def build_outcome_matrix(
     terms: Terms, study: Study, sample: Sample, order: IntArray
 ) -> OutcomeMatrix:
@@ -94,52 +122,58 @@ def build_outcome_matrix(
         sample.require_moderate_clusters("a term that mixes covariates and exposure")
     factors = [grid.evaluate(atom, role) for atom, role in zip(terms.atoms, roles)]
     entries = grid.entries if MIXED in roles else 0
-    lengths = (len(order), 2 * len(grid.sizes), 2 * entries)
-    pools: list[list[FloatArray]] = [[], [], []]
-    known: list[dict[Product, int]] = [{}, {}, {}]
-    names, places = [], []
+    covariates, exposures, mixed = pools = (
+        _Pool(len(order)),
+        _Pool(2 * len(grid.sizes)),
+        _Pool(2 * entries),
+    )
+    names = []
+    places = []  # each column's in the three pools
     for product in coded_products(terms, factors, len(order)):
-        coded = [factors[atom].columns(reduced) for atom, reduced in product]
-        sides = [[i for i, (a, _) in enumerate(product) if roles[a] == role] for role in range(3)]
-        firsts = []
-        for role, side in enumerate(sides):
-            key = tuple(product[i] for i in side)
-            if key not in known[role] and (side or role != MIXED):
-                known[role][key] = len(pools[role])
-                pools[role].extend(multiply([coded[i] for i in side], lengths[role])[1])
-            firsts.append(known[role].get(key, -1))
-        for choice in itertools.product(*(range(len(labels)) for labels, _ in coded)):
-            names.append(":".join(coded[i][0][c] for i, c in enumerate(choice)) or "Intercept")
-            within = [_flat([(choice[i], len(coded[i][0])) for i in side]) for side in sides]
-            places.append([first + offset for first, offset in zip(firsts, within)])
+        for name, place in _columns_of(product, factors, roles, pools):
+            names.append(name)
+            places.append(place)
     if not names:
         raise ClusterfxError("The outcome model has no terms. Give it at least an intercept.")
     for name, indicator in zip(*missing_indicators(terms, study.request.table, study.rows)):
         names.append(name)
-        places.append([len(pools[COVARIATE]), len(pools[EXPOSURE]), -1])
-        pools[COVARIATE].append(indicator)
-        pools[EXPOSURE].append(np.ones(lengths[EXPOSURE]))
-    parts = np.empty((len(pools[COVARIATE]), len(order)))
-    for part, values in zip(parts, pools[COVARIATE]):
+        places.append([covariates.add(indicator), exposures.add(np.ones(exposures.length)), -1])
+
+    parts = np.empty((len(covariates.columns), len(order)))
+    for part, values in zip(parts, covariates.columns):
         gather(values, order, part)
+    mixed_starts = order[:0]
+    if entries:
+        mixed_starts = offsets(sample.clusters.sizes[sample.clusters.codes])[:-1]
     return OutcomeMatrix(
-        names,
-        {f.text: f.describe() for f, role in zip(factors, roles) if role != EXPOSURE},
-        parts,
-        np.array([place[COVARIATE] for place in places]),
-        np.array([pools[EXPOSURE][place[EXPOSURE]].reshape(2, -1) for place in places]),
-        grid.sizes,
-        grid.counts,
-        grid.starts,
-        np.array(pools[MIXED]).reshape(len(pools[MIXED]), 2, entries),
-        {index: place[MIXED] for index, place in enumerate(places) if place[MIXED] >= 0},
-        offsets(sample.clusters.sizes[sample.clusters.codes])[:-1] if entries else order[:0],
-        known[COVARIATE].get(()),
+        names=names,
+        kinds={f.text: f.describe() for f, role in zip(factors, roles) if role != EXPOSURE},
+        parts=parts,
+        part_of=np.array([place[COVARIATE] for place in places]),
+        exposure=np.array([exposures.columns[place[EXPOSURE]].reshape(2, -1) for place in places]),
+        state_sizes=grid.sizes,
+        state_counts=grid.counts,
+        state_starts=grid.starts,
+        mixed=np.array(mixed.columns).reshape(len(mixed.columns), 2, entries),
+        mixed_of={column: place[MIXED] for column, place in enumerate(places) if place[MIXED] >= 0},
+        mixed_starts=mixed_starts,
+        ones=covariates.first.get(()),
     )
 
 
-def _flat(digits: list[tuple[int, int]]) -> int:
-    index = 0
-    for digit, base in reversed(digits):
-        index = index * base + digit
-    return index
+def _columns_of(
+    product: Product, factors: list[Factor], roles: list[int], pools: Sequence[_Pool]
+) -> Iterator[tuple[str, list[int]]]:
+    """Each column's name, and the place in its pool of each role's factor; -1 for no mixed one."""
+    coded = [factors[atom].columns(reduced) for atom, reduced in product]
+    for choice in itertools.product(*(range(len(names)) for names, _ in coded)):
+        places = []
+        for role, pool in enumerate(pools):
+            side = [i for i, (atom, _) in enumerate(product) if roles[atom] == role]
+            if role == MIXED and not side:
+                places.append(-1)
+                continue
+            of_role = tuple(product[i] for i in side)
+            places.append(pool.place(of_role, [coded[i] for i in side], [choice[i] for i in side]))
+        name = ":".join(names[chosen] for (names, _), chosen in zip(coded, choice))
+        yield name or "Intercept", places

@@ -3,8 +3,9 @@
 The work goes in batches of clusters of one size, whose counts k run from 0 to the size less 1.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -63,11 +64,20 @@ class _Points:
         return values if self.basis is None else self.basis @ values
 
 
+class _BatchSurface(NamedTuple):
+    """One batch's part of a `Surface`. The gradient has yet to be multiplied by the exposure."""
+
+    predictions: FloatArray
+    gradient: FloatArray
+    along_steps: FloatArray | None
+
+
 class Predictor:
     """Evaluates models of one family, on one matrix, for one population."""
 
     def __init__(self, matrix: OutcomeMatrix, population: Population, family: str) -> None:
-        self.matrix, self.family = matrix, family
+        self.matrix = matrix
+        self.family = family
         self.parts = matrix.parts[:, population.rows]
         self.mixed_starts = matrix.mixed_starts[population.rows if matrix.mixed_of else slice(0)]
         self.linear = family == "gaussian" and not matrix.mixed_of
@@ -79,93 +89,98 @@ class Predictor:
 
     def _batches(self, population: Population) -> Iterator[_SizeBatch]:
         layout = Clusters(population.sample.clusters.sizes[population.present])
-        starts, firsts = offsets(population.members), self.matrix.state_starts[population.present]
+        starts = offsets(population.members)
+        first_states = self.matrix.state_starts[population.present]
         for batch in layout.equal_batches(CACHE if self.linear else 3_000):
             rows = slice(starts[batch.clusters.start], starts[batch.clusters.stop])
-            first = firsts[batch.clusters.start]
+            first = first_states[batch.clusters.start]
             cuts = None if population.is_everyone else starts[batch.clusters] - rows.start
             divisor = population.divisor[batch.clusters]
             yield _SizeBatch(batch.clusters, rows, slice(first, first + batch.size), cuts, divisor)
 
     def surface(self, coefficients: FloatArray, arm: int, steps: FloatArray | None) -> Surface:
         """`steps`, if given, are those of the coefficients: (columns, present)."""
-        matrix, exposure = self.matrix, self.matrix.exposure[:, arm]
-        owners = np.arange(len(self.parts))[:, None] == matrix.part_of
-        owners[:, list(matrix.mixed_of)] = False
-        slopes = (owners * coefficients) @ exposure  # of each part, in each state
+        matrix = self.matrix
+        exposure = matrix.exposure[:, arm]
+        # But for mixed columns, the linear predictor in a state is its slopes times the parts.
+        uses_part = np.arange(len(self.parts))[:, None] == matrix.part_of
+        uses_part[:, list(matrix.mixed_of)] = False
+        slopes = (uses_part * coefficients) @ exposure  # (parts, states)
         nodes = None if self.linear else _Nodes.of(matrix, self.family, slopes)
-        surface = Surface([b.states for b in self.batches], [], [], np.zeros(exposure.shape))
-        for i, batch in enumerate(self.batches):
-            own = None if steps is None else steps[:, batch.clusters]
+        surface = Surface(
+            [batch.states for batch in self.batches], [], [], np.zeros(exposure.shape)
+        )
+        for number, batch in enumerate(self.batches):
+            own_steps = None if steps is None else steps[:, batch.clusters]
+            own_exposure = exposure[:, batch.states]
             if self.linear:
-                found = self._linear(batch, self.part_means[i], slopes, exposure, own)
+                own_slopes = slopes[:, batch.states]
+                part = self._linear(self.part_means[number], own_slopes, own_exposure, own_steps)
             elif nodes:
                 points = nodes.evaluate(self.parts[:, batch.rows], batch.states)
-                found = self._nonlinear(batch, iter([points]), exposure, own)
+                part = self._nonlinear(batch, [points], own_exposure, own_steps)
             else:
-                every = self._every_count(batch, coefficients, slopes, arm)
-                found = self._nonlinear(batch, every, exposure, own)
-            surface.predictions.append(found[0])
-            surface.gradient[:, batch.states] += found[1] * exposure[:, batch.states]
-            surface.along_steps.extend(found[2:])
+                every_count = self._every_count(batch, coefficients, slopes, arm)
+                part = self._nonlinear(batch, every_count, own_exposure, own_steps)
+            surface.predictions.append(part.predictions)
+            surface.gradient[:, batch.states] += part.gradient * own_exposure
+            if part.along_steps is not None:
+                surface.along_steps.append(part.along_steps)
         return surface
 
     def _linear(
-        self,
-        batch: _SizeBatch,
-        means: FloatArray,
-        slopes: FloatArray,
-        exposure: FloatArray,
-        steps: FloatArray | None,
-    ) -> list[FloatArray]:
+        self, means: FloatArray, slopes: FloatArray, exposure: FloatArray, steps: FloatArray | None
+    ) -> _BatchSurface:
         """The mean prediction is the prediction at the mean."""
         columns = means[self.matrix.part_of]
-        found = [slopes[:, batch.states].T @ means, columns.sum(axis=1, keepdims=True)]
-        return found if steps is None else [*found, exposure[:, batch.states].T @ (steps * columns)]
+        along_steps = None if steps is None else exposure.T @ (steps * columns)
+        return _BatchSurface(slopes.T @ means, columns.sum(axis=1, keepdims=True), along_steps)
 
     def _nonlinear(
         self,
         batch: _SizeBatch,
-        every: Iterator[_Points],
+        all_points: Iterable[_Points],
         exposure: FloatArray,
         steps: FloatArray | None,
-    ) -> list[FloatArray]:
-        """The predictions, their summed gradient but for the exposure, and any `along_steps`."""
-        part_of, x = self.matrix.part_of, self.parts[:, batch.rows]
-        weighted = x * self.shares[batch.rows]
-        exposure = exposure[:, batch.states]
-        predictions, along = np.zeros((2, exposure.shape[1], len(batch.divisor)))
+    ) -> _BatchSurface:
+        part_of = self.matrix.part_of
+        parts = self.parts[:, batch.rows]
+        weighted_parts = parts * self.shares[batch.rows]
+        predictions, along_steps = np.zeros((2, exposure.shape[1], len(batch.divisor)))
         gradient = np.empty(exposure.shape)
-        for at in every:
-            predictions[at.counts] = at.at_counts(batch.mean(at.mean))
-            gradient[:, at.counts] = at.at_counts(at.slope @ weighted.T).T[part_of]
-            for column, values in at.mixed.items():
-                gradient[column, at.counts] = (at.slope * values) @ weighted[part_of[column]]
+        for points in all_points:
+            counts = points.counts
+            predictions[counts] = points.at_counts(batch.mean(points.mean))
+            gradient[:, counts] = points.at_counts(points.slope @ weighted_parts.T).T[part_of]
+            for column, mixed in points.mixed.items():
+                gradient[column, counts] = (points.slope * mixed) @ weighted_parts[part_of[column]]
             if steps is None:
                 continue
-            by_part = [at.at_counts(batch.mean(at.slope * part)) for part in x]
+            by_part = [points.at_counts(batch.mean(points.slope * part)) for part in parts]
             for column, part in enumerate(part_of):
-                own = by_part[part]
-                if column in at.mixed:
-                    own = batch.mean(at.slope * at.mixed[column] * x[part])
-                along[at.counts] += own * exposure[column, at.counts, None] * steps[column]
-        return [predictions, gradient] if steps is None else [predictions, gradient, along]
+                derivative = by_part[part]
+                if column in points.mixed:
+                    derivative = batch.mean(points.slope * points.mixed[column] * parts[part])
+                along_steps[counts] += derivative * exposure[column, counts, None] * steps[column]
+        return _BatchSurface(predictions, gradient, None if steps is None else along_steps)
 
     def _every_count(
         self, batch: _SizeBatch, coefficients: FloatArray, slopes: FloatArray, arm: int
     ) -> Iterator[_Points]:
         """Every person at every count, which is quadratic in cluster size."""
-        matrix, x, slopes = self.matrix, self.parts[:, batch.rows], slopes[:, batch.states]
-        for counts in chunks(slopes.shape[1], x.shape[1], CACHE // 2):
-            predictor = slopes[:, counts].T @ x
+        matrix = self.matrix
+        parts = self.parts[:, batch.rows]
+        slopes = slopes[:, batch.states]
+        for counts in chunks(slopes.shape[1], parts.shape[1], CACHE // 2):
+            predictor = slopes[:, counts].T @ parts
             entries = np.arange(counts.start, counts.stop)[:, None] + self.mixed_starts[batch.rows]
-            mixed = {
-                c: matrix.mixed[product, arm, entries] for c, product in matrix.mixed_of.items()
-            }
-            for column, values in mixed.items():
-                scale = coefficients[column] * matrix.exposure[column, arm, batch.states]
-                predictor += scale[counts, None] * x[matrix.part_of[column]] * values
-            yield _Points(counts, *mean_and_slope(self.family, predictor), None, mixed)
+            mixed = {}
+            for column, product in matrix.mixed_of.items():
+                mixed[column] = matrix.mixed[product, arm, entries]
+                slope = coefficients[column] * matrix.exposure[column, arm, batch.states]
+                predictor += slope[counts, None] * parts[matrix.part_of[column]] * mixed[column]
+            mean, slope = mean_and_slope(self.family, predictor)
+            yield _Points(counts, mean, slope, mixed=mixed)
 
 
 @dataclass(frozen=True)
@@ -188,7 +203,8 @@ class _Nodes:
             return None
         fixed = slopes[:, 0].copy()
         u = np.zeros(slopes.shape[1]) if matrix.ones is None else slopes[matrix.ones]
-        middle, radius = (u.max() + u.min()) / 2, max(np.ptp(u) / 2, 1e-3)
+        middle = (u.max() + u.min()) / 2
+        radius = max(np.ptp(u) / 2, 1e-3)
         count = int(25 / np.arcsinh(3 / radius)) + 2  # for an error near 1e-12
         if radius > 300 or count > max(matrix.state_sizes[-1], 40):
             return None
