@@ -58,7 +58,7 @@ def cases() -> Iterator[Case]:
     yield f"{name}, `ipw`, 41 alphas", partial(effects, many, 41, estimator="ipw"), base, 3
     yield f"{name}, `dr`, 41 alphas", partial(effects, many, 41), base, 2.5
     counted = "`dr`, count weights, 41 alphas"
-    yield f"{name}, {counted}", partial(effects, many, 41, weighting="count"), base, 6
+    yield f"{name}, {counted}", partial(effects, many, 41, weighting="count"), base, 4
     yield f"{name}, correlated, 9 alphas", partial(effects, many, 9, policy="correlated"), base, 25
     for estimator in ("dr_wls", "dr_picov"):
         yield (
@@ -96,9 +96,11 @@ def cases() -> Iterator[Case]:
     yield f"{name}, `small_sample`", call, adjusted, 3
     taken = data.assign(took=1 * (data["x2"] + 2 * data["treat"] > 1))
     yield f"{name}, `uptake`", partial(trial_effects, taken, "blocked", uptake="took"), adjusted, 2
-    four = data.assign(treat=np.random.default_rng(1).choice(list("abcd"), len(data)))
-    call = partial(trial_effects, four, "blocked", control="a")
-    yield f"{name}, 4 arms", call, linear("y ~ treat + x1 + x2", four), 2
+    four = data.assign(treat=np.random.default_rng(1).integers(4, size=len(data)))
+    call = partial(trial_effects, four, "blocked", control=0)
+    # With C(treat), the baseline would spend most of its time on coding the arms row by row.
+    dummies = " + ".join(f"I(1 * (treat == {arm}))" for arm in (1, 2, 3))
+    yield f"{name}, 4 arms", call, linear(f"y ~ {dummies} + x1 + x2", four), 2
     if (star := workloads.reference("star_kindergarten")) is not None:
         for formula in ("math ~ small | school", "math ~ small | school + gender + free_lunch"):
             fit = partial(cfx.fit, formula, star, "blocked")

@@ -96,6 +96,14 @@ class Clusters:
         padded[self.is_person(batch)] = rows
         return padded
 
+    def pad_columns(self, batch: Batch, columns: FloatArray) -> FloatArray:
+        """The same for (columns, rows), as (columns, clusters, size), which is quicker to fill."""
+        is_person = self.is_person(batch)
+        padded = np.zeros((len(columns), *is_person.shape))
+        for target, column in zip(padded, columns):
+            target[is_person] = column[batch.rows]
+        return padded
+
     def is_person(self, batch: Batch) -> BoolArray:
         """Which places of a padded batch are not padding: (clusters, size)."""
         return np.arange(batch.size) < self.sizes[batch.clusters, None]

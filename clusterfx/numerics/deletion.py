@@ -31,8 +31,8 @@ def cluster_information(
     scaled = columns.take(order, axis=1)
     scaled *= np.sqrt(weights[order])
     for batch in layout.similar_batches(_BATCH_ROWS):
-        x = layout.pad(batch, scaled)  # (clusters, people, columns)
-        information[used[ranked[batch.clusters]]] = x.swapaxes(1, 2) @ x
+        x = layout.pad_columns(batch, scaled).swapaxes(0, 1)  # (clusters, columns, people)
+        information[used[ranked[batch.clusters]]] = x @ x.swapaxes(1, 2)
     return information
 
 
@@ -49,12 +49,14 @@ def deletion_steps(
     root = inverse_root(information.sum(axis=0))
     steps = np.empty(scores.shape)
     for part in chunks(len(scores), root.size, _BATCH_VALUES):
-        leverage = root.T @ information[part] @ root
+        half = np.tensordot(information[part], root, 1)
+        leverage = np.tensordot(half, root, (1, 0))
         score = scores[part] @ root
         remaining = np.eye(root.shape[1]) - leverage
         high = np.trace(leverage, axis1=1, axis2=2) > _HIGH_LEVERAGE
+        low = ~high if high.any() else slice(None)  # which copies nothing
         step = np.empty(score.shape)
-        step[~high] = np.linalg.solve(remaining[~high], score[~high, :, None])[..., 0]
+        step[low] = np.linalg.solve(remaining[low], score[low, :, None])[..., 0]
         step[high] = _bounded_steps(remaining[high], score[high], root, longest)
         steps[part] = step @ root.T
     return steps

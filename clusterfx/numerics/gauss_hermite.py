@@ -61,9 +61,10 @@ class BatchQuadrature:
         thinning: float,
     ) -> None:
         self.is_person = clusters.is_person(batch)
-        # (clusters, people, parameters). Sigma's column is 1s, so that one product gives sums too.
-        self.x = np.ones((*self.is_person.shape, len(columns) + 1))
-        self.x[..., :-1] = clusters.pad(batch, columns)
+        # Sigma's column is 1s, so that one product gives sums too.
+        padded = np.concatenate([clusters.pad_columns(batch, columns), self.is_person[None]])
+        self.columns = padded.reshape(len(padded), -1)  # (parameters, clusters * people)
+        self.x = padded.transpose(1, 2, 0)  # the same memory, as (clusters, people, parameters)
         responded = clusters.pad(batch, response)
         self.count = responded.sum(axis=1)  # s
         self.x_sum = (responded[:, None] @ self.x)[:, 0, :-1]  # Σ A_j x_j
@@ -124,13 +125,9 @@ class BatchQuadrature:
             hessian = self._summed_hessian(moments, posterior, expected, mean_expected)
         return Integrals(log_probability, scores, hessian)
 
-    @property
-    def _x_rows(self) -> FloatArray:
-        return self.x.reshape(-1, self.x.shape[2])
-
     def _odds(self, coefficients: FloatArray) -> FloatArray:
         """At z = 0: (clusters, people)."""
-        odds = bounded_exp(self._x_rows @ np.append(coefficients, 0))
+        odds = bounded_exp(coefficients @ self.columns[:-1])
         return odds.reshape(self.is_person.shape) * self.is_person
 
     def _find_mode(self, odds: FloatArray, sigma: float, tolerance: float) -> FloatArray:
@@ -162,14 +159,13 @@ class BatchQuadrature:
         self, norm: FloatArray, chance: FloatArray, odds: FloatArray, intercepts: FloatArray
     ) -> None:
         """For each person at each node, write 1 + odds to `norm`, and p to `chance`."""
-        # A matrix product gives exp(σ z) * odds + 1 * 1 in one pass.
-        factors = np.ones((*intercepts.shape, 2))
-        factors[..., 0] = bounded_exp(intercepts)
-        np.matmul(factors, np.stack([odds, np.ones_like(odds)], axis=1), out=norm)
+        factors = bounded_exp(intercepts)
+        np.einsum("cn,cp->cnp", factors, odds, out=norm)
+        norm += 1
         np.divide(1, norm, out=chance)
         np.subtract(1, chance, out=chance)
         if self.declined is not None:
-            thinned = factors @ np.stack([odds * self.declined, np.ones_like(odds)], axis=1)
+            thinned = 1 + factors[..., None] * (odds * self.declined)[:, None]
             norm /= thinned
             chance += np.divide(1, thinned, out=thinned)
             chance -= 1
@@ -189,10 +185,10 @@ class BatchQuadrature:
         self, moments: FloatArray, posterior: FloatArray, expected: FloatArray, mean: FloatArray
     ) -> FloatArray:
         """The sum of `_cluster_hessians`. Here `expected` is (parameters, clusters * nodes)."""
-        x = self._x_rows
+        x = self.columns
         # np.dot frees the lock for other threads, which @ does not if its result is small.
-        information = np.dot(np.multiply(x.T, moments[:, 0].ravel(), order="C"), x)
-        information[-1] = information[:, -1] = np.dot(moments[:, 1].ravel(), x)
+        information = np.dot(x * moments[:, 0].ravel(), x.T)
+        information[-1] = information[:, -1] = np.dot(x, moments[:, 1].ravel())
         information[-1, -1] = moments[:, 2].sum()
         score_variance = np.dot(expected * posterior.ravel(), expected.T) - mean.T @ mean
         return score_variance - information

@@ -65,8 +65,8 @@ def count_weights(sample: Sample, propensity: Propensity, *, gradient: bool = Tr
     return Weights(
         propensity,
         log_denominator=log_count - log_choose(clusters.sizes.astype(float), sample.treated_count),
-        factor=divide(np.where(sample.treated, coverage, 1 - coverage), law.own),
-        person_gradient=law.surplus,
+        factor=divide(np.where(sample.treated, coverage, 1 - coverage), law.own_treatment),
+        person_gradient=law.excess,
     )
 
 

@@ -90,11 +90,11 @@ def test_the_law_given_the_count_is_that_of_the_symmetric_polynomials(spread):
         if size > 1:
             rest = symmetric_sums(Clusters(sizes[[i]] - 1), eta[others], x[:, others])
             k = count - treated[j]
-            assert law.own[j] == pytest.approx(
+            assert law.own_treatment[j] == pytest.approx(
                 np.exp(eta[j] * treated[j] + rest.log_total[k] - whole)
             )
             surplus = x[:, others] @ treated[others] - rest.mean[k]
-            np.testing.assert_allclose(law.surplus[:, j], surplus, atol=1e-8)
+            np.testing.assert_allclose(law.excess[:, j], surplus, atol=1e-8)
 
 
 @pytest.mark.parametrize("estimator", ["ipw", "hajek", "dr", "dr_wls"])

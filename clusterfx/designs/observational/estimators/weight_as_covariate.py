@@ -51,8 +51,8 @@ class WeightAsCovariate(Refitted):
             return None
         model, coefficients = self._regress(people, weight)
         steps = model.own_steps(population)
-        surface = self.predictor.surface(
-            coefficients[:-1], people.treatment, None if steps is None else steps[:-1]
+        (surface,) = self.predictor.surfaces(
+            coefficients[:-1], [people.treatment], None if steps is None else steps[:-1]
         )
         expected = self.expected.at(alpha, people.treatment)
         if model.basis.kept[-1]:

@@ -38,7 +38,7 @@ class WeightedRegression(Refitted):
             return None
         model, coefficients = regressed
         steps = model.own_steps(self.population)
-        surface = self.predictor.surface(coefficients, people.treatment, steps)
+        (surface,) = self.predictor.surfaces(coefficients, [people.treatment], steps)
         terms, gradient = model.predicted(self.population, surface, law, notes)
         return Refit(terms, model.one_cluster(gradient))
 

@@ -91,7 +91,7 @@ class OutcomeModel:
         predictor = Predictor(self.matrix, population, self.family)
         coefficients = self.basis.transform @ self.coefficients
         steps = self.linearised.own_steps(population)
-        return [predictor.surface(coefficients, arm, steps) for arm in (UNTREATED, TREATED)]
+        return predictor.surfaces(coefficients, [UNTREATED, TREATED], steps)
 
     def gradient_sums(self, summed: Callable[[FloatArray, FloatArray], FloatArray]) -> FloatArray:
         """The gradient of the fitted values, with columns last. `summed` adds up a product."""

@@ -39,12 +39,25 @@ class _SizeBatch:
     cuts: IntArray | None  # where each cluster's members begin; None if they are all its people
     divisor: FloatArray
 
+    @property
+    def size(self) -> int:
+        return self.states.stop - self.states.start
+
     def mean(self, values: FloatArray) -> FloatArray:
         """Of each cluster's members, who are on the last axis."""
         if self.cuts is not None:
             return np.add.reduceat(values, self.cuts, axis=1) / self.divisor
-        size = self.states.stop - self.states.start
-        return (values.reshape(-1, size) @ np.ones(size)).reshape(len(values), -1) / self.divisor
+        sums = values.reshape(-1, self.size) @ np.ones(self.size)
+        return sums.reshape(len(values), -1) / self.divisor
+
+    def mean_products(self, values: FloatArray, parts: FloatArray) -> FloatArray:
+        """`mean` of the values (k, people) times each of the parts: (parts, k, clusters)."""
+        if self.cuts is not None:
+            return np.array([self.mean(values * part) for part in parts])
+        by_cluster = (len(self.divisor), self.size)
+        left = values.reshape(-1, *by_cluster).swapaxes(0, 1)
+        right = parts.reshape(-1, *by_cluster).transpose(1, 2, 0)
+        return np.ascontiguousarray((left @ right).T) / self.divisor
 
 
 @dataclass(frozen=True)
@@ -98,35 +111,45 @@ class Predictor:
             divisor = population.divisor[batch.clusters]
             yield _SizeBatch(batch.clusters, rows, slice(first, first + batch.size), cuts, divisor)
 
-    def surface(self, coefficients: FloatArray, arm: int, steps: FloatArray | None) -> Surface:
-        """`steps`, if given, are those of the coefficients: (columns, present)."""
+    def surfaces(
+        self, coefficients: FloatArray, arms: list[int], steps: FloatArray | None
+    ) -> list[Surface]:
+        """One for each own treatment. `steps` are those of the coefficients: (columns, present).
+
+        Where they can share their work, the treatments' counts are laid end to end as one range.
+        """
         matrix = self.matrix
-        exposure = matrix.exposure[:, arm]
+        exposure = matrix.exposure[:, arms]
         # But for mixed columns, the linear predictor in a state is its slopes times the parts.
         uses_part = np.arange(len(self.parts))[:, None] == matrix.part_of
         uses_part[:, list(matrix.mixed_of)] = False
-        slopes = (uses_part * coefficients) @ exposure  # (parts, states)
+        slopes = np.tensordot(uses_part * coefficients, exposure, 1)  # (parts, arms, states)
         nodes = None if self.linear else _Nodes.of(matrix, self.family, slopes)
-        surface = Surface(
-            [batch.states for batch in self.batches], [], [], np.zeros(exposure.shape)
-        )
+        if len(arms) > 1 and not self.linear and nodes is None:
+            return [self.surfaces(coefficients, [arm], steps)[0] for arm in arms]
+
+        states = [batch.states for batch in self.batches]
+        surfaces = [Surface(states, [], [], np.zeros(exposure[:, 0].shape)) for _ in arms]
         for number, batch in enumerate(self.batches):
             own_steps = None if steps is None else steps[:, batch.clusters]
-            own_exposure = exposure[:, batch.states]
+            own_exposure = exposure[..., batch.states].reshape(len(exposure), -1)
             if self.linear:
-                own_slopes = slopes[:, batch.states]
+                own_slopes = slopes[..., batch.states].reshape(len(slopes), -1)
                 part = self._linear(self.part_means[number], own_slopes, own_exposure, own_steps)
             elif nodes:
                 points = nodes.evaluate(self.parts[:, batch.rows], batch.states)
                 part = self._nonlinear(batch, [points], own_exposure, own_steps)
             else:
-                every_count = self._every_count(batch, coefficients, slopes, arm)
+                every_count = self._every_count(batch, coefficients, slopes[:, 0], arms[0])
                 part = self._nonlinear(batch, every_count, own_exposure, own_steps)
-            surface.predictions.append(part.predictions)
-            surface.gradient[:, batch.states] += part.gradient * own_exposure
-            if part.along_steps is not None:
-                surface.along_steps.append(part.along_steps)
-        return surface
+            gradient = part.gradient * own_exposure
+            for place, surface in enumerate(surfaces):
+                counts = slice(place * batch.size, (place + 1) * batch.size)
+                surface.predictions.append(part.predictions[counts])
+                surface.gradient[:, batch.states] += gradient[:, counts]
+                if part.along_steps is not None:
+                    surface.along_steps.append(part.along_steps[counts])
+        return surfaces
 
     def _linear(
         self, means: FloatArray, slopes: FloatArray, exposure: FloatArray, steps: FloatArray | None
@@ -145,24 +168,34 @@ class Predictor:
     ) -> _BatchSurface:
         part_of = self.matrix.part_of
         parts = self.parts[:, batch.rows]
-        weighted_parts = parts * self.shares[batch.rows]
         predictions, along_steps = np.zeros((2, exposure.shape[1], len(batch.divisor)))
         gradient = np.empty(exposure.shape)
         for points in all_points:
             counts = points.counts
             predictions[counts] = points.at_counts(batch.mean(points.mean))
-            gradient[:, counts] = points.at_counts(points.slope @ weighted_parts.T).T[part_of]
-            for column, mixed in points.mixed.items():
-                gradient[column, counts] = (points.slope * mixed) @ weighted_parts[part_of[column]]
             if steps is None:
+                gradient[:, counts] = self._summed_derivatives(batch, points, parts)
                 continue
-            by_part = [points.at_counts(batch.mean(points.slope * part)) for part in parts]
-            for column, part in enumerate(part_of):
-                derivative = by_part[part]
-                if column in points.mixed:
-                    derivative = batch.mean(points.slope * points.mixed[column] * parts[part])
-                along_steps[counts] += derivative * exposure[column, counts, None] * steps[column]
+            # Each cluster's, but for the exposure: (columns, counts, clusters).
+            derivatives = points.at_counts(batch.mean_products(points.slope, parts))[part_of]
+            for column, mixed in points.mixed.items():
+                derivatives[column] = batch.mean(points.slope * mixed * parts[part_of[column]])
+            gradient[:, counts] = derivatives.sum(axis=2)
+            along_steps[counts] = np.einsum(
+                "pkc,pk,pc->kc", derivatives, exposure[:, counts], steps
+            )
         return _BatchSurface(predictions, gradient, None if steps is None else along_steps)
+
+    def _summed_derivatives(
+        self, batch: _SizeBatch, points: _Points, parts: FloatArray
+    ) -> FloatArray:
+        """Their sum over the clusters, which is quicker where no cluster needs its own."""
+        part_of = self.matrix.part_of
+        weighted = parts * self.shares[batch.rows]
+        derivatives = points.at_counts(points.slope @ weighted.T).T[part_of]
+        for column, mixed in points.mixed.items():
+            derivatives[column] = (points.slope * mixed) @ weighted[part_of[column]]
+        return derivatives
 
     def _every_count(
         self, batch: _SizeBatch, coefficients: FloatArray, slopes: FloatArray, arm: int
@@ -194,15 +227,16 @@ class _Nodes:
     family: str
     slopes: FloatArray  # that give η, with the middle of u's range
     factors: FloatArray  # (nodes, 2): exp(-u) about that middle, and 1
-    basis: FloatArray  # (states, nodes)
+    basis: FloatArray  # (arms, states, nodes)
 
     @classmethod
     def of(cls, matrix: OutcomeMatrix, family: str, slopes: FloatArray) -> "_Nodes | None":
-        """None if the model has another form, or the counts are fewer than the nodes."""
-        if not matrix.separable:
+        """None if the model has another form, if η differs by arm, or if the nodes are too many."""
+        of_covariates = slopes[np.arange(len(slopes)) != matrix.ones, :, 0]
+        if not matrix.separable or np.ptp(of_covariates, axis=1).any():
             return None
-        fixed = slopes[:, 0].copy()
-        u = np.zeros(slopes.shape[1]) if matrix.ones is None else slopes[matrix.ones]
+        fixed = slopes[:, 0, 0].copy()
+        u = np.zeros(slopes.shape[1:]) if matrix.ones is None else slopes[matrix.ones]
         middle = (u.max() + u.min()) / 2
         radius = max(np.ptp(u) / 2, 1e-3)
         count = int(25 / np.arcsinh(3 / radius)) + 2  # for an error near 1e-12
@@ -211,7 +245,7 @@ class _Nodes:
         if matrix.ones is not None:
             fixed[matrix.ones] = middle
         if family == "poisson":
-            return cls(family, fixed, np.ones((1, 2)), np.exp(u - middle)[:, None])
+            return cls(family, fixed, np.ones((1, 2)), np.exp(u - middle)[..., None])
         points = chebyshev.chebpts1(count)
         inverse = np.linalg.inv(chebyshev.chebvander(points, count - 1))
         basis = chebyshev.chebvander((u - middle) / radius, count - 1) @ inverse
@@ -219,14 +253,14 @@ class _Nodes:
 
     def evaluate(self, parts: FloatArray, states: slice) -> _Points:
         predictor = self.slopes @ parts
+        basis = self.basis[:, states].reshape(-1, len(self.factors))
         if self.family == "poisson":
-            return _Points(
-                slice(None), *mean_and_slope("poisson", predictor[None]), self.basis[states]
-            )
+            mean, slope = mean_and_slope("poisson", predictor[None])
+            return _Points(slice(None), mean, slope, basis)
         # 1 + exp(-η) exp(-u) as one matrix product, with no exponential for each node.
         against = np.ones((2, len(predictor)))
         np.exp(np.minimum(-predictor, 340.0), out=against[0])
         mean = self.factors @ against
         np.reciprocal(mean, out=mean)
         slope = mean * mean
-        return _Points(slice(None), mean, np.subtract(mean, slope, out=slope), self.basis[states])
+        return _Points(slice(None), mean, np.subtract(mean, slope, out=slope), basis)
