@@ -29,7 +29,7 @@ if typing.TYPE_CHECKING:
     from clusterfx.replication.randomization import randomization_test
     from clusterfx.results.comparison import compare
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AssumptionWarning",

@@ -109,7 +109,7 @@ def interference(
     notes = Notes()
     _note_single_allocation(call.alphas, notes)
     with Reporting():
-        request = Request(call.formula.parts, data, None, "raise", caller_names())
+        request = Request(call.formula.parts, data, None, "raise", caller_names(wrappers=1))
         with request.explaining():
             people = _read(request, call.formula)
         model = find_model(

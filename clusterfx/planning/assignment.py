@@ -80,11 +80,12 @@ def assign(
     """
     check_text("cluster", cluster)
     check_text("block", block)
-    with Reporting():
+    with Reporting() as notes:
         table = open_table(data)
         rng = random_generator(seed)
         table.require_free(["treat"] if alpha is None else ["treat", "allocation"])
         units, blocks = _read_units(table, cluster, block)
+        notes.extend(table.notes)
         ranks = _shuffled_ranks(blocks, rng)
 
         if arms is not None:

@@ -75,7 +75,7 @@ def sample_pps(
     check_choice("method", method, tuple(_METHODS))
     check_text("size", 0 if size is None else size)  # unlike strata, it can't be left out
     check_text("strata", strata)
-    with Reporting():
+    with Reporting() as notes:
         table = open_table(frame, "the frame")
         rng = random_generator(seed)
         table.require_free(["inclusion"])
@@ -84,6 +84,7 @@ def sample_pps(
         for rows, count, name in _strata(table, strata, n):
             sampler = _sampler(method, sizes[rows], count, name)
             inclusion[rows] = sampler.inclusion * sampler.draw(rng, 1)[0]
+        notes.extend(table.notes)
         drawn = inclusion > 0
         return table.to_pandas().loc[drawn].assign(inclusion=inclusion[drawn])
 

@@ -29,3 +29,12 @@ def test_diagnose_weights_takes_the_arguments_of_hist():
 
 def test_get_args_keeps_what_a_function_names():
     assert get_args(lambda a, b, c: 0, {"b": 1, "c": None}, a=2, b=3, d=4) == {"a": 2, "b": 1}
+
+
+def test_a_formula_sees_the_callers_own_functions():
+    def twice(values):
+        return 2 * values
+
+    fit = interference("y | t ~ twice(x) + (1|g) | g", [0.4, 0.6], DATA)
+    expected = interference(FORMULA, [0.4, 0.6], DATA)
+    pd.testing.assert_frame_equal(fit.estimates, expected.estimates)

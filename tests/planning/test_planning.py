@@ -99,3 +99,11 @@ def test_simulated_studies_are_seeded_and_their_truth_is_what_fits_find(name):
         assert len(both) == len(effects)
         errors.append(both.estimate - both.truth)
     assert (np.abs(np.mean(errors, axis=0)) < 3.5 * np.std(errors, axis=0) / np.sqrt(60)).all()
+
+
+def test_planning_warns_of_identifiers_that_may_have_merged():
+    data = {"id": 2.0**60 + 128 * np.arange(8), "size": np.arange(1.0, 9)}
+    with pytest.warns(cfx.DataWarning, match="rounded to one"):
+        cfx.assign(data, cluster="id", seed=1)
+    with pytest.warns(cfx.DataWarning, match="rounded to one"):
+        cfx.sample_pps(data, "size", 1, strata="id", seed=1)

@@ -103,10 +103,10 @@ class Table:
     def note_stray_codes(self, name: str, codes: pd.Series) -> None:
         """Warn if some of these codes, which are used as numbers, stand for no answer."""
         labels = self.value_labels(name)
-        if labels and describe_stray_codes(name, codes, labels):
+        if labels and (of_these := describe_stray_codes(name, codes, labels)):
             # The whole column is described, so that its uses on different rows give one note.
             every_code = plain(to_codes(self.column(name).dropna(), labels))
-            text = str(describe_stray_codes(name, every_code, labels))
+            text = describe_stray_codes(name, every_code, labels) or of_these
             self.notes.add(Kind.DATA, text, urgent=True)
 
     def gaps(self, names: Iterable[str]) -> BoolArray:

@@ -34,9 +34,9 @@ PEERS_OF_TREATMENT = (
 )
 
 
-def caller_names() -> Mapping[str, object]:
-    """The variables of whoever called the function that calls this."""
-    frame = sys._getframe(2)
+def caller_names(wrappers: int = 0) -> Mapping[str, object]:
+    """The variables of whoever called the function that calls this, through its `wrappers`."""
+    frame = sys._getframe(2 + wrappers)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 

@@ -97,3 +97,10 @@ def test_a_lambda_works_in_a_formula():
 def test_a_cluster_column_that_nobody_shares_is_refused(design):
     with refused("first after the bar"):
         cfx.fit("y ~ z | age + size", CODES.assign(age=np.arange(120) / 7), design)
+
+
+def test_a_code_that_is_stray_only_among_the_kept_rows_is_named(saved):
+    data = CODES.assign(x=[0, 1, 2, 3, 4, 99] * 20, z=CODES["z"].mask(CODES.index == 0))
+    data.loc[0, "x"] = 60  # in the row that is dropped
+    fit = cfx.fit("y ~ z + I(x + 0)", saved(data, {"x": {99: "other"}}), "blocked")
+    assert noted(fit, "'x' is used as a number") and "None" not in fit.notes
