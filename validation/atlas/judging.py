@@ -1,10 +1,9 @@
 """How often a shape's intervals miss with no warning, and whether its warnings' advice works."""
 
-import re
 import warnings
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,15 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import clusterfx as cfx
+from clusterfx.notes import Kind, Note
 from validation.atlas.shapes import Shape
 from validation.atlas.studies import SIMULATORS, Study
 
 MOST_MISSES, MOST_ORDINARY_WARNINGS = 0.07, 0.1
 
-_TOO_FEW = re.compile("too few|handful")
-_CAUTION = re.compile(f"{_TOO_FEW.pattern}|too narrow|trusted|unreliable|biased|wild|suspicion")
-_REMEDY = re.compile('(variance="small_sample"|estimator="hajek"|weighting="count")')
+_CAUTIONS = (Kind.INTERVAL, Kind.SUPPORT, Kind.ASSUMPTION)
+
+Row = dict[str, Hashable]
 
 
 @dataclass
@@ -82,50 +82,59 @@ def simulate(shape: Shape, studies: int, seed: list[int]) -> Record:
                 continue
             record.studies += 1
             record.warned += bool(said)
-            record.silent.update(name for name, whom in misses if not _heard(_CAUTION, said, whom))
-            remedies = dict(re.findall(r'(\w+)="(\w+)"', " ".join(_REMEDY.findall(" ".join(said)))))
-            if "weighting" in remedies and study.options.get("estimator") == "dr_picov":
-                remedies["estimator"] = "dr"
+            record.silent.update(_unexcused(misses, said, _CAUTIONS))
+            remedies: dict[str, object] = {}
+            for note in said:
+                if "policy" not in note.remedy:  # another policy has another truth
+                    remedies |= note.remedy
             if remedies:
                 said, misses = _analyse(shape, study, remedies)
                 record.advised += 1
-                record.remedy.update(
-                    name for name, whom in misses if not _heard(_TOO_FEW, said, whom)
-                )
+                record.remedy.update(_unexcused(misses, said, (Kind.SUPPORT,)))
     return record
 
 
-def _analyse(shape: Shape, study: Study, remedies: dict[str, Any]) -> tuple[list[str], list[Any]]:
-    """The warnings, and the effects that miss, each with its population."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def _analyse(
+    shape: Shape, study: Study, remedies: dict[str, object]
+) -> tuple[list[Note], dict[str, Row | None]]:
+    """The warnings, and by name the rows that miss. A test of subgroups has no one row."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cfx.ClusterfxWarning)
         fit = cfx.fit(study.formula, study.data, **(study.options | remedies))
-        first = " ".join(str(w.message) for w in caught)
         table = fit.effects()
         equal = shape.subgroup and not shape.by_size and shape.sizes != "singletons"
         equal = equal and not shape.first_stage
         equal = equal and shape.design != "two_stage" and table["subgroup"].nunique() > 1
         tests = fit.test_subgroups() if equal else pd.DataFrame()
-    misses = [
-        (f"the test of {t.effect}", None) for t in tests[-1:].itertuples() if t.p_value < 0.05
-    ]
+    misses: dict[str, Row | None] = {
+        f"the test of {test.effect}": None
+        for test in tests[-1:].itertuples()
+        if test.p_value < 0.05
+    }
     for row in table.itertuples():
         truth = study.truth(row) if row.alpha != row.reference else np.nan
         if truth < row.conf_low or truth > row.conf_high:
             whom = "everyone" if pd.isna(row.subgroup) else row.subgroup
-            whom = None if row.effect == "ate_poststratified" else whom
             at = getattr(row, "arm", row.alpha)
-            misses.append((f"{row.effect}({at})[{whom}]".replace("(nan)", ""), whom))
-    return [note for note in fit.notes if note in first], misses
+            misses[f"{row.effect}({at})[{whom}]".replace("(nan)", "")] = row._asdict()
+    return fit._notes.urgent, misses
 
 
-def _heard(kind: re.Pattern[str], said: list[str], whom: str | None) -> bool:
-    """Whether a warning of this kind is about that population. One that names none is about all."""
-    for text in filter(kind.search, said):
-        if "first stage" in text:  # Fieller's interval must hold all the same
-            continue
-        named = re.findall(r"'(everyone|common|rare)'|\[(common|rare)\]", text)
-        named = {a or b for a, b in named} | set(["everyone"] * bool(re.search(r"(\)|ate)'", text)))
-        if whom is None or not named or whom in named or re.search(r"\d more", text):
-            return True
-    return False
+def _unexcused(
+    misses: dict[str, Row | None], said: list[Note], kinds: tuple[Kind, ...]
+) -> list[str]:
+    """Those that no warning of these kinds is about.
+
+    A weak first stage is no excuse, as Fieller's interval must hold all the same.
+    """
+    excuses = [note for note in said if note.kind in kinds and not _of_first_stage(note)]
+    return [
+        name
+        for name, row in misses.items()
+        if not any(row is None or note.concerns(row) for note in excuses)
+    ]
+
+
+def _of_first_stage(note: Note) -> bool:
+    effects = [effect for rows in note.about for effect in rows.effects or ["any"]]
+    return all(effect.startswith("complier") for effect in effects)

@@ -65,7 +65,6 @@ def _note_naive_variance(design: Observational, notes: Notes) -> None:
             'variance="naive" treats the outcome model as known, which leaves out most of this '
             "estimator's uncertainty. Its intervals are far too narrow.",
             urgent=True,
-            remedy={"variance": "small_sample"},
         )
 
 
