@@ -42,7 +42,8 @@ class SampledEstimator:
     description: str
     for_pps: bool = False  # whether it also takes a sample in proportion to size
     needs_sizes: bool = True
-    uses_totals: bool = False  # then it needs n̄, and moves if a constant is added to the outcome
+    uses_totals: bool = False  # then it needs n̄
+    normalized: bool = True  # whether a constant added to the outcome is added to its means
     takes_theta: bool = False
     weights_by_sample: bool = False  # then it is biased when effects vary with size
     ignores_assignment: bool = False  # whether its values do, so that redraws can share them

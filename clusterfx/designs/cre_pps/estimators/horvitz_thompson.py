@@ -12,5 +12,10 @@ def horvitz_thompson(clusters: ClusterMeans) -> ClusterValues:
 
 
 HORVITZ_THOMPSON = SampledEstimator(
-    horvitz_thompson, "Horvitz-Thompson", for_pps=True, uses_totals=True, ignores_assignment=True
+    horvitz_thompson,
+    "Horvitz-Thompson",
+    for_pps=True,
+    uses_totals=True,
+    normalized=False,
+    ignores_assignment=True,
 )
