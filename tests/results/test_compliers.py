@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import NUMBERS, clustered, noted, reference, refused, warned
 
 import clusterfx as cfx
@@ -140,3 +141,16 @@ def test_a_gap_in_uptake_leaves_that_person_out_of_both_stages():
     fits = [cfx.fit("y ~ treat", d, "blocked", uptake="d") for d in (gappy, gappy.dropna())]
     pd.testing.assert_frame_equal(fits[0].effects(), fits[1].effects())
     assert noted(fits[0], "'d' in")
+
+
+def test_a_first_stage_is_called_weak_when_its_f_is_under_10():
+    rng = np.random.default_rng(0)
+    person = np.arange(1000)
+    seen = []
+    for takers in range(140, 154):
+        d = np.r_[person < 100, person < takers] * 1.0
+        data = {"t": np.repeat([0, 1], 1000), "d": d, "y": d + rng.normal(size=2000)}
+        f = stats.ttest_ind(d[:1000], d[1000:], equal_var=False).statistic ** 2
+        assert noted(cfx.fit("y ~ t", data, "blocked", uptake="d"), "first stage") == (f < 10)
+        seen.append(f)
+    assert min(seen) < 9 and max(seen) > 11

@@ -170,11 +170,27 @@ def test_a_bootstrap_is_refused_and_a_missing_library_is_named(monkeypatch):
         fit()
 
 
-def test_the_default_learners_line_adds_to_the_error_where_the_weights_fall_short():
-    found = fit(alpha=[0.05, 0.5])
-    terms = found.group_estimates().query("quantity == 'mean' and treatment == 0")
-    ratio = (
-        found.means().query("treatment == 0")["std_error"].to_numpy()
-        / terms.groupby("alpha")["estimate"].sem()
-    )
-    assert ratio[0.5] == pytest.approx(1, abs=0.05) and abs(ratio[0.05] - 1) > abs(ratio[0.5] - 1)
+@pytest.mark.parametrize("arm", [0, 1])
+def test_each_cluster_moves_the_default_learners_line_and_so_the_estimate(monkeypatch, arm):
+    """With the predictions fixed at x, the terms are recomputed along each cluster's step."""
+    monkeypatch.setattr(DefaultLearner, "predict", lambda self, x: x[:, 0])
+    data = clustered(clusters=30, sizes=(1, 9))
+    g, own = data["g"].to_numpy(), (data["t"] == arm).to_numpy()
+    neighbours = np.bincount(g)[g] - 1
+    others = (data.groupby("g")["t"].transform("sum") - data["t"]).to_numpy()
+    weight = own * stats.binom.pmf(others, neighbours, 0.1)
+    weight /= 0.5 * stats.binom.pmf(others, neighbours, 0.5)
+    line = np.c_[np.ones(len(g)), others / np.maximum(neighbours, 1)]
+    line_under_policy = np.c_[np.ones(len(g)), 0.1 * (neighbours > 0)]
+    residual = (data["y"] - data["x"]).to_numpy()
+
+    def terms(step):
+        by_person = data["x"] + line_under_policy @ step + weight * (residual - line @ step)
+        return by_person.groupby(g).mean().to_numpy()
+
+    steps = [np.linalg.lstsq(line[own], (residual * (g == i))[own])[0] for i in range(30)]
+    plain = terms(np.zeros(2))
+    changes = plain - plain.mean() + [terms(step).sum() - plain.sum() for step in steps]
+    error = np.sqrt((changes**2).sum() / (30 * 29))
+    found = fit(data, probability=0.5).means(0.1)[NUMBERS].iloc[arm]
+    np.testing.assert_allclose(found, [plain.mean(), error])
