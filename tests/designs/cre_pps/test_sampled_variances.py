@@ -1,0 +1,96 @@
+"""A sampled trial's variances where strata, pairs, unit strata and covariates meet."""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from support import NUMBERS, assert_same
+
+import clusterfx as cfx
+from validation.sameness import studies
+
+
+def fit(data, frame, formula="y ~ t | g", **options):
+    frame = frame[frame["b"].isin(data["b"])]
+    return cfx.fit(formula, data, "cre_pps", size="size", strata="b", frame=frame, **options)
+
+
+def rows_of(found):
+    """The untreated's mean, the treated's and the effect: their estimates, variances and df."""
+    columns = [*NUMBERS, "df"]
+    estimate, error, df = np.vstack([found.means()[columns], found.effects()[columns]]).T
+    return estimate, error**2, df
+
+
+@pytest.mark.parametrize("variance", ["neyman", "syg"])
+def test_larger_strata_and_the_pool_of_pairs_add_up_with_welchs_df(variance):
+    data, frame = studies.sampled([2, 2, 2, 2, 7, 10])
+    parts = [data[data["b"] < 4], data[data["b"] == 4], data[data["b"] == 5]]
+    people = np.array([frame["size"][frame["b"].isin(part["b"])].sum() for part in parts])
+    shares = people / people.sum()
+    own = np.array([rows_of(fit(part, frame, variance=variance)) for part in parts])
+    estimate, found, df = rows_of(fit(data, frame, variance=variance))
+    np.testing.assert_allclose(estimate, shares @ own[:, 0])
+    np.testing.assert_allclose(found, shares**2 @ own[:, 1])
+    neyman = np.array([rows_of(fit(part, frame)) for part in parts])
+    terms = shares[:, None] ** 2 * neyman[:, 1]
+    np.testing.assert_allclose(df, terms.sum(axis=0) ** 2 / (terms**2 / neyman[:, 2]).sum(axis=0))
+
+
+@pytest.mark.parametrize("variance", ["neyman", "syg"])
+def test_a_ratio_takes_the_covariance_that_the_means_and_their_difference_imply(variance):
+    found = fit(*studies.sampled([8, 11]), "y ~ t | g + x", variance=variance)
+    (untreated, treated, _), (of_untreated, of_treated, of_effect), _ = rows_of(found)
+    covariance = (of_untreated + of_treated - of_effect) / 2
+    expected = of_untreated / untreated**2 + of_treated / treated**2
+    expected -= 2 * covariance / (untreated * treated)
+    assert found.effects(scale="ratio")["std_error"][0] ** 2 == pytest.approx(expected)
+    assert found.cov_params().loc["ate", "ate"] == pytest.approx(of_effect)
+
+
+def test_covariates_are_centred_in_each_stratum_and_cluster_level_ones_cost_df():
+    data, frame = studies.sampled([8, 11])
+    answered = data.groupby("g")["y"].transform("size")
+    slopes = smf.wls("y ~ C(b) * t + x + c", data, weights=1 / answered).fit().params[["x", "c"]]
+    data["predicted"] = data[["x", "c"]] @ slopes
+    strata = data.groupby(["b", "g"])["predicted"].mean().groupby("b")
+    adjusted = data["y"] - data["predicted"] + data["b"].map(strata.mean())
+    shares = frame.groupby("b")["size"].sum() / frame["size"].sum()
+    of_centre = shares**2 @ strata.sem() ** 2
+    estimate, variance, df = rows_of(fit(data.assign(y=adjusted), frame))
+    inflation = 15 * 14 / (14 * 13)
+    expected = [estimate, variance * [1, 1, inflation] + [of_centre, of_centre, 0], df - [0, 0, 1]]
+    np.testing.assert_allclose(rows_of(fit(data, frame, "y ~ t | g + x + c")), expected)
+
+
+def test_a_clusters_error_is_that_of_a_stratified_sample_of_its_people():
+    data, frame = studies.sampled([8])
+    found = fit(data, frame, unit_strata="part", unit_strata_size="part_size").group_estimates()
+    parts = data.groupby(["g", "part"])
+    size, share = parts["part_size"].first(), parts["part_size"].first() / parts["size"].first()
+    mean = (share * parts["y"].mean()).groupby("g").sum()
+    variance = (share**2 * (1 - parts.size() / size) * parts["y"].sem() ** 2).groupby("g").sum()
+    np.testing.assert_allclose(found[NUMBERS], np.c_[mean, np.sqrt(variance)])
+
+
+@pytest.mark.parametrize("sampling", ["pps", "srs"])
+def test_subgroups_weights_are_the_same_from_a_frame_from_totals_or_from_probabilities(sampling):
+    data, frame = studies.sampled([8, 11])
+    options = {"by": "kind", "sampling": sampling, "size": "size", "strata": "b"}
+    if sampling == "srs":
+        data["pi"], options["estimator"] = 1 / 6, "hajek"
+    totals = frame.groupby("b")["size"].sum().to_dict()
+    given = cfx.fit("y ~ t | g", data, "cre_pps", inclusion="pi", population=totals, **options)
+    assert_same(cfx.fit("y ~ t | g", data, "cre_pps", frame=frame, **options), given)
+    if sampling == "srs":  # then totals that the sample's own sizes estimate change nothing
+        totals = (6 * data.groupby(["b", "g"])["size"].first().groupby("b").sum()).to_dict()
+    from_totals = cfx.fit("y ~ t | g", data, "cre_pps", population=totals, **options)
+    assert_same(from_totals, cfx.fit("y ~ t | g", data, "cre_pps", inclusion="pi", **options))
+
+
+def test_a_subgroups_cluster_means_weight_the_unit_strata():
+    data, frame = studies.sampled([8])
+    options = {"unit_strata": "part", "unit_strata_size": "part_size", "by": "kind"}
+    found = fit(data, frame, **options).group_estimates().query("subgroup == 'a'")
+    data["w"] = data["part_size"] / data.groupby(["g", "part"])["y"].transform("size")
+    members = data.query("kind == 'a'").assign(total=lambda d: d["w"] * d["y"]).groupby("g")
+    np.testing.assert_allclose(found["estimate"], members["total"].sum() / members["w"].sum())
