@@ -56,3 +56,13 @@ def test_two_means_on_the_same_clusters_get_hotellings_test():
     assert found["df_denom"] == pytest.approx(df - 1)
     squared = gaps @ np.linalg.solve(covariance, gaps)
     assert found["statistic"] == pytest.approx(squared * (df - 1) / (2 * df))
+
+
+@pytest.mark.parametrize("sign", ["", "-"])
+def test_a_repeated_hypothesis_counts_once_whatever_its_sign_and_the_outcomes_level(sign):
+    data = studies.blocked([30], arms=3).assign(y=lambda d: d["y"] + 50 * d["t"])
+    fit = cfx.fit(f"I({sign}y) ~ t", data, "blocked", control=0)
+    two = ["ate(1, 0) = 40", "ate(2, 0) = -3"]
+    implied = ["-ate(1, 0) = -40", "ate(2, 0) - 3 * ate(1, 0) = -123"]
+    columns = ["statistic", "df_num", "df_denom"]
+    np.testing.assert_allclose(fit.wald_test(implied + two)[columns], fit.wald_test(two)[columns])

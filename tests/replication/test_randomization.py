@@ -83,6 +83,35 @@ def test_the_interval_holds_the_effects_that_are_not_rejected():
     assert accepted == [False, True, True, False]
 
 
+@pytest.mark.parametrize("statistic", ["t", "difference"])
+def test_a_complier_effects_interval_holds_the_effects_that_are_not_rejected(statistic):
+    data = assigned()
+    fit = cfx.fit("y ~ treat | b", data, "blocked", uptake="d")
+    options = {"reps": 199, "seed": 2, "statistic": statistic}
+
+    def test(null):
+        return cfx.randomization_test(fit, null=null, **options).iloc[1]
+
+    low, high = test(0)[["conf_low", "conf_high"]]
+    accepted = [
+        test(v)["p_value"] > 0.05 for v in (low - 1e-6, low + 1e-6, high - 1e-6, high + 1e-6)
+    ]
+    assert accepted == [False, True, True, False]
+    moved = cfx.fit("I(y - 0.3 * d) ~ treat | b", data, "blocked")
+    expected = moved.tvalues if statistic == "t" else moved.params
+    assert test(0.3)["statistic"] == pytest.approx(expected["ate"])
+
+
+def test_random_draws_count_the_observed_assignment_and_agree_with_all_of_them():
+    fit = cfx.datasets.blocked_trial(5, clusters=4, seed=1).fit()
+    null = fit.params["ate"] + fit.bse["ate"]
+    exact, drawn = (cfx.randomization_test(fit, null=null, reps=r, seed=1) for r in (7776, 4999))
+    assert exact["exact"][0] and not drawn["exact"][0] and drawn["assignments"][0] == 4999
+    assert drawn["p_value"][0] == pytest.approx(exact["p_value"][0], abs=0.02)
+    far = cfx.randomization_test(fit, null=null + 50 * fit.bse["ate"], reps=19, seed=1)
+    assert far["p_value"][0] == 1 / 20
+
+
 def test_jobs_and_row_order_change_no_number():
     for case in ("people", "stages"):
         data, terms, design, options = CASES[case]
@@ -166,7 +195,8 @@ def test_focal_people_are_as_many_in_either_arm(own):
         focal = focal_people(trial.people, trial.outcome, effect, np.random.default_rng(0))
         assert (trial.people.treated[focal] == own).all()
         counts.append(np.bincount(trial.people.cluster[focal]).tolist())
-    assert counts.count(counts[0]) == 4 and max(counts[0]) > 5
+    share = 0.25 if own else 0.4  # the lesser of the two arms'
+    assert counts == 4 * [np.maximum(np.floor(share * trial.people.counts().sum(0)), 1).tolist()]
 
 
 def test_it_says_what_it_tests_and_refuses_an_observational_fit():

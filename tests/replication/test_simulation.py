@@ -6,6 +6,7 @@ from scipy import stats
 from support import clustered, refused, warnings_of
 
 import clusterfx as cfx
+from clusterfx.replication import replicates
 
 
 def generate(rng):
@@ -100,6 +101,25 @@ def test_a_replicate_is_a_fresh_fit_on_the_drawn_clusters(options):
     drawn = pd.concat([data[data.g == g].assign(g=i) for i, g in enumerate(labels)])
     fresh = cfx.fit("y ~ t | g + x", drawn, **options).means()
     np.testing.assert_allclose(means[~np.isnan(means)], fresh.estimate, 1e-6)
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_the_bootstraps_ends_are_order_statistics_of_its_replicates(scale, monkeypatch):
+    draws, run = [], replicates.run
+
+    def keeping(*arguments):
+        draws.extend(run(*arguments))
+        return draws
+
+    monkeypatch.setattr(replicates, "run", keeping)
+    fit = cfx.fit("y ~ t | g", clustered(), "observational", estimator="hajek", probability=0.5)
+    table = cfx.bootstrap(fit, reps=39, seed=1, scale=scale, level=0.9)
+    ends = np.sort(draws, axis=0)[[1, -2]].T
+    np.testing.assert_allclose(table["std_error"], pd.DataFrame(draws).std())
+    np.testing.assert_allclose(
+        table[["conf_low", "conf_high"]], np.exp(ends) if scale == "ratio" else ends
+    )
+    assert table["reps"].eq(39).all() and table["failed"].eq(0).all()
 
 
 def test_bootstrap_errors_are_near_the_sandwichs():

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
@@ -114,6 +114,14 @@ def test_repeats_take_the_median_and_add_the_distance_from_it():
     error = np.sqrt(np.median(variances + (values - np.median(values)) ** 2))
     assert len(set(values)) == 3
     np.testing.assert_allclose(found.means(0.4)[NUMBERS].iloc[1], [np.median(values), error])
+    df = [own.uncertainty.estimate_df[1] for own in each]
+    assert found.means(0.4)["df"][1] == pytest.approx(np.median(df))
+
+    jointly = found._tables.default.uncertainty
+    treated = sparse.eye_array(6, format="csr")[[2]]  # at the first of the two coverages
+    mean_square = np.mean(variances + (values - np.median(values)) ** 2)
+    assert jointly.covariance(treated).item() == pytest.approx(mean_square)
+    assert (jointly.influence(treated) ** 2).sum() == pytest.approx(mean_square)
 
 
 def test_a_result_does_all_that_others_do():

@@ -1,11 +1,12 @@
 """What a fit reports of its working models, against statsmodels and numerical derivatives."""
 
 import numpy as np
+import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special, stats
-from statsmodels.tools.numdiff import approx_hess3
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 from support import NUMBERS, clustered
 
 import clusterfx as cfx
@@ -40,31 +41,39 @@ def test_the_outcome_model_is_a_glm_with_cluster_robust_errors(outcome, gaps):
 
 
 @pytest.mark.parametrize("outcome", FAMILIES)
-def test_the_regression_estimates_steps_are_those_of_the_glm(outcome):
-    """Both variances, from each cluster's score and its information written out."""
+@pytest.mark.parametrize("model", ["t + {} + x", "t * {} * x", "t + I(np.sin(x * {}))"])
+def test_the_regression_estimates_steps_are_those_of_the_glm(outcome, model):
+    """Both variances of a subgroup's mean, from each cluster's score and information."""
     data, (name, family) = study(), FAMILIES[outcome]
-    glm = smf.glm(f"{outcome} ~ t + others + x", data, family=family).fit(tol=1e-12)
-    scores, informations, terms, gradients = [], [], [], []
-    for rows in data.groupby("g").indices.values():
-        x, fitted, n = glm.model.exog[rows], glm.mu[rows], len(rows)
-        scores.append(x.T @ (glm.model.endog[rows] - fitted))
-        informations.append(x.T * family.variance(fitted) @ x)
-        at = np.repeat(x[None], n, axis=0)  # (treated neighbours, people, columns)
-        at[..., 1], at[..., 2] = 1, np.arange(n)[:, None] / max(n - 1, 1)
-        chance = stats.binom.pmf(range(n), n - 1, 0.4)[:, None] / n
-        predicted = family.fitted(at @ glm.params.to_numpy())
-        terms.append((chance * predicted).sum())
-        slope = family.variance(predicted.ravel()).reshape(n, n)
-        gradients.append(np.einsum("kj,kjc->c", chance * slope, at))
-    scores, informations, terms, gradients = map(np.array, (scores, informations, terms, gradients))
+    glm = smf.glm(f"{outcome} ~ {model.format('others')}", data, family=family).fit(tol=1e-12)
+    member = np.equal.outer(np.arange(60), data["g"].to_numpy())
+    x = glm.model.exog
+    scores = member * glm.resid_response.to_numpy() @ x
+    informations = np.einsum("ij,j,jc,jd->icd", member, family.variance(glm.mu), x, x)
+
+    # Each member of the subgroup, treated, at every count of treated neighbours.
+    moved = data.query("kind == 'a'").assign(members=lambda d: d.groupby("g")["t"].transform(len))
+    moved = moved.loc[moved.index.repeat(moved["neighbours"] + 1)]
+    count = moved.groupby(level=0).cumcount()
+    moved = moved.assign(t=1, others=count / moved["neighbours"].clip(1))
+    x = np.asarray(patsy.dmatrix(model.format("others"), moved))
+    predicted = family.fitted(x @ glm.params.to_numpy())
+    chance = stats.binom.pmf(count, moved["neighbours"], 0.4) / moved["members"].to_numpy()
+    weights = np.equal.outer(np.arange(60), moved["g"].to_numpy()) * chance
+    terms, gradients = weights @ predicted, weights * family.variance(predicted) @ x
+    present = weights.any(axis=1)
+    mean = terms[present].mean()
+
     for variance, left_out in (("sandwich", 0), ("small_sample", 1)):
         steps = np.linalg.solve(informations.sum(0) - left_out * informations, scores[..., None])
         through_model = ((gradients.sum(0) - left_out * gradients) * steps[..., 0]).sum(axis=1)
-        changes = (terms - terms.mean() + through_model) / (60 - left_out)
+        changes = (terms - mean * present + through_model) / (present.sum() - left_out * present)
         error = np.linalg.norm(changes) * np.sqrt(1 - left_out / 60)
-        options = {"outcome": "t + share(t) + x", "family": name, "variance": variance}
-        fit = cfx.fit(f"{outcome} ~ t | g + x", data, "observational", estimator="reg", **options)
-        np.testing.assert_allclose(fit.means(0.4)[NUMBERS].iloc[1], [terms.mean(), error], 1e-6)
+        options = {"outcome": model.format("share(t)"), "family": name, "variance": variance}
+        formula = f"{outcome} ~ t | g + x"
+        fit = cfx.fit(formula, data, "observational", estimator="reg", by="kind", **options)
+        found = fit.means(0.4).query("subgroup == 'a' and treatment == 1")[NUMBERS].iloc[0]
+        np.testing.assert_allclose(found, [mean, error], 1e-6)
 
 
 def test_the_propensity_models_errors_are_those_of_its_likelihoods_curvature():
@@ -90,3 +99,30 @@ def test_without_a_random_intercept_the_propensity_model_is_logistic_regression(
     found, theirs = fit.models["propensity"], smf.logit("t ~ x", data).fit(disp=False)
     np.testing.assert_allclose([found.params, found.bse], [theirs.params, theirs.bse], 1e-6)
     assert found.llf == pytest.approx(theirs.llf)
+
+
+@pytest.mark.parametrize("variance", ["sandwich", "small_sample"])
+def test_the_steps_of_a_plain_model_of_taking_part_reach_the_weights(variance):
+    data = study().assign(joined=lambda d: np.maximum(d["t"], d["z"] > 0.5))
+    logit = smf.logit("joined ~ x", data).fit(disp=False)
+    member = np.equal.outer(np.arange(60), data["g"].to_numpy())
+    x, t, chance = logit.model.exog, data["t"].to_numpy(), logit.predict()
+    scores = member * (data["joined"].to_numpy() - chance) @ x
+    informations = np.einsum("ij,j,jc,jd->icd", member, chance * (1 - chance), x, x)
+
+    def terms(theta):
+        treated = 0.7 * special.expit(x @ theta)
+        ratios = stats.bernoulli.logpmf(t, 0.4) - stats.bernoulli.logpmf(t, treated)
+        return np.exp(member @ ratios) * (member @ (t * data["y"].to_numpy() / 0.4)) / member.sum(1)
+
+    theta, left_out = logit.params.to_numpy(), variance == "small_sample"
+    own, gradients = terms(theta), approx_fprime(theta, terms, centered=True)
+    steps = np.linalg.solve(informations.sum(0) - left_out * informations, scores[..., None])
+    through_model = ((gradients.sum(0) - left_out * gradients) * steps[..., 0]).sum(axis=1)
+    changes = (own - own.mean() + through_model) / (60 - left_out)
+    expected = [own.mean(), np.linalg.norm(changes) * np.sqrt(1 - left_out / 60)]
+    options = {"participation": "joined", "randomization": 0.7, "random_intercept": False}
+    fit = cfx.fit(
+        "y ~ t | g + x", data, "observational", estimator="ipw", variance=variance, **options
+    )
+    np.testing.assert_allclose(fit.means(0.4)[NUMBERS].iloc[1], expected, 1e-6)
