@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import multiprocessing
 from collections.abc import Iterator
 
 import pytest
@@ -38,6 +39,8 @@ def is_caught(mutant: Mutant, tests: list[str]) -> bool:
 def _pytest(arguments: list[str], plugin: object) -> tuple[int, str]:
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         status = pytest.main([*arguments, "-x", "-q", "-p", "no:cacheprovider"], [plugin])
+    for worker in multiprocessing.active_children():  # joblib's would idle for minutes
+        worker.kill()
     return status, printed.getvalue()
 
 
