@@ -40,7 +40,7 @@ class DeltaMethod(Uncertainty):
             multiple, exact = _as_multiple(part[mixed], effect)
             weights.append(multiple)
             is_one_effect &= exact
-        variance[mixed] = self.joint.effects(effect).variance(weights)
+        variance[mixed] = self.joint.effects(effect, delta=delta).variance(weights)
         for row in mixed[~is_one_effect]:
             variance[row] = max(self.covariance(contrasts[[row]]).item(), 0)
         return variance

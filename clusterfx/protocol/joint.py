@@ -35,15 +35,15 @@ class JointEstimates(ABC):
 
     outcomes: Sequence[Estimates]
 
-    def effects(self, contrasts: Contrasts) -> JointEffects:
-        """Each row on every outcome, with the variances that the row has when taken alone."""
+    def effects(self, contrasts: Contrasts, *, delta: bool = False) -> JointEffects:
+        """Each row on every outcome, with the variances that `Uncertainty.variance` gives it."""
         estimates = np.column_stack([contrasts @ means.flat for means in self.outcomes])
-        variances = [means.uncertainty.variance(contrasts) for means in self.outcomes]
+        variances = [means.uncertainty.variance(contrasts, delta=delta) for means in self.outcomes]
         covariance = np.empty((*estimates.shape, len(variances)))
         for i, variance in enumerate(variances):
             covariance[:, i, i] = variance
         for i, j in itertools.combinations(range(len(variances)), 2):
-            cross = self._cross_variance(i, j, contrasts, variances[i], variances[j])
+            cross = self._cross_variance(i, j, contrasts, variances, delta)
             covariance[:, i, j] = covariance[:, j, i] = cross
         return JointEffects(estimates, covariance)
 
@@ -53,9 +53,9 @@ class JointEstimates(ABC):
 
     @abstractmethod
     def _cross_variance(
-        self, i: int, j: int, contrasts: Contrasts, variance_i: FloatArray, variance_j: FloatArray
+        self, i: int, j: int, contrasts: Contrasts, variances: Sequence[FloatArray], delta: bool
     ) -> FloatArray:
-        """Each row's covariance between two outcomes, whose own variances are given."""
+        """Each row's covariance between two outcomes, given every outcome's own variances."""
 
 
 JointMeans = Callable[[Coverages], JointEstimates]
@@ -72,19 +72,19 @@ class JointByInfluence(JointEstimates):
         return influence @ influence.T
 
     def _cross_variance(
-        self, i: int, j: int, contrasts: Contrasts, variance_i: FloatArray, variance_j: FloatArray
+        self, i: int, j: int, contrasts: Contrasts, variances: Sequence[FloatArray], delta: bool
     ) -> FloatArray:
         """By way of the correlation, as a median over repeated splits is no sum of squares."""
         first = self.outcomes[i].uncertainty.influence(contrasts)
         second = self.outcomes[j].uncertainty.influence(contrasts)
         norms = np.sqrt(row_squares(first) * row_squares(second))
         correlation = divide(np.einsum("ij,ij->i", first, second), norms)
-        return correlation * np.sqrt(variance_i * variance_j)
+        return correlation * np.sqrt(variances[i] * variances[j])
 
 
 @dataclass(frozen=True)
 class JointBySums(JointEstimates):
-    """For variances that are quadratic in the outcome, as every trial's is. For any c,
+    """For variances that are quadratic in the outcome, as a trial's are. For any c,
 
         2c Cov(y_i, y_j) = Var(y_i + c y_j) - Var(y_i) - c² Var(y_j)
 
@@ -126,11 +126,12 @@ class JointBySums(JointEstimates):
         return covariance
 
     def _cross_variance(
-        self, i: int, j: int, contrasts: Contrasts, variance_i: FloatArray, variance_j: FloatArray
+        self, i: int, j: int, contrasts: Contrasts, variances: Sequence[FloatArray], delta: bool
     ) -> FloatArray:
         c, summed = self.sums[i, j]
-        cross = _cross_term(summed.uncertainty.variance(contrasts), variance_i, variance_j, c)
-        largest = np.sqrt(variance_i * variance_j)
+        of_sum = summed.uncertainty.variance(contrasts, delta=delta)
+        cross = _cross_term(of_sum, variances[i], variances[j], c)
+        largest = np.sqrt(variances[i] * variances[j])
         return np.clip(cross, -largest, largest)
 
 

@@ -128,3 +128,39 @@ def test_the_users_learner_is_copied_and_left_out_of_a_pickle():
     np.testing.assert_allclose(joint.outcomes[1].values, joint.outcomes[0].values)
     with refused("no longer has its learners"):
         jointly(pickle.loads(pickle.dumps(fit)), OBSERVED["y"])
+
+
+def test_cluster_level_covariates_inflate_every_part_of_the_joint_covariance():
+    data = studies.two_stage(12)
+    fit = cfx.fit("y ~ t | g + c + shared", data, "two_stage", allocation="arm", by="kind")
+    joint, contrasts = jointly(fit, data["visits"])
+    rows = contrasts.shape[0]
+    none = sparse.csr_array(contrasts.shape)
+    found = joint.covariance([sparse.vstack([contrasts, none]), sparse.vstack([none, contrasts])])
+    inflation = 10 * 9 / (8 * 7)
+    own = [contrasts @ means.uncertainty.plain.by_cluster for means in joint.outcomes]
+    np.testing.assert_allclose(found[:rows, rows:], inflation * own[0] @ own[1].T, atol=1e-12)
+
+
+def test_a_function_of_two_outcomes_is_conservative_on_a_ratio_scale_as_one_outcome_is():
+    data, fit = fitted("two_stage", "y")
+    joint, contrasts = jointly(fit, data["visits"])
+    each = sparse.eye_array(contrasts.shape[1], format="csr")
+    _, difference = fitted("two_stage", "y - visits")
+    expected = difference._tables.default.uncertainty.variance(contrasts, delta=True)
+    found = DeltaMethod(joint, [each, -each]).variance(contrasts, delta=True)
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_given_theta_belongs_to_the_fits_own_outcome():
+    options = {"size": "size", "strata": "b", "frame": FRAME, "sampling": "srs"}
+    options |= {"estimator": "des_raj", "theta": 3}
+    fit = cfx.fit("y ~ t | g", SAMPLED, "cre_pps", **options)
+    moved = cfx.fit("I(y - 2 * t) ~ t | g", SAMPLED, "cre_pps", **options)
+    found, expected = (
+        cfx.randomization_test(one, null=null, reps=39, seed=1)[["statistic", "p_value"]]
+        for one, null in ((fit, 2), (moved, 0))
+    )
+    np.testing.assert_allclose(found, expected)
+    with refused("theta can't apply with further outcomes"):
+        jointly(fit, SAMPLED["visits"])

@@ -1,9 +1,10 @@
 """A trial on a sample of clusters, fitted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from clusterfx.designs.cre_pps.checks import note_subgroup_method
 from clusterfx.designs.cre_pps.estimators import ESTIMATORS
@@ -11,9 +12,18 @@ from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import read_population, require_known
 from clusterfx.designs.cre_pps.sample import Respondents, has_size_column, read_sample
 from clusterfx.designs.cre_pps.trial import SampledEstimates, SampledTrial
+from clusterfx.errors import refuse_unused
 from clusterfx.inputs.study import Request, Study, prepare
 from clusterfx.numerics.arrays import FloatArray, IntArray
-from clusterfx.protocol import ArmWeights, Balance, Columns, Coverages, RowMap, TrialAnalysis
+from clusterfx.protocol import (
+    ArmWeights,
+    Balance,
+    Columns,
+    Coverages,
+    JointMeans,
+    RowMap,
+    TrialAnalysis,
+)
 
 _SAMPLINGS = {"pps": "in proportion to size", "srs": "simple random"}
 
@@ -71,6 +81,11 @@ class CrePPSAnalysis(TrialAnalysis):
         facts["Estimator"] = f"{design.estimator}: {ESTIMATORS[design.estimator].description}"
         facts["Variance"] = self.estimates.variance_name
         return facts
+
+    def with_outcomes(self, columns: Sequence[ArrayLike]) -> JointMeans:
+        given = self.trial.design.theta is not None
+        refuse_unused("with further outcomes, as it is in one outcome's units", theta=given)
+        return super().with_outcomes(columns)
 
     def observed_coverage(self) -> FloatArray:
         return self.trial.sample.treated.astype(float)

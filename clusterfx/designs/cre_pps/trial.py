@@ -33,7 +33,15 @@ from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import WHOLE_SAMPLE_ROWS, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
 from clusterfx.numerics.regression import Cells
-from clusterfx.protocol import EffectToTest, Estimates, Events, Randomization, Reanalysis, Trial
+from clusterfx.protocol import (
+    EffectToTest,
+    Estimates,
+    Events,
+    JointEstimates,
+    Randomization,
+    Reanalysis,
+    Trial,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +77,15 @@ class SampledTrial(Trial):
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[SampledEstimates]:
         return [self._estimate(outcome) for outcome in outcomes]
+
+    def estimate_jointly(self, further: Sequence[FloatArray]) -> JointEstimates:
+        """A given θ belongs to the outcome, so a randomization test's dose has none."""
+        joint = super().estimate_jointly(further)
+        if self.design.theta is None:
+            return joint
+        (dose,) = further
+        without_theta = replace(self, design=replace(self.design, theta=0))
+        return replace(joint, outcomes=[joint.outcomes[0], without_theta._estimate(dose)])
 
     def _estimate(self, outcome: FloatArray) -> SampledEstimates:
         sample = self.sample

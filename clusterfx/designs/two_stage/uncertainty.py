@@ -5,11 +5,11 @@ from scipy import sparse
 
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.regression import welch
-from clusterfx.protocol import TREATED, UNTREATED, Contrasts, Influence
-from clusterfx.protocol.uncertainty import entry_counts, entry_rows, least_involved, row_totals
+from clusterfx.protocol import TREATED, UNTREATED, Contrasts, Influence, Uncertainty
+from clusterfx.protocol.uncertainty import entry_counts, entry_rows, row_totals
 
 
-class TwoStageUncertainty(Influence):
+class TwoStageUncertainty(Uncertainty):
     """Jointly, each arm has its cluster terms' sample covariance over K, which is conservative.
 
     A single mean, or a direct effect, has its design variance where that is not NaN. Comparisons
@@ -27,7 +27,7 @@ class TwoStageUncertainty(Influence):
         cluster_level: int,
         inflation: float,
     ) -> None:
-        super().__init__(influence, df)
+        self.plain = Influence(influence, df)
         self._shape = mean_variance.shape
         self._arms = self._shape[-1]
         self._mean_variance = mean_variance.ravel()
@@ -36,25 +36,28 @@ class TwoStageUncertainty(Influence):
         self._inflation = inflation
 
     def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
-        conservative = super().variance(contrasts)
+        conservative = self.plain.variance(contrasts)
         conservative[self._pays_for_covariates(contrasts)] *= self._inflation
         if delta or not contrasts.nnz:
             return conservative
         design = self._design_variance(contrasts)
         return np.where(np.isnan(design), conservative, design)
 
+    def influence(self, contrasts: Contrasts) -> FloatArray:
+        """If one row pays for the covariates, all do, so that their products are a covariance."""
+        inflation = self._inflation if self._pays_for_covariates(contrasts).any() else 1
+        return self.plain.influence(contrasts) * np.sqrt(inflation)
+
     def covariance(self, contrasts: Contrasts) -> FloatArray:
-        covariance = super().covariance(contrasts)
-        if self._pays_for_covariates(contrasts).any():
-            covariance *= self._inflation
-        return covariance
+        influence = self.influence(contrasts)
+        return influence @ influence.T
 
     def df(self, contrasts: Contrasts) -> FloatArray:
         """K - 1 within an arm, and Welch's across arms."""
         parts = [self._in_arm(contrasts, arm) for arm in range(self._arms)]
         # These three are (arms, rows).
         involved = np.array([entry_counts(part) > 0 for part in parts])
-        arm_df = np.where(involved, [least_involved(part, self.estimate_df) for part in parts], 0)
+        arm_df = np.where(involved, [self.plain.df(part) for part in parts], 0)
         variances = self._rough_variances(parts)
 
         pays = self._pays_for_covariates(contrasts)
@@ -97,10 +100,11 @@ class TwoStageUncertainty(Influence):
 
     def _rough_variances(self, parts: list[Contrasts]) -> FloatArray:
         """Variances to weigh the df by. With many clusters, Φ Φᵀ is quicker and precise enough."""
-        means, clusters = self.by_cluster.shape
+        by_cluster = self.plain.by_cluster
+        means, clusters = by_cluster.shape
         if clusters < 20 * means:
-            return np.array([Influence.variance(self, part) for part in parts])
-        covariance = self.by_cluster @ self.by_cluster.T
+            return np.array([self.plain.variance(part) for part in parts])
+        covariance = by_cluster @ by_cluster.T
         variances = []
         for part in parts:
             products = (part @ covariance)[entry_rows(part), part.indices] * part.data
