@@ -81,13 +81,11 @@ def fit(
     """
     design, analyse = _choose(design, options)
     level = check_level(level)
-    with Reporting() as notes:
+    with Reporting():
         request = Request(formula, data, by, missing, caller_names(), control)
         with request.explaining():
             analysis = analyse(request, design)
-        results = Results(analysis, level)
-        notes.extend(results._notes)
-    return results
+        return Results(analysis, level)
 
 
 def _option_names(design: str) -> list[str]:

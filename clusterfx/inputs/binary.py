@@ -125,7 +125,7 @@ def _note_labels(name: str, values: pd.Series, flags: BoolArray, table: Table, r
     if side_of_ones < side_of_zeros:
         reverse = f"I({name} == {zeros[0]:g})" if isinstance(zeros[0], int | float) else "its label"
         table.notes.add(
-            Kind.DATA,
+            Kind.DESIGN,
             f"{reading} Those labels say the opposite, so every effect may have the wrong sign. To "
             f"go by the labels, write {reverse}.",
             urgent=True,

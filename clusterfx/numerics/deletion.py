@@ -9,7 +9,7 @@ LONGEST_STEP = 3.0
 """A longer move of a nonlinear model's predictor (its root mean square) is cut to this."""
 
 _SINGULAR = 1e-8  # an eigenvalue of I - H_i that counts as 0
-_HIGH_LEVERAGE = 0.5  # up to this trace of H_i, I - H_i is safe to invert
+_SAFE_LEVERAGE = 0.5  # up to this trace of H_i, I - H_i is safe to invert
 _BATCH_ROWS = 16_000
 _BATCH_VALUES = 1 << 19
 
@@ -53,7 +53,7 @@ def deletion_steps(
         leverage = np.tensordot(half, root, (1, 0))
         score = scores[part] @ root
         remaining = np.eye(root.shape[1]) - leverage
-        high = np.trace(leverage, axis1=1, axis2=2) > _HIGH_LEVERAGE
+        high = np.trace(leverage, axis1=1, axis2=2) > _SAFE_LEVERAGE
         low = ~high if high.any() else slice(None)  # which copies nothing
         step = np.empty(score.shape)
         step[low] = np.linalg.solve(remaining[low], score[low, :, None])[..., 0]

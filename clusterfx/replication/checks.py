@@ -1,8 +1,5 @@
 """What the user must hear about replicates that failed, and tests that can't be made."""
 
-import numpy as np
-
-from clusterfx.errors import listing
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, IntArray
 from clusterfx.results.rows import EffectRows
@@ -39,7 +36,7 @@ def note_no_test(rows: EffectRows, lacking: BoolArray, notes: Notes) -> None:
     if lacking.any():
         notes.add(
             Kind.SUPPORT,
-            f"There is no test of {_named(rows, lacking)}: the data are too few for an "
+            f"There is no test of {rows[lacking].in_words()}: the data are too few for an "
             'estimate, or for the error that statistic="t" needs.',
             urgent=True,
             about=rows[lacking].about(),
@@ -50,12 +47,8 @@ def note_unbounded(rows: EffectRows, unbounded: BoolArray, notes: Notes) -> None
     if unbounded.any():
         notes.add(
             Kind.SUPPORT,
-            f"The interval of {_named(rows, unbounded)} is unbounded: the assignments are too "
+            f"The interval of {rows[unbounded].in_words()} is unbounded: the assignments are too "
             "few, or the first stage too weak, to reject even a huge effect at this level.",
             urgent=True,
             about=rows[unbounded].about(),
         )
-
-
-def _named(rows: EffectRows, chosen: BoolArray) -> str:
-    return listing(np.array(rows.names())[chosen], 3)

@@ -16,10 +16,6 @@ from clusterfx.results.scales import Scale
 FEW_EVENTS = 10
 
 
-def _named(rows: EffectRows) -> str:
-    return listing(rows.names(), 3)
-
-
 def note_zero_errors(
     means: Estimates, rows: EffectRows, variance: FloatArray, notes: Notes
 ) -> None:
@@ -28,7 +24,7 @@ def note_zero_errors(
     if exact.any():
         notes.add(
             Kind.INTERVAL,
-            f"The standard error is 0 for {_named(rows[exact])}: the outcome is constant or "
+            f"The standard error is 0 for {rows[exact].in_words()}: the outcome is constant or "
             "fitted exactly there. That can't be trusted.",
             urgent=True,
             about=rows[exact].about(),
@@ -43,8 +39,8 @@ def note_rare_events(
     if rare.any():
         notes.add(
             Kind.SUPPORT,
-            f"The events are too few for reliable intervals of {_named(rows[rare])}: a mean there "
-            f"rests on as few as {events[rare].min():.0f} (or on as few people without one).",
+            f"The events are too few for reliable intervals of {rows[rare].in_words()}: a mean "
+            f"there rests on as few as {events[rare].min():.0f} (or on as few people without one).",
             urgent=True,
             about=rows[rare].about(),
         )
@@ -60,7 +56,7 @@ def note_no_ratio(means: Estimates, rows: EffectRows, scale: Scale, notes: Notes
     needs = "A ratio needs positive means, with some events"
     if scale.name == "odds_ratio":
         needs = "An odds ratio needs means strictly between 0 and 1"
-    cause = f"{needs}, and those of {_named(rows[wrong])} are not"
+    cause = f"{needs}, and those of {rows[wrong].in_words()} are not"
     if (wrong | rows.pairs.trivial).all():
         raise ClusterfxError(f'{cause}. Use scale="difference".')
     notes.add(
@@ -83,7 +79,7 @@ def note_weak_first_stage(rows: EffectRows, intervals: Fieller, notes: Notes) ->
         unbounded = rows[intervals.unbounded]
         notes.add(
             Kind.SUPPORT,
-            f"The offer has no significant effect on uptake for {_named(unbounded)}. "
+            f"The offer has no significant effect on uptake for {unbounded.in_words()}. "
             "With so weak a first stage, the interval is unbounded.",
             urgent=True,
             about=unbounded.about(),
@@ -92,7 +88,7 @@ def note_weak_first_stage(rows: EffectRows, intervals: Fieller, notes: Notes) ->
         weak = rows[intervals.weak]
         notes.add(
             Kind.SUPPORT,
-            f"The first stage is weak (F under {WEAK_F}) for {_named(weak)}. The "
+            f"The first stage is weak (F under {WEAK_F}) for {weak.in_words()}. The "
             "interval holds, but the estimate and its standard error can't be trusted.",
             urgent=True,
             about=weak.about(),
@@ -103,7 +99,7 @@ def note_no_compliers(rows: EffectRows, notes: Notes) -> None:
     if len(rows):
         notes.add(
             Kind.SUPPORT,
-            f"There is no estimate of {_named(rows)}: the offer's effect on uptake is "
+            f"There is no estimate of {rows.in_words()}: the offer's effect on uptake is "
             "missing there, or exactly 0, so that there are no compliers to speak of.",
             about=rows.about(),
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from clusterfx.errors import check_flag, check_level, counted
-from clusterfx.notes import Notes, Reporting
+from clusterfx.notes import Notes, Reporting, warn
 from clusterfx.protocol import Analysis, TrialAnalysis
 from clusterfx.results.attributes import StatsmodelsAttributes
 from clusterfx.results.diagnostics import Diagnostics
@@ -46,11 +46,13 @@ class Results(StatsmodelsAttributes, Diagnostics):
     ['propensity', 'outcome']
     """
 
-    def __init__(self, analysis: Analysis, level: float) -> None:
+    def __init__(self, analysis: Analysis, level: float, *, quiet: bool = False) -> None:
         self._tables = Tables(analysis, analysis.alphas)
         self._level = level
         self._notes = self._tables.notes(level)
         self.notes = tuple(self._notes.texts)
+        if not quiet:
+            warn(self._notes.urgent)
 
     @functools.cached_property
     def first_stage(self) -> "Results | None":
@@ -65,7 +67,7 @@ class Results(StatsmodelsAttributes, Diagnostics):
         """
         analysis = self._tables.analysis
         on_uptake = analysis.first_stage() if isinstance(analysis, TrialAnalysis) else None
-        return None if on_uptake is None else Results(on_uptake, self._level)
+        return None if on_uptake is None else Results(on_uptake, self._level, quiet=True)
 
     def effects(
         self,

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from clusterfx.errors import listing
 from clusterfx.inference.contrasts import MeanPairs
 from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.notes import About
@@ -40,6 +41,10 @@ class EffectRows:
 
     def names(self) -> list[str]:
         return row_names(self.keys)
+
+    def in_words(self) -> str:
+        """The first few names, for a note."""
+        return listing(self.names(), 3)
 
     def about(self) -> list[About]:
         """These rows, as a note records them."""

@@ -23,6 +23,7 @@ from clusterfx.blocks.adjustment import Adjusted
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances.regressors import Regressors
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide, offsets, renumber, totals
+from clusterfx.protocol.uncertainty import row_squares
 
 _FULL_LEVERAGE = 1 - 1e-9
 
@@ -98,8 +99,8 @@ class _PersonHats:
     def __init__(self, x: sparse.csr_array) -> None:
         self._x = x
         self._transposed = x.T.tocsr()
-        self._leverage = _row_squares(x)
-        self._scale = _inverse_root(self._leverage)
+        self._leverage = row_squares(x)
+        self._scale = _correction(self._leverage)
         self.saturated = not self._scale.all()
 
     def correct(self, values: FloatArray) -> FloatArray:
@@ -139,7 +140,7 @@ class _ClusterHats:
         for size in np.unique(self._widths):
             values, vectors = np.linalg.eigh(self._grams(gram, copy_cluster[gram.row], size))
             self.saturated |= bool(values.max() >= _FULL_LEVERAGE)
-            f = np.where(values > 1e-8, divide(_inverse_root(values) - 1, values), 0.5)
+            f = np.where(values > 1e-8, divide(_correction(values) - 1, values), 0.5)
             places = self._starts[:-1][self._widths == size, None] + np.arange(size)
             self._corrections.append((places, (vectors * f[:, None]) @ vectors.swapaxes(1, 2)))
 
@@ -163,18 +164,14 @@ class _ClusterHats:
     def moments(self, u: FloatArray) -> _ScoreMoments:
         a = sparse.csr_array((self._local.T @ u, self._copy_column, self._starts))
         squares = totals(self._cluster, u * u, self._count)
-        return _ScoreMoments(squares, _row_squares(a), a.T.tocsr() @ a)
+        return _ScoreMoments(squares, row_squares(a), a.T.tocsr() @ a)
 
 
 def _sum_of_squares(matrix: sparse.csr_array) -> float:
     return float((matrix.data**2).sum())
 
 
-def _row_squares(matrix: sparse.csr_array) -> FloatArray:
-    return np.add.reduceat(matrix.data**2, matrix.indptr[:-1])  # every row has its intercept
-
-
-def _inverse_root(leverage: FloatArray) -> FloatArray:
+def _correction(leverage: FloatArray) -> FloatArray:
     """(1 - h)^(-1/2), or 0 for what is fitted exactly."""
-    inverse_root = (1 - np.minimum(leverage, _FULL_LEVERAGE)) ** -0.5
-    return np.where(leverage < _FULL_LEVERAGE, inverse_root, 0)
+    correction = (1 - np.minimum(leverage, _FULL_LEVERAGE)) ** -0.5
+    return np.where(leverage < _FULL_LEVERAGE, correction, 0)
