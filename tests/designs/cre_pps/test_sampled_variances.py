@@ -1,9 +1,10 @@
 """A sampled trial's variances where strata, pairs, unit strata and covariates meet."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from support import NUMBERS, assert_same
+from support import NUMBERS, assert_same, noted
 
 import clusterfx as cfx
 from validation.sameness import studies
@@ -94,3 +95,22 @@ def test_a_subgroups_cluster_means_weight_the_unit_strata():
     data["w"] = data["part_size"] / data.groupby(["g", "part"])["y"].transform("size")
     members = data.query("kind == 'a'").assign(total=lambda d: d["w"] * d["y"]).groupby("g")
     np.testing.assert_allclose(found["estimate"], members["total"].sum() / members["w"].sum())
+
+
+def test_a_negative_syg_variance_gives_way_to_neymans():
+    """Clusters that are hardly ever drawn together make the pairs across the arms count against."""
+    data, frame = studies.sampled([8])
+    arm = data.groupby("g")["t"].first().to_numpy()
+    joint = pd.DataFrame(np.where(arm[:, None] == arm, 0.02, 1e-6))
+    found = fit(data, frame, variance="syg", joint=joint)
+    assert noted(found, "came out negative")
+    assert_same(found, fit(data, frame))
+
+
+@pytest.mark.parametrize("variance", ["neyman", "syg"])
+def test_a_randomization_tests_statistic_is_the_adjusted_fits_own(variance):
+    data, frame = studies.sampled([8, 11])
+    found = fit(data, frame, "y ~ t | g + x", variance=variance)
+    moved = fit(data, frame, "I(y - 0.4 * t) ~ t | g + x", variance=variance)
+    statistic = cfx.randomization_test(found, null=0.4, reps=19, seed=1)["statistic"][0]
+    assert statistic == pytest.approx(moved.tvalues["ate"])

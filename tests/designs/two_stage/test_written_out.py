@@ -90,6 +90,21 @@ def test_hajeks_mean_of_everyone_has_the_error_of_its_derivative_in_each_cluster
     np.testing.assert_allclose(found.query("subgroup == True")[NUMBERS].iloc[2], expected, 1e-6)
 
 
+@pytest.mark.parametrize("variance", ["design", "conservative"])
+def test_hajek_on_a_subgroup_of_whole_clusters_rests_on_those_clusters_alone(variance):
+    data = studies.two_stage(20).assign(member=lambda d: d["g"] < 8)
+    found = fit(data, by="member", estimator="hajek", variance=variance)
+    means = data.query("member").pivot_table("y", ["arm", "g"], "t")
+    theirs = stats.ttest_ind(means[0][0.7], means[0][0.3], equal_var=False)
+    assert found.pvalues["indirect(0.7, 0.3)[True]"] == pytest.approx(theirs.pvalue)
+    squared = (means[1] - means[0])[0.7].sem() ** 2
+    if variance == "design":
+        cells = data.query("member and arm == 0.7").groupby(["g", "t"])["y"]
+        inflation = 4 * (10 - 1) / (10 * (4 - 1))
+        squared = squared / 2 + inflation * (10 / 4) ** 2 * (cells.sem() ** 2).sum() / (10 * 20)
+    assert found.bse["direct(0.7)[True]"] ** 2 == pytest.approx(squared)
+
+
 def test_natural_means_are_those_of_the_clusters_that_have_members():
     data = with_gaps().assign(member=lambda d: d["member"] & (d["g"] > 3))
     members = data.query("member and arm == 0.7")
@@ -156,6 +171,22 @@ def test_each_clusters_own_estimates(estimator):
         direct = [estimates[1] - estimates[0], np.hypot(*uncorrected)]
         found = table.query("group == @g and subgroup == True")[NUMBERS]
         np.testing.assert_allclose(found, [*zip(estimates, errors), direct])
+
+
+@pytest.mark.parametrize("average", AVERAGES)
+def test_balance_weights_the_people_as_the_estimand_does(average):
+    data = studies.two_stage(10)
+    size = data.groupby("g")["x"].transform("size")
+    weight = (size if average == "individuals" else 1) / size
+    target = np.average(data["x"], weights=weight)
+    spread = np.sqrt(np.average((data["x"] - target) ** 2, weights=weight))
+    arm = data.query("arm == 0.7 and t == 1")
+    mean = np.average(arm.groupby("g")["x"].mean(), weights=weight.groupby(data["g"]).sum()[1::2])
+    expected = [mean, target, (arm["x"].mean() - target) / spread, (mean - target) / spread]
+    found = fit(data, "y ~ t | g + x", average=average).balance(0.7).query("treatment == 1")
+    np.testing.assert_allclose(
+        found[["mean", "target", "raw_difference", "difference"]], [expected]
+    )
 
 
 def test_people_alone_leave_the_treatments_means_as_if_they_were_not_there():
