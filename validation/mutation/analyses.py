@@ -3,6 +3,7 @@
 Each function runs in a fresh process, and imports the package only once the fault is in place.
 """
 
+import signal
 import warnings
 
 import pandas as pd
@@ -11,6 +12,7 @@ from validation.mutation.mutants import Mutant
 from validation.mutation.reach import Reach
 
 CHANGE = 1e-6  # the least that counts; optimizers' tolerances move numbers by less
+_MOST_SECONDS = 60  # for one analysis, after which the process ends
 
 
 def trace_analyses() -> tuple[dict[str, Reach], dict[str, dict]]:
@@ -36,6 +38,7 @@ def changes_a_number(mutant: Mutant, expected: dict[str, dict]) -> bool:
 
         by_name = {case.name: case for case in cases()}
         for name, then in expected.items():
+            signal.alarm(_MOST_SECONDS)
             now = outputs_of(by_name[name])
             if now.keys() != then.keys():
                 return False

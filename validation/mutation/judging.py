@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import resource
-import signal
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -18,7 +17,6 @@ from validation.mutation.suite import is_caught, trace_tests
 
 Result = TypeVar("Result")
 
-_MOST_SECONDS = 3600
 _MOST_BYTES = 6 << 30
 _SLOW_IMPORTS = ["pandas", "scipy.stats", "statsmodels.api", "sklearn.ensemble", "formulaic"]
 
@@ -57,10 +55,9 @@ class Judge:
 def apart(function: Callable[..., Result], *arguments: object) -> Result:
     """Call it in a process that has not imported the package."""
     context = multiprocessing.get_context("forkserver")
-    with ProcessPoolExecutor(1, context, initializer=_set_limits) as process:
+    with ProcessPoolExecutor(1, context, initializer=_limit_memory) as process:
         return process.submit(function, *arguments).result()
 
 
-def _set_limits() -> None:
-    signal.alarm(_MOST_SECONDS)
+def _limit_memory() -> None:
     resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))

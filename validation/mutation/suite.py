@@ -3,6 +3,7 @@
 import contextlib
 import io
 import multiprocessing
+import signal
 from collections.abc import Iterator
 
 import pytest
@@ -12,6 +13,7 @@ from validation.mutation.reach import Reach
 
 # These hold the package to its own stored outputs, or run it in another process.
 _LEFT_OUT = ("released", "docs", "recipe", "cli", "mutation")
+_MOST_SECONDS = 180  # for one test, after which the process ends
 
 
 def trace_tests(part: slice) -> dict[str, Reach]:
@@ -67,3 +69,6 @@ class _Selection:
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
         by_name = {item.nodeid: item for item in items}
         items[:] = [by_name[test] for test in self.tests if test in by_name]
+
+    def pytest_runtest_setup(self) -> None:
+        signal.alarm(_MOST_SECONDS)
