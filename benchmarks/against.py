@@ -51,7 +51,7 @@ def main(other: str, word: str = "") -> int:
 
     print("| work | time | memory |\n|---|--:|--:|")
     while name := [end.recv() for end in ends][0]:  # noqa: RUF015
-        if word in name and "import" not in name and np.isfinite(ask("time")).all():
+        if word in name and np.isfinite(ask("time")).all():
             seconds = np.median([ask("time") for _ in range(21)], axis=0)
             ratios = [here / there for here, there in (seconds, ask("memory"))]
             print(f"| {name} | {ratios[0]:.2f} | {ratios[1]:.2f} |", flush=True)

@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import statsmodels.api as sm
@@ -32,7 +33,9 @@ def linear(formula: str, data: object) -> Callable[[], object]:
 
 
 def importing(modules: str) -> Callable[[], object]:
-    return partial(subprocess.run, [sys.executable, "-c", f"import {modules}"], check=True)
+    """In a new process, which finds the same copy of clusterfx as this one."""
+    command = [sys.executable, "-c", f"import {modules}"]
+    return partial(subprocess.run, command, check=True, cwd=Path(cfx.__path__[0]).parent)
 
 
 def cases() -> Iterator[Case]:
