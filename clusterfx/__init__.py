@@ -3,6 +3,9 @@
 import importlib
 import typing
 
+# At some depths of the call stack Python is slower to import this, so it comes before our modules.
+import scipy.special  # noqa: F401
+
 from clusterfx.api import fit
 from clusterfx.designs.blocked import Blocked
 from clusterfx.designs.cre_pps import CrePPS

@@ -5,10 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from clusterfx.designs.blocked import Blocked, BlockedAnalysis
-from clusterfx.designs.cre_pps import CrePPS, CrePPSAnalysis
-from clusterfx.designs.observational import Observational, ObservationalAnalysis
-from clusterfx.designs.two_stage import TwoStage, TwoStageAnalysis
+from clusterfx.designs import blocked, cre_pps, observational, two_stage
 from clusterfx.errors import ClusterfxError, check_choice, check_level, listing, suggest
 from clusterfx.inputs.formula.expressions import caller_names
 from clusterfx.inputs.study import Request
@@ -17,12 +14,12 @@ from clusterfx.protocol import Analysis
 from clusterfx.results.results import Results
 
 DESIGNS: dict[str, tuple[type, Callable[[Request, Any], Analysis]]] = {
-    "two_stage": (TwoStage, TwoStageAnalysis),
-    "observational": (Observational, ObservationalAnalysis),
-    "cre_pps": (CrePPS, CrePPSAnalysis),
-    "blocked": (Blocked, BlockedAnalysis),
+    "two_stage": (two_stage.TwoStage, two_stage.analyse),
+    "observational": (observational.Observational, observational.analyse),
+    "cre_pps": (cre_pps.CrePPS, cre_pps.analyse),
+    "blocked": (blocked.Blocked, blocked.analyse),
 }
-"""Each design's name, its class of options, and its analysis."""
+"""Each design's name, its class of options, and what makes its analysis."""
 
 _COVERAGES = {
     "observational": "inferference's allocations are alpha= here.",
