@@ -42,7 +42,7 @@ def _pytest(arguments: list[str], plugin: object) -> tuple[int, str]:
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         status = pytest.main([*arguments, "-x", "-q", "-p", "no:cacheprovider"], [plugin])
     for worker in multiprocessing.active_children():  # joblib's would idle for minutes
-        worker.kill()
+        worker.terminate()
     return status, printed.getvalue()
 
 
