@@ -27,11 +27,13 @@ def test_small_blocks_of_which_one_has_half_take_their_plain_spread():
     np.testing.assert_allclose(effect_of(data), [share @ effects, effects.var() * share @ share, 2])
 
 
-def test_a_lone_unit_takes_its_arms_mean_variance_in_the_larger_blocks():
-    data = studies.blocked([3, 9, 14])
+@pytest.mark.parametrize("larger", [[9], [9, 14]])
+def test_a_lone_unit_takes_its_arms_mean_variance_in_the_larger_blocks(larger):
+    data = studies.blocked([3, *larger])
     count, mean, variance, share = cells_of(data)
     variance.loc[0, 1] = variance.loc[1:, 1].mean()
-    expected = [share @ (mean[1] - mean[0]), share**2 @ (variance / count).sum(axis=1), 23 - 4]
+    df = sum(larger) - 2 * len(larger)
+    expected = [share @ (mean[1] - mean[0]), share**2 @ (variance / count).sum(axis=1), df]
     np.testing.assert_allclose(effect_of(data), expected)
 
 

@@ -66,3 +66,19 @@ def test_a_repeated_hypothesis_counts_once_whatever_its_sign_and_the_outcomes_le
     implied = ["-ate(1, 0) = -40", "ate(2, 0) - 3 * ate(1, 0) = -123"]
     columns = ["statistic", "df_num", "df_denom"]
     np.testing.assert_allclose(fit.wald_test(implied + two)[columns], fit.wald_test(two)[columns])
+
+
+def test_a_joint_test_is_missing_if_one_of_its_effects_has_no_error():
+    data = studies.blocked([2, 12, 12])
+    fit = cfx.fit("y ~ t", data, "blocked", by="b")
+    assert np.isfinite(fit.params).all()
+    assert np.isnan(fit.bse["ate[0]"])
+    found = fit.wald_test("ate[0] = 0, ate[1] = 0, ate[2] = 0").iloc[0]
+    assert found["df_num"] == 3
+    assert found[["statistic", "p_value"]].isna().all()
+
+
+def test_effects_with_no_spread_have_the_sum_of_their_arms_df():
+    data = studies.two_stage(12).assign(y=0.0)
+    table = cfx.fit("y ~ t | g", data, "two_stage", allocation="arm").effects()
+    assert table.query("effect == 'indirect' and alpha != reference")["df"].item() == 12 - 2

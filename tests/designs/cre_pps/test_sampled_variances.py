@@ -114,3 +114,15 @@ def test_a_randomization_tests_statistic_is_the_adjusted_fits_own(variance):
     moved = fit(data, frame, "I(y - 0.4 * t) ~ t | g + x", variance=variance)
     statistic = cfx.randomization_test(found, null=0.4, reps=19, seed=1)["statistic"][0]
     assert statistic == pytest.approx(moved.tvalues["ate"])
+
+
+def test_the_syg_variance_leaves_the_whole_samples_correlations_with_subgroups_as_they_are():
+    data, frame = studies.sampled([8])
+    neyman = fit(data, frame, by="kind")
+    syg = fit(data, frame, by="kind", variance="syg", joint=pd.DataFrame(np.full((8, 8), 0.03)))
+    scale = np.where(syg.params.index == "ate", syg.bse / neyman.bse, 1)
+    assert abs(scale[0] - 1) > 0.01
+    np.testing.assert_allclose(syg.cov_params(), neyman.cov_params() * np.outer(scale, scale))
+    contrast = 1.0 * (syg.params.index == "ate") - (syg.params.index == "ate[a]")
+    error = syg.t_test("ate - ate[a] = 0")["std_error"][0]
+    assert error**2 == pytest.approx(contrast @ syg.cov_params() @ contrast)

@@ -210,3 +210,11 @@ def test_the_overall_effect_is_tested_as_a_trial_of_the_clusters_means(average):
     columns = ["statistic", "p_value", "conf_low", "conf_high", "assignments"]
     expected = cfx.randomization_test(as_units, null=0.2)[columns].iloc[0]
     np.testing.assert_allclose(found.query("effect == 'overall'")[columns].iloc[0], expected)
+
+
+def test_the_natural_estimator_says_that_its_variance_is_the_conservative_one():
+    data = with_gaps()
+    default = fit(data, estimator="natural", by="member")
+    conservative = fit(data, estimator="natural", by="member", variance="conservative")
+    pd.testing.assert_frame_equal(default.effects(), conservative.effects())
+    assert str(default.summary()) == str(conservative.summary())
