@@ -82,3 +82,11 @@ def test_effects_with_no_spread_have_the_sum_of_their_arms_df():
     data = studies.two_stage(12).assign(y=0.0)
     table = cfx.fit("y ~ t | g", data, "two_stage", allocation="arm").effects()
     assert table.query("effect == 'indirect' and alpha != reference")["df"].item() == 12 - 2
+
+
+@pytest.mark.parametrize(("difference", "p_value"), [(0, 1), (2, 0)])
+def test_an_effect_with_no_error_is_significant_unless_it_is_0(difference, p_value):
+    data = studies.blocked([20]).assign(y=lambda d: difference * d["t"])
+    fit = cfx.fit("y ~ t", data, "blocked")
+    assert fit.bse["ate"] == 0
+    assert fit.pvalues["ate"] == p_value

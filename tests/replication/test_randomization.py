@@ -102,6 +102,27 @@ def test_a_complier_effects_interval_holds_the_effects_that_are_not_rejected(sta
     assert test(0.3)["statistic"] == pytest.approx(expected["ate"])
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_outcomes_unit_scales_the_interval_and_leaves_the_p_value(unit):
+    def test(data):
+        fit = cfx.fit("y ~ treat | b", data, "blocked", uptake="d")
+        return cfx.randomization_test(fit, reps=99, seed=2)
+
+    data = assigned()
+    found, expected = test(data.assign(y=unit * data["y"])), test(data)
+    same, scaled = ["statistic", "p_value"], ["conf_low", "conf_high"]
+    np.testing.assert_allclose(found[same], expected[same])
+    np.testing.assert_allclose(found[scaled] / unit, expected[scaled], 1e-6)
+
+
+def test_an_effect_without_noise_is_the_only_one_accepted():
+    data = assigned().assign(y=lambda d: 0.3 * d["treat"] + 0.1 * d["b"])
+    fit = cfx.fit("y ~ treat | b", data, "blocked")
+    found = cfx.randomization_test(fit, null=0.3, reps=99, seed=2).iloc[0]
+    assert found["p_value"] == 1
+    np.testing.assert_allclose(found[["conf_low", "conf_high"]].tolist(), 0.3, 1e-6)
+
+
 def test_random_draws_count_the_observed_assignment_and_agree_with_all_of_them():
     fit = cfx.datasets.blocked_trial(5, clusters=4, seed=1).fit()
     null = fit.params["ate"] + fit.bse["ate"]

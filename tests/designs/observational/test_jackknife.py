@@ -78,3 +78,14 @@ def test_a_jackknife_too_large_is_refused_before_any_fit():
     data = clustered(clusters=2000, sizes=(2, 4)).assign(site=lambda d: d.g % 400)
     with refused('2,000 clusters, which is too large.*variance="sandwich"'):
         fit(data, "ill ~ t | g + C(site)")
+
+
+@pytest.mark.parametrize("alpha", [0.5, 0.9, 0.99, 0.01])
+def test_a_means_df_are_its_effective_clusters_less_one_but_at_least_one(alpha):
+    data = clustered(clusters=20, sizes=(6, 12))
+    options = {"estimator": "ipw", "probability": 0.5, "variance": "small_sample"}
+    fit = cfx.fit("y ~ t | g", data, "observational", alpha=alpha, **options)
+    weights = np.where(data["t"], alpha, 1 - alpha) / 0.5
+    of_clusters = data.assign(weight=weights).groupby("g")["weight"].prod()
+    effective = of_clusters.sum() ** 2 / (of_clusters**2).sum()
+    assert fit.means()["df"].iloc[2] == pytest.approx(max(effective - 1, 1))

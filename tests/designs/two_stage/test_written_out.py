@@ -218,3 +218,25 @@ def test_the_natural_estimator_says_that_its_variance_is_the_conservative_one():
     conservative = fit(data, estimator="natural", by="member", variance="conservative")
     pd.testing.assert_frame_equal(default.effects(), conservative.effects())
     assert str(default.summary()) == str(conservative.summary())
+
+
+@pytest.mark.parametrize("estimator", ["ht", "hajek"])
+def test_a_cluster_whose_treated_have_no_outcomes_is_left_out_of_the_treated_mean(estimator):
+    data = studies.two_stage(12)
+    data["y"] = data["y"].mask((data["g"] == 1) & (data["t"] == 1))
+    found = fit(data, estimator=estimator, variance="conservative").means(0.7)
+    means = data.query("arm == 0.7").pivot_table("y", "g", "t")
+    assert means.count().tolist() == [6, 5]
+    expected = np.c_[means.mean(), means.sem(), means.count() - 1]
+    np.testing.assert_allclose(found[[*NUMBERS, "df"]][:2], expected)
+
+
+def test_a_clusters_own_total_is_unknown_if_its_members_all_lack_outcomes_but_0_if_it_has_none():
+    data = with_gaps()
+    treated = data["t"] == 1
+    data["y"] = data["y"].mask(treated & (data["g"] == 1) & data["member"])
+    data["member"] &= ~(treated & (data["g"] == 3))
+    table = fit(data, by="member").group_estimates().query("subgroup == True and treatment == 1")
+    estimates = table.set_index("group")["estimate"]
+    assert estimates[3] == 0
+    assert estimates.index[estimates.isna()].tolist() == [1]
