@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import resource
+import signal
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -18,6 +19,7 @@ from validation.mutation.suite import is_caught, trace_tests
 Result = TypeVar("Result")
 
 _MOST_BYTES = 6 << 30
+_MOST_SECONDS = 1800  # for a process, until an analysis or a test sets a shorter limit
 _SLOW_IMPORTS = ["pandas", "scipy.stats", "statsmodels.api", "sklearn.ensemble", "formulaic"]
 
 
@@ -55,9 +57,10 @@ class Judge:
 def apart(function: Callable[..., Result], *arguments: object) -> Result:
     """Call it in a process that has not imported the package."""
     context = multiprocessing.get_context("forkserver")
-    with ProcessPoolExecutor(1, context, initializer=_limit_memory) as process:
+    with ProcessPoolExecutor(1, context, initializer=_set_limits) as process:
         return process.submit(function, *arguments).result()
 
 
-def _limit_memory() -> None:
+def _set_limits() -> None:
+    signal.alarm(_MOST_SECONDS)
     resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES, _MOST_BYTES))
