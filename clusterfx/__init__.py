@@ -3,7 +3,7 @@
 import importlib
 import typing
 
-# At some depths of the call stack Python is slower to import this, so it comes before our modules.
+# First, for speed: from deep inside our own imports, it takes thousands more page faults.
 import scipy.special  # noqa: F401
 
 from clusterfx.api import fit

@@ -43,7 +43,7 @@ class ClusterfxWarning(UserWarning):
 
 
 class IntervalWarning(ClusterfxWarning):
-    """An interval may be too narrow, or a p-value too small.
+    """An interval may be too narrow, or a p-value too small, by the way that its error was found.
 
     Examples
     --------
@@ -56,6 +56,8 @@ class IntervalWarning(ClusterfxWarning):
 
 class SupportWarning(ClusterfxWarning):
     """Too few clusters, people or events bear an estimate, or it is missing for want of them.
+
+    Its interval may then be too narrow, whichever way its error is found.
 
     Examples
     --------
@@ -91,7 +93,7 @@ class DesignWarning(ClusterfxWarning):
 
 
 class DataWarning(ClusterfxWarning):
-    """Something about the values or the rows: gaps, labels, or how a file was read.
+    """Something about the values or the rows: gaps, an outcome far from 0, or how a file was read.
 
     Examples
     --------

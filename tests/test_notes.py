@@ -155,3 +155,11 @@ def test_a_remedy_is_what_the_text_says_and_ends_the_note(words):
     assert named and all(str(value) in note.text for value in named)
     cured = cfx.fit(f"y ~ t | {right}", data, **{**options, **note.remedy})
     assert not any(words in text for text in cured.notes)
+
+
+def test_a_quiet_result_keeps_its_notes_and_does_not_warn():
+    fit = cfx.fit("y ~ t | g + x", OBSERVED, "observational")
+    analysis = fit._tables.analysis
+    assert caught(lambda: cfx.Results(analysis, 0.95))
+    assert not caught(lambda: cfx.Results(analysis, 0.95, quiet=True))
+    assert cfx.Results(analysis, 0.95, quiet=True).notes == fit.notes

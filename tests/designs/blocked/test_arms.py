@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from support import NUMBERS, assert_same, clustered, reference, refused, warned
+from support import NUMBERS, assert_same, clustered, reference, refused
 
 import clusterfx as cfx
 from clusterfx.cli import main
@@ -67,7 +67,8 @@ def test_a_labelled_control_is_named_by_label_or_code(tmp_path):
     assert_same(*fits)
     assert fits[0].params.index.tolist() == ["ate(Treatment, Placebo)", "ate(Half, Placebo)"]
     assert fits[0].effects(reference=3)["reference"].eq("Half").all()
-    assert warned(lambda: cfx.fit("y ~ arm", path, "blocked", control=1), "wrong sign")
+    with pytest.warns(cfx.DesignWarning, match="wrong sign"):
+        cfx.fit("y ~ arm", path, "blocked", control=1)
 
 
 def test_by_enumeration_estimates_are_unbiased_and_variances_conservative():
