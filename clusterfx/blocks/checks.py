@@ -17,10 +17,11 @@ from clusterfx.blocks.variances.small_blocks import (
 from clusterfx.errors import counted, is_much, listing
 from clusterfx.inputs.data.labels import LabelArray, label_text
 from clusterfx.notes import About, Kind, Notes
-from clusterfx.numerics.arrays import BoolArray, per_code, totals
+from clusterfx.numerics.arrays import BoolArray, FloatArray, per_code, totals
 
-LEAST_COVERAGE = 0.935
+LEAST_COVERAGE = 0.93
 FEWEST_DF = 4
+FEWEST_SMALL_SAMPLE_DF = 2.5  # its intervals are wide, but hold, down to so few
 
 WHOLE_SAMPLE = [None]
 """The labels of a fit that is not split by subgroup."""
@@ -72,8 +73,8 @@ class BlockChecks:
             about=self._about(left_out > 0),
         )
 
-    def note_empty_subgroups(self) -> None:
-        empty = self.plan.weight == 0
+    def note_empty_subgroups(self, fit: BlockFit) -> None:
+        empty = fit.weight == 0
         if empty.any():
             self.notes.add(
                 Kind.SUPPORT,
@@ -164,35 +165,42 @@ class BlockChecks:
                     about=self._about_strata(strata),
                 )
 
-    def note_intervals(self, fit: BlockFit, advice: Advice) -> None:
-        """Say which subgroups have no error, too narrow an interval, or too little to go on."""
+    def note_too_few_units(self, fit: BlockFit) -> BoolArray:
+        """Say which subgroups have no error, or too little to go on. Return those with an error."""
         lacks_variance = fit.unknown | np.isnan(fit.df).any(axis=2)
         unknown: BoolArray = (lacks_variance & ~np.isnan(fit.means)).any(axis=1)
-        small_sample: BoolArray = np.zeros(len(unknown), dtype=bool)
-        df = np.full(len(unknown), np.inf)
+        df = np.where(fit.outside, fit.df[:, 0, 1], np.inf)
+        fewest = np.where(fit.outside, FEWEST_DF, FEWEST_SMALL_SAMPLE_DF)
         if fit.small_sample is not None:
             small_sample = fit.small_sample.subgroups
-            df = fit.small_sample.least_df(~np.isnan(fit.means))
+            df = np.where(small_sample, fit.small_sample.least_df(~np.isnan(fit.means)), df)
             unknown = np.where(small_sample, np.isnan(df), unknown)
         if unknown.any():
             self.notes.add(
                 Kind.SUPPORT,
-                f"There are too few units, for the blocks and covariates, to give "
-                f"{self._named(unknown)} a standard error.",
+                f"There are too few {self._units}, for the blocks and covariates, to give "
+                f"{self._effects(unknown)} a standard error.",
                 urgent=True,
                 about=self._about(unknown),
             )
-        self._note_too_narrow(fit, ~unknown & ~small_sample, advice)
-        if (few := df < FEWEST_DF).any():
+        self.note_few_df(df, fewest)
+        return ~unknown
+
+    def note_few_df(self, df: FloatArray, fewest: FloatArray | float = FEWEST_DF) -> None:
+        if (few := df < fewest).any():
             self.notes.add(
                 Kind.SUPPORT,
-                f"For {self._named(few)}, the data are too few for a reliable interval: it rests "
+                f"The data are too few for a reliable interval of {self._effects(few)}: it rests "
                 f"on as little as {df[few].min():.1f} degrees of freedom.",
                 urgent=True,
                 about=self._about(few),
             )
 
-    def _note_too_narrow(self, fit: BlockFit, judged: BoolArray, advice: Advice) -> None:
+    def note_intervals(self, fit: BlockFit, advice: Advice) -> None:
+        """Say too which subgroups have too narrow an interval."""
+        judged = self.note_too_few_units(fit)
+        if fit.small_sample is not None:
+            judged &= ~fit.small_sample.subgroups
         if not judged.any():
             return
         coverage = expected_coverage(self.plan, self.variance, fit)
@@ -200,13 +208,24 @@ class BlockChecks:
         if narrow.any():
             self.notes.add(
                 Kind.INTERVAL,
-                f"For {self._named(narrow)}, this variance's intervals are too narrow: with units "
-                f"as few or unequal as these, or this many covariates, a 95% one may cover only "
-                f"{coverage[narrow].min():.0%}. {advice.text}",
+                f"The interval of {self._effects(narrow)} is likely too narrow. With "
+                f"{self._units} as few or as unequal as these, or this many covariates, a 95% "
+                f"interval holds the true effect in as few as {coverage[narrow].min():.0%} of "
+                f"studies. {advice.text}",
                 urgent=True,
                 about=self._about(narrow),
                 remedy=advice.remedy,
             )
+
+    @property
+    def _units(self) -> str:
+        return "people" if self.plan.layout.rows.cluster is None else "clusters"
+
+    def _effects(self, subgroups: BoolArray) -> str:
+        if self.labels is WHOLE_SAMPLE:
+            return "the average effect"
+        noun = "subgroup" if subgroups.sum() == 1 else "each of the subgroups"
+        return f"the effect in {noun} {self._named(subgroups)}"
 
     def _about(self, subgroups: BoolArray) -> About:
         return About(subgroups=tuple(self.labels[k] for k in np.flatnonzero(subgroups).tolist()))

@@ -6,10 +6,15 @@ import numpy as np
 
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import About, Kind, Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many, totals
 from clusterfx.numerics.basis import note_collinear
 from clusterfx.numerics.identification import absorbed, involved, spans_any
-from clusterfx.numerics.regression import Cells, least_squares, root_mean_squares
+from clusterfx.numerics.regression import (
+    Cells,
+    least_squares,
+    root_mean_squares,
+    shares_between_clusters,
+)
 
 _MOST_WITHIN = 0.1  # the share of a cluster-level covariate's variance that may be within clusters
 
@@ -18,7 +23,7 @@ _MOST_WITHIN = 0.1  # the share of a cluster-level covariate's variance that may
 class CovariateFit:
     predicted: FloatArray  # x β̂ for each person, up to a constant
     kept: BoolArray  # the covariates that have a slope
-    cluster_level: int  # how many of those are constant within clusters, or nearly so
+    cluster_level: int  # the rank of their space that is constant within clusters, or nearly so
 
 
 def fit_covariates(
@@ -28,11 +33,14 @@ def fit_covariates(
     cluster: IntArray,
     randomized: FloatArray,
     cell_stratum: IntArray,
+    *,
+    whole_clusters: bool,
 ) -> CovariateFit:
     """Weighted least squares on the covariates and an intercept for each of the `cells`.
 
     `randomized` (dummies, cells) marks each thing that was randomized within a stratum. Covariates
-    that span one of those are refused, unless a single column merely repeats it.
+    that span one of those are refused, unless a single column merely repeats it. `whole_clusters`
+    says that no cluster lies in two cells.
     """
     columns = covariates.values
     norms = root_mean_squares(columns)
@@ -45,19 +53,37 @@ def fit_covariates(
         imbalance = strata.centre(np.array([cells.mean(column) for column in columns]))
         if spans_any(ambiguous, imbalance, cells.total, norms, strata.centre(randomized)):
             raise absorbed(covariates.names, involved(ambiguous, norms))
-    cluster_level = sum(
-        _is_cluster_level(columns[j], cluster, covariates.filled.get(j))
-        for j in np.flatnonzero(basis.kept).tolist()
-    )
+    absorbing = cells if whole_clusters else None
+    cluster_level = _cluster_level_rank(covariates, basis.kept, cluster, absorbing)
     # About the first person, so that the covariates' levels cost no digits.
     return CovariateFit(slopes @ (columns - columns[:, :1]), basis.kept, cluster_level)
 
 
-def _is_cluster_level(column: FloatArray, cluster: IntArray, filled: BoolArray | None) -> bool:
-    """Gaps that were filled in don't count."""
-    if filled is not None:
-        column = column[~filled]
-        cluster = cluster[~filled]
+def _cluster_level_rank(
+    covariates: Matrix, kept: BoolArray, cluster: IntArray, absorbing: Cells | None
+) -> int:
+    """Columns can span a cluster's trait though none is one: x and peers(x) give its mean of x.
+
+    Gaps that were filled in don't count against a column. What lies between the `absorbing` cells
+    is their intercepts', and costs nothing more.
+    """
+    clusters = Cells.of(cluster, int(cluster.max()) + 1)
+    columns = covariates.values
+    if covariates.filled or not kept.all():
+        columns = columns.copy()
+        for j, filled in covariates.filled.items():
+            if _is_cluster_level(columns[j, ~filled], cluster[~filled]):
+                columns[j] = clusters.mean(columns[j])[cluster]
+        columns = columns[kept]
+    if absorbing is not None and len(absorbing.total) > 2:
+        columns = absorbing.centre(columns)
+    shares = shares_between_clusters(
+        columns, totals(cluster, columns, len(clusters.total)), clusters.total
+    )
+    return how_many(shares >= 1 - _MOST_WITHIN)
+
+
+def _is_cluster_level(column: FloatArray, cluster: IntArray) -> bool:
     _, within = Cells.of(cluster, int(cluster.max()) + 1).split(column)
     return bool(within @ within <= _MOST_WITHIN * len(column) * column.var())
 

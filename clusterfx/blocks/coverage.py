@@ -18,16 +18,27 @@ from clusterfx.blocks.variances.working import CORRELATION
 from clusterfx.numerics.arrays import FloatArray, divide, totals
 
 
-def expected_coverage(plan: Plan, variance: BlockVariance, fit: BlockFit) -> FloatArray:
-    """For each subgroup, the least over the arms' differences from the first."""
+def expected_coverage(
+    plan: Plan, variance: BlockVariance, fit: BlockFit, *, means: bool = False, welch: bool = False
+) -> FloatArray:
+    """For each subgroup, the least over the arms' differences from the first, and any `means`.
+
+    With `welch` the intervals have Welch's df, and not those of the `fit`.
+    """
     layout = plan.layout
+    arm = np.eye(layout.arms)
+    contrasts = arm[:, 1:] - arm[:, :1]
+    df = fit.df[:, 0, 1:]
+    if means:
+        contrasts = np.hstack([contrasts, arm])
+        df = np.hstack([df, fit.df.min(axis=2)])
     form = plan.linear_form()
     cells = _cell_moments(plan, variance)
     slope_covariance, between_share = _slope_moments(plan)
 
-    # Each cell's part of v and of r v: (strata, the cell's arm, the arm that is compared).
-    true_parts = _against_first(form.by_cell) ** 2 * cells.variance[..., None]
-    bread = _against_first(np.nan_to_num(fit.sandwich.bread))
+    # Each cell's part of v and of r v: (strata, the cell's arm, contrasts).
+    true_parts = (form.by_cell @ contrasts) ** 2 * cells.variance[..., None]
+    bread = np.nan_to_num(fit.sandwich.bread) @ contrasts
     estimated_parts = bread**2 * cells.expected_squares[..., None]
     if not variance.corrects_leverage:
         estimated_parts *= _left_by_slopes(plan, between_share)[layout.subgroup, None, None]
@@ -36,18 +47,15 @@ def expected_coverage(plan: Plan, variance: BlockVariance, fit: BlockFit) -> Flo
 
     true_variance = layout.by_subgroup(np.einsum("bsa->ba", true_parts))
     if not variance.counts_slope_error:
-        slopes = form.by_slopes[:, 1:] - form.by_slopes[:, :1]
+        slopes = contrasts.T @ form.by_slopes
         true_variance += np.einsum("kav,vw,kaw->ka", slopes, slope_covariance, slopes)
     estimated_variance = layout.by_subgroup(np.einsum("bsa->ba", estimated_parts))
     ratio = divide(estimated_variance, true_variance, np.nan)
-    critical = special.stdtrit(fit.df[:, 0, 1:], 0.975) * np.sqrt(ratio)
+    if welch:
+        df = _satterthwaite_df(plan, true_parts, layout.units - 1)
+    critical = special.stdtrit(df, 0.975) * np.sqrt(ratio)
     true_df = _satterthwaite_df(plan, true_parts, cells.df)
     return np.fmin.reduce(1 - 2 * special.stdtr(true_df, -critical), axis=1)
-
-
-def _against_first(by_mean: FloatArray) -> FloatArray:
-    """From the arms' means, on the last axis, to their differences from the first."""
-    return by_mean[..., 1:] - by_mean[..., :1]
 
 
 class _CellMoments(NamedTuple):
@@ -134,7 +142,7 @@ def _left_by_slopes(plan: Plan, between_share: float) -> FloatArray:
 
 
 def _satterthwaite_df(plan: Plan, parts: FloatArray, cell_df: FloatArray) -> FloatArray:
-    """(Σ v)² / Σ (v² / df) over the variance's parts: (subgroups, the arm that is compared).
+    """(Σ v)² / Σ (v² / df) over the variance's parts: (subgroups, contrasts).
 
     A larger stratum has a part for each cell. Each of K small strata is one part, with (K - 1)/K
     df. The arm with the larger total counts double, since it may well be the noisier too.

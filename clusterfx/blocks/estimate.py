@@ -9,11 +9,13 @@ from scipy import sparse
 from clusterfx.blocks.adjustment import Adjusted
 from clusterfx.blocks.influence import SubclusterInfluence
 from clusterfx.blocks.plan import Plan
+from clusterfx.blocks.rows import Method, TrialRows
 from clusterfx.blocks.variances import BlockVariance, Sandwich
 from clusterfx.blocks.variances.small_blocks import SmallBlocks, Strata, pool_small
 from clusterfx.blocks.variances.small_sample import SmallSample, SmallSampleVariances
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, sums_of_products, totals
 from clusterfx.protocol import Events
+from clusterfx.protocol.uncertainty import row_squares
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,52 @@ class BlockFit:
     events: Events | None  # (subgroups, arms)
     sandwich: Sandwich
     small_blocks: SmallBlocks | None
+    rescaling: "Rescaling | None"  # if the variance assumes a common effect across blocks
+    outside: BoolArray  # the subgroups whose means were found some other way, and put in
+
+    def variances(self, contrasts: FloatArray) -> FloatArray:
+        """Of some contrasts of these means alone: (rows, subgroups, arms)."""
+        flat = contrasts.reshape(len(contrasts), -1)
+        variances = row_squares(sparse.csr_array(flat) @ self.influence)
+        if self.people is not None:
+            variances += np.einsum("ij,ij->i", flat @ self.people.covariance(self.people), flat)
+        if self.small_sample is not None:
+            for row in np.flatnonzero(contrasts[:, self.small_sample.subgroups].any(axis=(1, 2))):
+                variances[row] = self.small_sample.of_contrast(contrasts[row]).variance
+        return np.maximum(variances, 0)
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """What it takes to fit the outcome again, with each arm on a scale of its own."""
+
+    rows: TrialRows
+    method: Method
+    variance: BlockVariance
+    corrected: BoolArray
+    outcome: FloatArray
+
+    def fit(self, factors: FloatArray) -> BlockFit:
+        """`factors` (subgroups, arms) multiply the outcome."""
+        rows = self.rows
+        subgroup = 0 if rows.subgroup is None else rows.subgroup
+        outcome = self.outcome * factors[subgroup, rows.arm.astype(int)]
+        (fit,) = fit_blocks(Plan(rows, self.method), self.variance, [outcome], self.corrected)
+        return fit
 
 
 def fit_blocks(
-    plan: Plan, variance: BlockVariance, outcomes: Sequence[FloatArray]
+    plan: Plan,
+    variance: BlockVariance,
+    outcomes: Sequence[FloatArray],
+    corrected: BoolArray | None = None,
 ) -> list[BlockFit]:
-    """Each outcome has a value for each of the trial's original rows."""
-    corrected = small_sample_subgroups(plan, variance)
+    """Each outcome has a value for each of the trial's original rows.
+
+    The `corrected` subgroups take the small-sample variance; by default `small_sample_subgroups`.
+    """
+    if corrected is None:
+        corrected = small_sample_subgroups(plan, variance)
     small_sample = SmallSample(plan, corrected) if corrected.any() else None
     return [_fit(plan, variance, small_sample, outcome) for outcome in outcomes]
 
@@ -95,7 +136,23 @@ def _fit(
         events=Events.of(outcome, lambda flags: _count_by_mean(plan, flags)),
         sandwich=sandwich,
         small_blocks=small,
+        rescaling=_rescaling(plan, variance, small_sample, outcome),
+        outside=np.zeros(layout.subgroups, dtype=bool),
     )
+
+
+def _rescaling(
+    plan: Plan, variance: BlockVariance, small_sample: SmallSample | None, outcome: FloatArray
+) -> Rescaling | None:
+    """Fixed effects assume a common effect, and so does the small-sample variance of small blocks.
+
+    The outcome is copied, as it may be the caller's memory.
+    """
+    corrected = small_sample.subgroups if small_sample else np.zeros(len(plan.weight), dtype=bool)
+    if not plan.method.fixed_effects and not corrected[plan.layout.subgroup[plan.small]].any():
+        return None
+    rows = replace(plan.layout.rows, origin=None)
+    return Rescaling(rows, plan.method, variance, corrected, outcome.copy())
 
 
 def _strata(plan: Plan, adjusted: Adjusted, residual_totals: FloatArray) -> Strata:

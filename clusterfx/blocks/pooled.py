@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from clusterfx.blocks.estimate import BlockFit
+from clusterfx.blocks.ratios import ratio_variances
 from clusterfx.blocks.variances.small_sample import VarianceAndDf
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, totals
 from clusterfx.protocol import POSTSTRATIFIED, WHOLE, Contrasts, Estimates, Events, Uncertainty
-from clusterfx.protocol.uncertainty import involves, row_squares
+from clusterfx.protocol.uncertainty import entry_counts, involves, row_squares
 
 
 class PooledUncertainty(Uncertainty):
@@ -26,6 +27,9 @@ class PooledUncertainty(Uncertainty):
         self._influence = _stacked([fit.influence for fit in fits])
         self._among_people = _covariance_among_people(whole, subgroups)
         self._pair_df = np.concatenate([fit.df for fit in fits])  # (populations, arms, arms)
+        self._in_small_blocks = np.concatenate([_mostly_small(fit) for fit in fits])
+        self._outside = np.concatenate([fit.outside for fit in fits])
+        self._rescalings = [fit.rescaling for fit in fits]
         self._of_whole = whole.small_sample
         self._of_subgroups = subgroups.small_sample if subgroups else None
         self._small_sample = np.concatenate([_uses_small_sample(fit) for fit in fits])
@@ -46,6 +50,8 @@ class PooledUncertainty(Uncertainty):
         variance = self._sandwich_variance(contrasts @ self._composition)
         for row, small_sample in self._small_sample_rows(contrasts):
             variance[row] = small_sample.variance
+        if delta and any(self._rescalings):
+            self._correct_ratios(contrasts, variance)
         return np.where(involves(contrasts, self._unknown), np.nan, variance)
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
@@ -62,6 +68,10 @@ class PooledUncertainty(Uncertainty):
         for row, small_sample in self._small_sample_rows(contrasts):
             df[row] = small_sample.df
         return df
+
+    def rests_on_small_blocks(self, contrasts: Contrasts) -> bool:
+        populations = (contrasts @ self._composition).indices // self._arms
+        return bool(self._in_small_blocks[populations].all())
 
     def _add_poststratified(self, whole: BlockFit, subgroups: BlockFit) -> None:
         """Its df are the sum of the subgroups', but no more than the whole sample's."""
@@ -101,6 +111,27 @@ class PooledUncertainty(Uncertainty):
             self._among_people *= np.outer(by_mean, by_mean)
         return np.array(unknown)
 
+    def _correct_ratios(self, contrasts: Contrasts, variance: FloatArray) -> None:
+        """Overwrite the variances of the rows that compare two arms within one population."""
+        rows = np.flatnonzero((entry_counts(contrasts) == 2) & np.isfinite(variance))
+        entries = contrasts.indptr[rows, None] + np.arange(2)
+        population, arm = np.divmod(contrasts.indices[entries], self._arms)
+        gradients = np.zeros((len(rows), self._arms))
+        np.put_along_axis(gradients, arm, contrasts.data[entries], axis=1)
+        # Each row's population, in terms of the fitted ones.
+        weights = self._composition[population[:, 0] * self._arms][:, :: self._arms].toarray()
+        compares_arms = (population[:, 0] == population[:, 1]) & (gradients.min(axis=1) < 0)
+        compares_arms &= (gradients.max(axis=1) > 0) & ~weights[:, self._outside].any(axis=1)
+
+        whole = population[:, 0] == WHOLE
+        averaged = population[:, 0] == len(self._outside)
+        kinds = ((whole, 0), (~whole & ~averaged, 1), (averaged, 1))
+        for kind, fit in kinds:
+            chosen = kind & compares_arms
+            if chosen.any() and (rescaling := self._rescalings[fit]):
+                own = weights[chosen, 1:] if fit else weights[chosen, :1]
+                variance[rows[chosen]] = ratio_variances(rescaling, gradients[chosen], own)
+
     def _sandwich_variance(self, fitted: Contrasts) -> FloatArray:
         """For contrasts of the fitted means."""
         variance = row_squares(fitted @ self._influence)
@@ -118,7 +149,9 @@ class PooledUncertainty(Uncertainty):
             involved = weights.any(axis=1)
             # The whole sample and the subgroups are two regressions, which only influences join.
             spans_both = involved[WHOLE] and involved[1:].any()
-            if (involved & self._small_sample).any() and not spans_both:
+            if spans_both or (involved & self._outside).any():
+                continue
+            if (involved & self._small_sample).any():
                 yield row, self._small_sample_of(weights)
 
     def _small_sample_of(self, weights: FloatArray) -> VarianceAndDf:
@@ -172,6 +205,13 @@ def _stacked_events(whole: Events | None, subgroups: Events | None) -> Events | 
 
 def _uses_small_sample(fit: BlockFit) -> BoolArray:
     return fit.small_sample.subgroups if fit.small_sample else np.zeros(len(fit.weight), bool)
+
+
+def _mostly_small(fit: BlockFit) -> BoolArray:
+    """The subgroups that have over half their weight in small strata."""
+    strata = fit.strata
+    small = strata.small
+    return totals(strata.subgroup[small], strata.weight[small], len(fit.weight)) > fit.weight / 2
 
 
 def _stacked(influences: list[sparse.csr_array]) -> sparse.csr_array:

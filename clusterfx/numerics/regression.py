@@ -93,6 +93,41 @@ def least_squares(
     return slopes, basis
 
 
+def residuals(outcomes: FloatArray, covariates: FloatArray, cells: Cells) -> FloatArray:
+    """Of each outcome, (outcomes, rows), on the covariates and an intercept for each cell."""
+    deviations = cells.centre(outcomes)
+    if len(covariates):
+        centred = cells.centre(covariates)
+        norms = root_mean_squares(covariates)
+        for deviation in deviations:
+            slopes, _ = least_squares(centred, norms, deviation, cells.weights)
+            deviation -= slopes @ centred
+    # What an exact fit leaves is rounding, which a t statistic would magnify.
+    deviations[root_mean_squares(deviations) <= 1e-13 * root_mean_squares(outcomes)] = 0
+    return deviations
+
+
+def shares_between_clusters(columns: FloatArray, sums: FloatArray, sizes: FloatArray) -> FloatArray:
+    """For each direction in the columns' space, the share of its variance that is between clusters.
+
+    `sums` are the columns' totals in clusters of these `sizes`. The shares are the eigenvalues of
+    T⁻¹B, for the total and the between-cluster sums of squares and products. So they are the same
+    for any columns that span the same space. A direction that is constant has none.
+    """
+    mean = sums.sum(axis=1) / sizes.sum()
+    total = np.zeros((len(columns), len(columns)))
+    for part in chunks(columns.shape[1], len(columns)):
+        centred = columns[:, part] - mean[:, None]
+        total += centred @ centred.T
+    spread = np.sqrt(np.diag(total))
+    scale = divide(1, spread * (spread > 1e-12 * np.abs(mean) * np.sqrt(sizes.sum())))
+    variances, directions = np.linalg.eigh(total * np.outer(scale, scale))
+    varying = variances > 1e-10
+    whitening = (directions[:, varying] / np.sqrt(variances[varying])).T * scale
+    between = whitening @ divide(sums - np.outer(mean, sizes), np.sqrt(sizes))
+    return np.linalg.eigvalsh(between @ between.T)
+
+
 def welch(variances: FloatArray, df: FloatArray) -> FloatArray:
     """Satterthwaite's (Σ v)² / Σ (v² / df), along the first axis; Σ df if every v is 0."""
     shares = divide(variances, variances.sum(axis=0))

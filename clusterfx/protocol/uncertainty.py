@@ -38,6 +38,10 @@ class Uncertainty(ABC):
         """
         return np.zeros((contrasts.shape[0], 0))
 
+    def rests_on_small_blocks(self, contrasts: Contrasts) -> bool:
+        """Whether these rows' covariance comes from the spread between blocks, and not within."""
+        return False
+
 
 class Influence(Uncertainty):
     """Σ = Φ Φᵀ, where Φ holds each independent cluster's influence on each estimate.

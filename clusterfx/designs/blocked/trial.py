@@ -22,9 +22,10 @@ from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.data.labels import LabelArray, Labels
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import FloatArray, IntArray, per_code, renumber
+from clusterfx.numerics.arrays import FloatArray, IntArray, per_code, renumber, totals
 from clusterfx.numerics.basis import note_collinear
 from clusterfx.numerics.identification import absorbed
+from clusterfx.numerics.regression import Cells, residuals
 from clusterfx.protocol import EffectToTest, Estimates, Randomization, Reanalysis, Trial
 
 
@@ -96,7 +97,7 @@ class BlockedTrial(Trial):
         fits = fit_blocks(plan, self.variance, outcomes)
         check = BlockChecks(plan, self.variance, self.subgroup_labels.tolist(), notes)
         check.note_lost_strata(self.blocks.levels)
-        check.note_empty_subgroups()
+        check.note_empty_subgroups(fits[0])
         self._check(check, fits[0])
         return fits
 
@@ -123,6 +124,24 @@ class BlockedTrial(Trial):
 
     def arm_of_rows(self) -> IntArray:
         return self.rows.arm
+
+    def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
+        """Fitted to the two arms compared. The variance is the design-based one, which is quick."""
+        rows = self.rows
+        weights = np.ones(len(dose)) if rows.weights is None else rows.weights
+        if self.method.equal_clusters and rows.cluster is not None:
+            weights = weights / totals(rows.cluster, weights, rows.clusters)[rows.cluster]
+        blocks = Cells.of(rows.block, rows.blocks, weights * np.isin(rows.arm, effect.arms))
+        outcome, dose = residuals(np.array([self.outcome, dose]), rows.covariates, blocks)
+        trial = replace(
+            self,
+            outcome=outcome,
+            design=replace(self.design, variance="design"),
+            method=Method(self.method.fixed_effects, equal_clusters=self.method.equal_clusters),
+            rows=replace(rows, covariates=rows.covariates[:0]),
+            covariates=self.covariates.without_columns(),
+        )
+        return trial, dose
 
     def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
         method = self.method

@@ -25,6 +25,9 @@ class Matrix:
     indicators: int  # how many of the last columns flag missing values
     filled: dict[int, BoolArray]  # for each column that had gaps, the rows that were filled in
 
+    def without_columns(self) -> "Matrix":
+        return Matrix([], self.values[:0], {}, 0, {})
+
 
 def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool = True) -> Matrix:
     """With `intercept=False`, categories are coded as if there were one, which is left out."""
