@@ -10,6 +10,7 @@ import json
 import re
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,11 @@ FITS = {
     "two_stage_trial": [{}, {"estimator": "hajek", "average": "individuals"}],
     "blocked_trial": [{}, {"variance": "hc2"}, {"pooling": "fixed_effects", "variance": "hc1"}],
     "pps_trial": [{}, {"variance": "syg"}],
+}
+# Results that were wrong, and that CHANGELOG.md lists: each table's row, and the columns in it.
+CORRECTED = {
+    "pps_trial subgroups": (1, ["std_error", "p_value", "conf_low", "conf_high"]),
+    "pps_trial params": (1, ["conf_low", "conf_high"]),
 }
 
 
@@ -122,6 +128,9 @@ def test_every_table_has_its_released_columns_and_numbers(released):
             [pytest.approx(v, rel=1e-6, abs=1e-9) if isinstance(v, float) else v for v in row]
             for row in old["data"]
         ]
+        row, columns = CORRECTED.get(name, (0, []))
+        for column in columns:
+            close[row][old["columns"].index(column)] = mock.ANY
         assert found[name]["data"] == close, name
 
 

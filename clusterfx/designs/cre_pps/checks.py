@@ -1,6 +1,6 @@
 """What the user of a sampled trial must hear."""
 
-from clusterfx.blocks.checks import Advice
+from clusterfx.blocks.checks import LEAST_COVERAGE
 from clusterfx.designs.cre_pps.estimators import ESTIMATORS, ClusterValues
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.errors import listing
@@ -8,8 +8,6 @@ from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.notes import WHOLE_SAMPLE_ROWS, About, Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.regression import few_dominate
-
-NO_BETTER_VARIANCE = Advice("The clusters are too few for a better one.")
 
 
 def note_silent_clusters(labels: LabelArray, notes: Notes) -> None:
@@ -50,6 +48,38 @@ def note_weak_estimator(
             urgent=True,
             about=WHOLE_SAMPLE_ROWS,
         )
+
+
+def note_unequal_clusters(coverage: float, notes: Notes) -> None:
+    """`coverage` is what Welch's interval can be expected to have, with these weights."""
+    if coverage < LEAST_COVERAGE:
+        notes.add(
+            Kind.SUPPORT,
+            "A few clusters carry much of the weight, so the interval of the average effect is "
+            f"likely too narrow: a 95% one holds the true effect in as few as {coverage:.0%} of "
+            "such studies.",
+            urgent=True,
+            about=WHOLE_SAMPLE_ROWS,
+        )
+
+
+def note_ratios_of_totals(labels: LabelArray, notes: Notes) -> None:
+    if len(labels):
+        notes.add(
+            Kind.SUPPORT,
+            f"Some stratum has members of {listing(labels)} in one arm only. So that it stays in, "
+            "those subgroups' means are ratios of two totals over all the strata.",
+            about=About(subgroups=tuple(labels)),
+        )
+
+
+def note_small_sample(labels: LabelArray, notes: Notes) -> None:
+    notes.add(
+        Kind.SUPPORT,
+        f"For {listing(labels)}, the clusters are too few or too unequal for the design-based "
+        "variance, so the small-sample one is used.",
+        about=About(subgroups=tuple(labels)),
+    )
 
 
 def note_estimated_theta(clusters: ClusterValues, notes: Notes) -> None:
@@ -93,7 +123,7 @@ def note_subgroup_method(labels: LabelArray, notes: Notes) -> None:
     if len(labels):
         notes.add(
             Kind.ASSUMPTION,
-            "Subgroup effects are differences of weighted means of people, with the "
-            "design-based variance, whatever the estimator and variance of the overall effect.",
+            "Subgroup effects are differences of weighted means of people, whatever the estimator "
+            "and variance of the overall effect.",
             about=About(subgroups=tuple(labels)),
         )

@@ -1,80 +1,217 @@
 """Subgroups: a blocked, clustered trial whose people carry their sampling weights."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from clusterfx.blocks.checks import BlockChecks
-from clusterfx.blocks.estimate import BlockFit, fit_blocks
+from clusterfx.blocks.coverage import expected_coverage
+from clusterfx.blocks.estimate import BlockFit, fit_blocks, small_sample_subgroups
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.rows import Method, TrialRows
 from clusterfx.blocks.variances import DESIGN_BASED
-from clusterfx.designs.cre_pps.checks import NO_BETTER_VARIANCE
+from clusterfx.designs.cre_pps import checks
+from clusterfx.designs.cre_pps.ratio_of_totals import Members, RatioOfTotals, ratio_of_totals
 from clusterfx.designs.cre_pps.sample import Respondents, Sampled
+from clusterfx.designs.cre_pps.sampling_error import SamplingError, influence_on_totals
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
-from clusterfx.numerics.regression import Cells
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
+from clusterfx.protocol import Events
+
+_ENOUGH_COVERAGE = 0.94  # of the design-based interval, or the small-sample one takes its place
 
 
-def fit_sampled_subgroups(
-    outcome: FloatArray,
-    subgroup: Labels,
-    sample: Sampled,
-    people: Respondents,
-    covariates: Matrix,
-    weights: FloatArray,
-    notes: Notes,
-) -> tuple[BlockFit, FloatArray]:
-    """The fit, and the members' mean in each subgroup and cluster, NaN where there are none."""
-    clusters = len(sample.labels)
-    rows = TrialRows(
-        arm=sample.treated[people.cluster],
-        block=sample.strata.codes[people.cluster],
-        covariates=covariates.values,
-        weights=weights,
-        cluster=people.cluster,
-        blocks=len(sample.strata),
-        clusters=clusters,
-    ).by_subgroup(subgroup.codes, len(subgroup))
-    plan = Plan(rows, Method())
-    (fit,) = fit_blocks(plan, DESIGN_BASED, [outcome])
+@dataclass(frozen=True)
+class WholeAdjustment:
+    """The whole sample's covariates: each person's x β̂, and what cluster-level ones cost."""
 
-    check = BlockChecks(plan, DESIGN_BASED, subgroup.levels.tolist(), notes)
-    check.note_lost_strata(sample.strata.levels)
-    check.note_empty_subgroups()
-    check.note_small_strata()
-    check.note_unidentified(covariates.names)
-    check.note_fallbacks(fit)
-    check.note_intervals(fit, NO_BETTER_VARIANCE)
-
-    assert rows.subgroup is not None and rows.cluster is not None
-    codes = rows.subgroup * clusters + rows.cluster
-    subclusters = Cells.of(codes, len(subgroup) * clusters, rows.weights)
-    member_weight = subclusters.total.reshape(-1, clusters)
-    member_mean = subclusters.mean(rows.select(outcome)).reshape(-1, clusters)
-    if len(sample.strata) > 1:
-        of_shares = _influence_of_shares(fit, sample, member_weight, people.answered > 0)
-        fit = replace(fit, influence=sparse.hstack([fit.influence, of_shares], format="csr"))
-    return fit, np.where(member_weight > 0, member_mean, np.nan)
+    predicted: FloatArray
+    inflation: float
+    cluster_level: int
 
 
-def _influence_of_shares(
-    fit: BlockFit, sample: Sampled, member_weight: FloatArray, usable: BoolArray
-) -> sparse.csr_array:
-    """The strata's shares of a subgroup are estimated, which matters if their means differ.
+@dataclass(frozen=True)
+class SubgroupFit:
+    fit: BlockFit
+    mean_df: FloatArray  # (subgroups, arms), NaN where the fit's own hold
+    sampling_error: SamplingError  # of the subgroups' means, and then of their average
+    cluster_means: FloatArray  # the members', (subgroups, clusters), NaN where there are none
 
-    That adds Σ_b (τ_bk - τ_k)² s_b S²_b / W_k², for S²_b the variance of the `member_weight`
-    (subgroups, clusters) of the stratum's s_b clusters. The result is (means, clusters).
-    """
-    strata = fit.strata
-    stratum = sample.strata.codes
-    drawn = Cells.of(stratum, len(sample.strata), usable.astype(float))
-    correction = np.sqrt(drawn.total / (drawn.total - 1))[stratum] * usable
-    in_share = divide(drawn.centre(member_weight) * correction, fit.weight[:, None])
-    deviation = np.zeros((len(member_weight), 2, len(sample.strata)))  # μ_bk - μ_k, in each arm
-    deviation[strata.subgroup, :, strata.block] = strata.means - fit.means[strata.subgroup]
-    influence = deviation[..., stratum] * in_share[:, None]
-    return sparse.csr_array(influence.reshape(-1, len(stratum)))
+
+@dataclass(frozen=True)
+class SampledSubgroups:
+    """`expansion` is by cluster, and `whole_plan` has the clusters as rows, with those weights."""
+
+    subgroup: Labels
+    sample: Sampled
+    people: Respondents
+    covariates: Matrix
+    expansion: FloatArray
+    whole_plan: Plan
+
+    def fit(
+        self, outcome: FloatArray, adjustment: WholeAdjustment | None, notes: Notes
+    ) -> SubgroupFit:
+        plan = Plan(self._rows, Method())
+        lacking = self._lacking_a_stratum(plan)
+        fit = _fit_with_enough_coverage(plan, outcome, lacking)
+        predicted = self._predicted_totals(plan, outcome)
+        by_shares = self._influence_of_strata(fit, lacking)
+        mean_df = np.full(fit.means.shape, np.nan)
+        if lacking.any():
+            centred = np.zeros(predicted.shape)
+            if adjustment is not None:
+                centred = self._centred_totals(adjustment.predicted)
+            predicted[lacking] = centred[lacking]
+            ratios = self._ratios(self._totals(outcome) - centred, lacking, adjustment)
+            mean_df[lacking] = [ratio.mean_df for ratio in ratios]
+            fit = self._with_ratios(fit, lacking, ratios, outcome)
+        self._check(plan, fit, notes)
+
+        by_covariates = self._influence(divide(predicted, fit.weight[:, None]))
+        error = replace(SamplingError.of_covariates(by_covariates), by_shares=by_shares)
+        error = error.with_average(fit.means, fit.weight, self._influence(self._weight))
+        return SubgroupFit(fit, mean_df, error, divide(self._totals(outcome), self._weight, np.nan))
+
+    @cached_property
+    def _rows(self) -> TrialRows:
+        cluster = self.people.cluster
+        return TrialRows(
+            arm=self.sample.treated[cluster],
+            block=self.sample.strata.codes[cluster],
+            covariates=self.covariates.values,
+            weights=self.people.weights() * self.expansion[cluster],
+            cluster=cluster,
+            blocks=len(self.sample.strata),
+            clusters=len(self.expansion),
+        ).by_subgroup(self.subgroup.codes, len(self.subgroup))
+
+    @cached_property
+    def _weight(self) -> FloatArray:
+        """The members' total weight, (subgroups, clusters)."""
+        return _by_subcluster(self._rows, 1.0)
+
+    def _totals(self, values: FloatArray) -> FloatArray:
+        """The members' weighted totals of a column of everyone, (subgroups, clusters)."""
+        return _by_subcluster(self._rows, self._rows.select(values))
+
+    def _centred_totals(self, values: FloatArray) -> FloatArray:
+        """The same, about each subgroup's mean."""
+        sums = self._totals(values)
+        return sums - divide(sums.sum(axis=1), self._weight.sum(axis=1))[:, None] * self._weight
+
+    def _influence(self, by_cluster: FloatArray) -> FloatArray:
+        return influence_on_totals(by_cluster, self.sample, self.people.answered > 0)
+
+    def _lacking_a_stratum(self, plan: Plan) -> BoolArray:
+        """The subgroups that some stratum has in one arm only, and the sample in both."""
+        in_both_arms = (totals(self._arm, self._weight, 2) > 0).all(axis=1)
+        return in_both_arms & np.isin(np.arange(len(self.subgroup)), plan.layout.lost.subgroup)
+
+    @property
+    def _arm(self) -> IntArray:
+        return self.sample.treated.astype(int)
+
+    def _predicted_totals(self, plan: Plan, outcome: FloatArray) -> FloatArray:
+        """Those of (x - x̄) β̂, for the x̄ of each stratum and subgroup."""
+        if not plan.adjustment.kept.any():
+            return np.zeros(self._weight.shape)
+        rows = plan.layout.rows
+        outcome = rows.select(outcome)
+        adjusted = plan.adjustment.adjust(outcome)
+        at_mean = adjusted.means.ravel()[plan.layout.cells.codes]
+        return _by_subcluster(rows, outcome - at_mean - adjusted.within)
+
+    def _influence_of_strata(self, fit: BlockFit, lacking: BoolArray) -> sparse.csr_array:
+        """The strata's shares of a subgroup are estimated, which matters if their means differ.
+
+        That adds Σ_b (τ_bk - τ_k)² s_b S²_b / W_k², for S²_b the variance of the members' weight
+        in the stratum's s_b clusters. A ratio of totals has it already.
+        """
+        stratum = self.sample.strata.codes
+        if len(self.sample.strata) == 1:
+            return sparse.csr_array((fit.means.size, len(stratum)))
+        strata = fit.strata
+        deviation = np.zeros((*fit.means.shape, len(self.sample.strata)))  # μ_bk - μ_k, in each arm
+        deviation[strata.subgroup, :, strata.block] = strata.means - fit.means[strata.subgroup]
+        deviation[lacking] = 0
+        in_share = divide(self._influence(self._weight), fit.weight[:, None])
+        influence = deviation[..., stratum] * in_share[:, None]
+        return sparse.csr_array(influence.reshape(-1, len(stratum)))
+
+    def _ratios(
+        self, sums: FloatArray, lacking: BoolArray, adjustment: WholeAdjustment | None
+    ) -> list[RatioOfTotals]:
+        assert self._rows.weights is not None
+        shares = divide(self._weight, self.expansion)
+        squares = divide(_by_subcluster(self._rows, self._rows.weights), self.expansion**2)
+        means = divide(sums, self._weight)
+        ratios = [
+            ratio_of_totals(Members(shares[k], squares[k], means[k]), self.whole_plan, self._arm)
+            for k in np.flatnonzero(lacking)
+        ]
+        if adjustment is None:
+            return ratios
+        return [ratio.inflated(adjustment.inflation, adjustment.cluster_level) for ratio in ratios]
+
+    def _with_ratios(
+        self, fit: BlockFit, lacking: BoolArray, ratios: list[RatioOfTotals], outcome: FloatArray
+    ) -> BlockFit:
+        """The fit, with those subgroups' means in place of the regression's."""
+        means, df, unknown = fit.means.copy(), fit.df.copy(), fit.unknown.copy()
+        means[lacking] = [ratio.means for ratio in ratios]
+        df[lacking] = np.reshape([ratio.effect_df for ratio in ratios], (-1, 1, 1))
+        unknown[lacking] = [ratio.unknown for ratio in ratios]
+        row = np.arange(means.size).reshape(means.shape)
+        row[lacking] = means.size + np.arange(2 * len(ratios)).reshape(-1, 2)
+        influence = sparse.vstack([fit.influence, *(ratio.influence for ratio in ratios)], "csr")
+        rows = self._rows
+        cell = 2 * rows.select(self.subgroup.codes).astype(int) + rows.arm
+        events = Events.of(
+            rows.select(outcome), lambda flags: totals(cell, flags, means.size).reshape(-1, 2)
+        )
+        return replace(
+            fit,
+            means=means,
+            weight=np.where(lacking, self._weight.sum(axis=1), fit.weight),
+            df=df,
+            unknown=unknown,
+            influence=influence[row.ravel()],
+            events=events,
+            outside=lacking,
+        )
+
+    def _check(self, plan: Plan, fit: BlockFit, notes: Notes) -> None:
+        labels = self.subgroup.levels
+        checks.note_ratios_of_totals(labels[fit.outside], notes)
+        if fit.small_sample is not None:
+            checks.note_small_sample(labels[fit.small_sample.subgroups], notes)
+        check = BlockChecks(plan, DESIGN_BASED, labels.tolist(), notes)
+        check.note_empty_subgroups(fit)
+        if not fit.outside.all():
+            check.note_small_strata()
+            check.note_unidentified(self.covariates.names)
+            check.note_fallbacks(fit)
+        check.note_too_few_units(fit)
+
+
+def _fit_with_enough_coverage(plan: Plan, outcome: FloatArray, lacking: BoolArray) -> BlockFit:
+    """The design alone decides which subgroups take the small-sample variance."""
+    corrected = small_sample_subgroups(plan, DESIGN_BASED) & ~lacking
+    (fit,) = fit_blocks(plan, DESIGN_BASED, [outcome], corrected)
+    narrow = expected_coverage(plan, DESIGN_BASED, fit, means=True) < _ENOUGH_COVERAGE
+    if (narrow & ~lacking & ~corrected).any():
+        (fit,) = fit_blocks(plan, DESIGN_BASED, [outcome], corrected | (narrow & ~lacking))
+    return fit
+
+
+def _by_subcluster(rows: TrialRows, values: FloatArray | float) -> FloatArray:
+    """Weighted totals, (subgroups, clusters)."""
+    assert rows.subgroup is not None and rows.cluster is not None and rows.weights is not None
+    codes = np.multiply(rows.subgroup, rows.clusters, dtype=int) + rows.cluster
+    sums = totals(codes, rows.weights * values, rows.subgroups * rows.clusters)
+    return sums.reshape(rows.subgroups, rows.clusters)

@@ -14,7 +14,8 @@ from clusterfx.blocks.covariates import (
     note_adjustment,
     note_too_many_covariates,
 )
-from clusterfx.blocks.estimate import fit_blocks
+from clusterfx.blocks.coverage import expected_coverage
+from clusterfx.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import pooled_estimates
 from clusterfx.blocks.redraws import Redraws
@@ -25,14 +26,16 @@ from clusterfx.designs.cre_pps.estimators import ESTIMATORS, ClusterMeans, Clust
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import SourcePopulation, expansion_weights
 from clusterfx.designs.cre_pps.sample import Respondents, Sampled
-from clusterfx.designs.cre_pps.subgroups import fit_sampled_subgroups
+from clusterfx.designs.cre_pps.sampling_error import SamplingError, influence_on_totals
+from clusterfx.designs.cre_pps.subgroups import SampledSubgroups, WholeAdjustment
 from clusterfx.designs.cre_pps.syg import SenYatesGrundy
-from clusterfx.designs.cre_pps.variance import SampledUncertainty, neyman, sen_yates_grundy
+from clusterfx.designs.cre_pps.uncertainty import SampledUncertainty
+from clusterfx.designs.cre_pps.variance import EFFECT, WholeVariance, neyman, sen_yates_grundy
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import WHOLE_SAMPLE_ROWS, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
-from clusterfx.numerics.regression import Cells
+from clusterfx.numerics.regression import Cells, residuals
 from clusterfx.protocol import (
     EffectToTest,
     Estimates,
@@ -92,47 +95,73 @@ class SampledTrial(Trial):
         notes = Notes()
         checks.note_weak_estimator(self.design, sample.size, sample.treated, notes)
         adjusted = outcome
+        adjustment = None
+        by_covariates = np.zeros((1, len(sample.labels)))
         if self.covariates.names:
-            covariates = self._fit_covariates(outcome)
-            note_adjustment(self.covariates.names, covariates, notes)
-            at_mean, variance_at_mean = self._mean_prediction(covariates.predicted)
-            adjusted = outcome - covariates.predicted + at_mean
+            adjustment = self._adjust(outcome, notes)
+            at_mean, by_covariates = self._mean_prediction(adjustment.predicted)
+            adjusted = outcome - adjustment.predicted + at_mean
         means, within_variance = self.people.mean_and_variance(adjusted, sample.size)
+        whole, variance = self._fit_whole(means, within_variance, adjustment, notes)
+        whole = replace(whole, events=Events.of(outcome, self._count_by_arm))
+
+        subgroups = None
+        cluster_means = np.where(self.usable, means, np.nan)[None]
+        if self.subgroup:
+            expansion = self.expansion
+            subgroups = SampledSubgroups(
+                self.subgroup,
+                sample,
+                self.people,
+                self.covariates,
+                expansion,
+                self._plan(expansion),
+            ).fit(outcome, adjustment, notes)
+            cluster_means = np.vstack([cluster_means, subgroups.cluster_means])
+        sampling_error = SamplingError.of_covariates(by_covariates)
+        uncertainty = SampledUncertainty(whole, variance, sampling_error, subgroups)
+        of_subgroups = subgroups.fit if subgroups else None
+        return SampledEstimates(
+            **vars(pooled_estimates(whole, of_subgroups, uncertainty, notes)),
+            cluster_means=cluster_means,
+            within_variance=within_variance,
+            variance_name=variance.name,
+        )
+
+    def _fit_whole(
+        self,
+        means: FloatArray,
+        within_variance: FloatArray,
+        adjustment: WholeAdjustment | None,
+        notes: Notes,
+    ) -> tuple[BlockFit, WholeVariance]:
+        """From the clusters' means."""
         clusters = self._cluster_values(means)
         checks.note_estimated_theta(clusters, notes)
-
         plan = self._plan(clusters.weights)
         (whole,) = fit_blocks(plan, DESIGN_BASED, [clusters.values])
-        whole = replace(whole, events=Events.of(outcome, self._count_by_arm))
         check = BlockChecks(plan, DESIGN_BASED, WHOLE_SAMPLE, notes)
         check.note_small_strata()
         check.note_fallbacks(whole)
         variance = neyman(whole)
         if self.design.variance == "syg":
-            syg = SenYatesGrundy(self.design, sample, self.population, means, within_variance)
+            syg = SenYatesGrundy(self.design, self.sample, self.population, means, within_variance)
             variance = sen_yates_grundy(whole, variance, syg, self.usable, notes)
-        if self.covariates.names:
-            df = how_many(self.usable) - 2 * len(sample.strata)
-            inflation = cluster_level_inflation(df, covariates.cluster_level)
-            note_too_many_covariates(inflation, WHOLE_SAMPLE_ROWS, notes)
-            variance = variance.adjusted(variance_at_mean, inflation, covariates.cluster_level)
-        check.note_intervals(whole, checks.NO_BETTER_VARIANCE)
+        if adjustment is not None:
+            variance = variance.inflated(adjustment.inflation, adjustment.cluster_level)
+        if check.note_too_few_units(whole).all():
+            check.note_few_df(variance.df[[EFFECT]])
+            (coverage,) = expected_coverage(plan, DESIGN_BASED, whole, welch=True)
+            checks.note_unequal_clusters(coverage, notes)
+        return whole, variance
 
-        subgroups = None
-        cluster_means = np.where(self.usable, means, np.nan)[None]
-        if self.subgroup:
-            weights = self.sampling_weights()
-            subgroups, member_means = fit_sampled_subgroups(
-                outcome, self.subgroup, sample, self.people, self.covariates, weights, notes
-            )
-            cluster_means = np.vstack([cluster_means, member_means])
-        uncertainty = SampledUncertainty(whole, subgroups, variance)
-        return SampledEstimates(
-            **vars(pooled_estimates(whole, subgroups, uncertainty, notes)),
-            cluster_means=cluster_means,
-            within_variance=within_variance,
-            variance_name=variance.name,
-        )
+    def _adjust(self, outcome: FloatArray, notes: Notes) -> WholeAdjustment:
+        covariates = self._fit_covariates(outcome)
+        note_adjustment(self.covariates.names, covariates, notes)
+        df = how_many(self.usable) - 2 * len(self.sample.strata)
+        inflation = cluster_level_inflation(df, covariates.cluster_level)
+        note_too_many_covariates(inflation, WHOLE_SAMPLE_ROWS, notes)
+        return WholeAdjustment(covariates.predicted, inflation, covariates.cluster_level)
 
     def _fit_covariates(self, outcome: FloatArray) -> CovariateFit:
         """With an intercept for each stratum and arm, and each cluster weighted equally."""
@@ -141,19 +170,19 @@ class SampledTrial(Trial):
         cells = Cells.of(self.sample.cell[cluster], count, 1 / self.people.answered[cluster])
         stratum, treated = np.divmod(np.arange(count), 2)
         randomized = treated[None].astype(float)
-        return fit_covariates(outcome, self.covariates, cells, cluster, randomized, stratum)
+        return fit_covariates(
+            outcome, self.covariates, cells, cluster, randomized, stratum, whole_clusters=True
+        )
 
-    def _mean_prediction(self, predicted: FloatArray) -> tuple[FloatArray, float]:
-        """x̄ β̂ of each person's stratum, and the variance of the population's, as x̄ is estimated."""
-        sample = self.sample
+    def _mean_prediction(self, predicted: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """x̄ β̂ of each person's stratum, and each cluster's influence on the population's."""
+        stratum = self.sample.strata.codes
         expansion = self.expansion
-        strata = Cells.of(sample.strata.codes, len(sample.strata), expansion)
+        strata = Cells.of(stratum, len(self.sample.strata), expansion)
         means, deviation = strata.split(self.people.mean(predicted))
-        count = sample.by_stratum(self.usable.astype(float))
-        squares = sample.by_stratum((expansion * deviation) ** 2)
-        variances = count / (count - 1) * squares / strata.total**2
-        by_person = means[sample.strata.codes][self.people.cluster]
-        return by_person, float(self.population.shares**2 @ variances)
+        terms = (self.population.shares / strata.total)[stratum] * expansion * deviation
+        influence = influence_on_totals(terms[None], self.sample, self.usable)
+        return means[stratum][self.people.cluster], influence
 
     def _cluster_values(self, means: FloatArray) -> ClusterValues:
         mean_size = self.population.mean_size
@@ -200,6 +229,16 @@ class SampledTrial(Trial):
 
     def arm_of_rows(self) -> IntArray:
         return self.sample.treated[self.people.cluster]
+
+    def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
+        """Each cluster is weighted equally. The variance is Neyman's, which is quick."""
+        cluster = self.people.cluster
+        stratum = self.sample.strata.codes[cluster]
+        strata = Cells.of(stratum, len(self.sample.strata), 1 / self.people.answered[cluster])
+        outcome, dose = residuals(np.array([self.outcome, dose]), self.covariates.values, strata)
+        design = replace(self.design, variance="neyman", joint="hajek")
+        covariates = self.covariates.without_columns()
+        return replace(self, outcome=outcome, design=design, covariates=covariates), dose
 
     def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
         estimator = ESTIMATORS[self.design.estimator]

@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from clusterfx.blocks.estimate import BlockFit
-from clusterfx.blocks.pooled import PooledUncertainty
 from clusterfx.designs.cre_pps import checks
 from clusterfx.designs.cre_pps.syg import SenYatesGrundy
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, rows_by_code
+from clusterfx.numerics.arrays import BoolArray, FloatArray, rows_by_code
 from clusterfx.numerics.regression import welch
-from clusterfx.protocol import TREATED, UNTREATED, Contrasts
-from clusterfx.protocol.uncertainty import entry_counts, involves
+from clusterfx.protocol import TREATED, UNTREATED
 
 EFFECT = 2
 """Arrays of three are for the untreated mean, the treated mean and, here, their difference."""
@@ -38,19 +36,13 @@ class WholeVariance:
         chosen = weights[used] @ self.chosen[used]
         return float(chosen if chosen >= 0 else np.maximum(weights[used] @ self.neyman[used], 0))
 
-    def adjusted(self, common: float, inflation: float, cluster_level: int) -> "WholeVariance":
-        """After covariates. The variance of x̄ β̂ is `common` to both means.
-
-        It cancels in the effect, which pays for the cluster-level covariates by the `inflation`,
-        and by as many df.
-        """
-        factor = np.array([1, 1, inflation])
-        added = np.array([common, common, 0])
+    def inflated(self, inflation: float, cluster_level: int) -> "WholeVariance":
+        """After so many cluster-level covariates. The effect loses as many df, and a mean half."""
         return replace(
             self,
-            chosen=self.chosen * factor + added,
-            neyman=self.neyman * factor + added,
-            df=np.maximum(self.df - [0, 0, cluster_level], 1),
+            chosen=self.chosen * inflation,
+            neyman=self.neyman * inflation,
+            df=np.maximum(self.df - cluster_level * np.array([0.5, 0.5, 1]), 1),
         )
 
 
@@ -60,7 +52,7 @@ def neyman(fit: BlockFit) -> WholeVariance:
     For those, each arm of a larger stratum is one term, and all the small strata are another.
     """
     strata = fit.strata
-    variances = _design_based(fit)
+    variances = design_based(fit)
     large_terms = _large_strata_terms(fit)
     large_df = (strata.units - 1)[~strata.small]
     small_df = fit.df[0, UNTREATED, TREATED] - large_df.sum()
@@ -95,7 +87,7 @@ def sen_yates_grundy(
     return replace(plain, name=f"syg, with {joint} joint probabilities", chosen=chosen)
 
 
-def _design_based(fit: BlockFit) -> FloatArray:
+def design_based(fit: BlockFit) -> FloatArray:
     untreated, treated = np.where(fit.unknown.T, np.nan, fit.influence.toarray())
     return np.array([(row**2).sum() for row in (untreated, treated, treated - untreated)])
 
@@ -105,38 +97,3 @@ def _large_strata_terms(fit: BlockFit) -> FloatArray:
     strata = fit.strata
     share = strata.weight / fit.weight[0]
     return (share[:, None] ** 2 * strata.variance)[~strata.small]
-
-
-class SampledUncertainty(PooledUncertainty):
-    """The whole sample has its own variances. Jointly, it is scaled to that of its effect."""
-
-    def __init__(
-        self, whole: BlockFit, subgroups: BlockFit | None, variance: WholeVariance
-    ) -> None:
-        ratio = divide(variance.chosen[EFFECT], _design_based(whole)[EFFECT], 1.0)
-        df = np.full((1, 2, 2), variance.df[EFFECT])
-        super().__init__(
-            replace(whole, influence=whole.influence * np.sqrt(ratio), df=df), subgroups
-        )
-        self._whole = variance
-
-    def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
-        variance = super().variance(contrasts)
-        rows = _whole_sample_rows(contrasts)
-        weights = contrasts[rows].toarray()
-        variance[rows] = [self._whole.of(row[UNTREATED], row[TREATED]) for row in weights]
-        return variance
-
-    def df(self, contrasts: Contrasts) -> FloatArray:
-        df = super().df(contrasts)
-        rows = _whole_sample_rows(contrasts)
-        means = rows[entry_counts(contrasts)[rows] == 1]
-        arm = contrasts.indices[contrasts.indptr[means]]
-        df[means] = self._whole.df[arm]
-        return df
-
-
-def _whole_sample_rows(contrasts: Contrasts) -> IntArray:
-    """Those that involve only the first two means."""
-    of_subgroups = np.arange(contrasts.shape[1]) > TREATED
-    return np.flatnonzero(~involves(contrasts, of_subgroups))

@@ -193,9 +193,13 @@ def test_covariates_add_their_means_variance_to_the_arms_alone():
     )
     np.testing.assert_allclose([found.params, found.bse], [plain.params, plain.bse])
     np.testing.assert_allclose(found.means().estimate, plain.means().estimate)
-    np.testing.assert_allclose(
-        found.means().std_error ** 2, plain.means().std_error ** 2 + typical.sem() ** 2
-    )
+    clusters = data.assign(e=data.y - slope * data.x).groupby("c")[["t", "e"]].mean()
+    count = len(clusters)
+    by_centre = (typical - typical.mean()) / np.sqrt(count * (count - 1))
+    for t, arm in clusters.groupby("t")["e"]:
+        by_residual = (arm - arm.mean()) / np.sqrt(len(arm) * (len(arm) - 1))
+        expected = np.linalg.norm(by_centre.add(by_residual, fill_value=0))
+        assert found.means().std_error[t] == pytest.approx(expected)
 
 
 def test_subgroups_are_a_weighted_blocked_trial_with_estimated_shares():

@@ -59,7 +59,17 @@ def test_covariates_are_centred_in_each_stratum_and_cluster_level_ones_cost_df()
     of_centre = shares**2 @ strata.sem() ** 2
     estimate, variance, df = rows_of(fit(data.assign(y=adjusted), frame))
     inflation = 15 * 14 / (14 * 13)
-    expected = [estimate, variance * [1, 1, inflation] + [of_centre, of_centre, 0], df - [0, 0, 1]]
+    clusters = data.assign(e=adjusted).groupby("g")[["b", "t", "e", "predicted"]].mean()
+
+    def influence(column, cells):
+        own = clusters.groupby(cells)[column]
+        count = own.transform("size")
+        deviation = clusters[column] - own.transform("mean")
+        return clusters["b"].map(shares) * deviation / np.sqrt(count * (count - 1))
+
+    products = influence("e", ["b", "t"]) * influence("predicted", "b") * np.sqrt(inflation)
+    added = of_centre + 2 * products.groupby(clusters["t"]).sum()
+    expected = [estimate, variance * inflation + [*added, 0], df - [0.5, 0.5, 1]]
     np.testing.assert_allclose(rows_of(fit(data, frame, "y ~ t | g + x + c")), expected)
 
 
