@@ -85,6 +85,14 @@ class Note:
     about: tuple[About, ...] = (EVERY_ROW,)
     remedy: Mapping[str, object] = field(default_factory=dict)
 
+    @property
+    def names_coverages(self) -> bool:
+        """Whether it is about some coverages or arms only."""
+        return all(rows.coverages is not None for rows in self.about)
+
+    def holds_at(self, coverages: set[Hashable]) -> bool:
+        return any(rows.coverages is None or coverages & {*rows.coverages} for rows in self.about)
+
     def concerns(self, row: Mapping[str, Hashable]) -> bool:
         """Whether it is about a row of `effects()`, which is given by its key columns."""
         subgroup = row["subgroup"] if row["subgroup"] == row["subgroup"] else None  # NaN: everyone
@@ -174,11 +182,13 @@ def warn(notes: Iterable[Note]) -> None:
     if (reporting := _innermost.get()) is not None:
         reporting.warnings.extend(notes)
         return
-    texts: dict[Kind, list[str]] = {}
+    by_kind: dict[Kind, list[Note]] = {}
     for note in notes:
-        texts.setdefault(note.kind, []).append(note.text)
-    for kind, own in texts.items():
-        warnings.warn(" ".join(own), kind.value, stacklevel=_users_level())
+        by_kind.setdefault(note.kind, []).append(note)
+    for kind, own in by_kind.items():
+        warning = kind.value(" ".join(note.text for note in own))
+        warning._notes = own  # for the coverage atlas
+        warnings.warn(warning, stacklevel=_users_level())
 
 
 def _users_level() -> int:

@@ -1,11 +1,14 @@
 """Simultaneous bands: intervals that hold at every point of a curve at once."""
 
+import functools
+
 import numpy as np
 
 from clusterfx.inference.contrasts import correlation
 from clusterfx.numerics.arrays import FloatArray, chunks
 
 _DRAWS = 100_000
+_KEPT_ROWS = 6  # of draws, which are enough for most curves
 
 
 def band_critical_value(covariance: FloatArray, df: float, level: float) -> float:
@@ -14,12 +17,24 @@ def band_critical_value(covariance: FloatArray, df: float, level: float) -> floa
     Z is normal with the estimates' correlations, so the ratios are multivariate t.
     """
     root = _correlation_root(covariance)
-    normals = np.random.default_rng(0).standard_normal((root.shape[1], _DRAWS))
+    normals = _normals(root.shape[1])
     parts = chunks(_DRAWS, len(root))
     largest = np.concatenate([np.abs(root @ normals[:, part]).max(axis=0) for part in parts])
     if np.isfinite(df):
         largest /= np.sqrt(np.random.default_rng(1).chisquare(df, _DRAWS) / df)
     return float(np.quantile(largest, level))
+
+
+def _normals(rows: int) -> FloatArray:
+    """Fewer rows are the first of more."""
+    if rows <= _KEPT_ROWS:
+        return _kept_normals()[:rows]
+    return np.random.default_rng(0).standard_normal((rows, _DRAWS))
+
+
+@functools.cache
+def _kept_normals() -> FloatArray:
+    return np.random.default_rng(0).standard_normal((_KEPT_ROWS, _DRAWS))
 
 
 def _correlation_root(covariance: FloatArray) -> FloatArray:

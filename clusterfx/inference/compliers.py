@@ -12,6 +12,7 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.protocol import Contrasts, Estimates, JointEstimates
 
 WEAK_F = 10
+_SIGNIFICANT = 0.05
 
 
 def with_compliers(means: Estimates, joint: JointEstimates, pairs: MeanPairs) -> Estimates:
@@ -44,33 +45,45 @@ def with_compliers(means: Estimates, joint: JointEstimates, pairs: MeanPairs) ->
 
 @dataclass(frozen=True)
 class Fieller:
-    """For each complier effect. The p-value is that of the effect on y."""
+    """For each complier effect."""
 
     low: FloatArray
     high: FloatArray
     p_value: FloatArray
+    least_p_value: FloatArray  # that the first stage allows any test of the effect
     unbounded: BoolArray
     weak: BoolArray  # bounded, but with a first-stage F under `WEAK_F`
 
 
 def fieller(
-    joint: JointEstimates, pairs: MeanPairs, critical: FloatArray, df: FloatArray
+    joint: JointEstimates,
+    pairs: MeanPairs,
+    critical: FloatArray,
+    df: FloatArray,
+    null: FloatArray | float = 0.0,
 ) -> Fieller:
     """Every θ with (effect(y) - θ effect(d))² ≤ t² Var effect(y - θd), for the critical value t.
 
     That is a θ² - 2b θ + c ≤ 0, which is bounded only if a > 0: if the effect on d is significant.
+
+    The p-value is that of the effect on y - null · d. But an unbounded interval excludes nothing,
+    so where the effect on d is not significant, the p-value is no smaller than that effect's.
     """
-    estimates, covariance = joint.effects(_offers(joint, pairs))
+    estimates, covariance = effects = joint.effects(_offers(joint, pairs))
     on_outcome, on_uptake = estimates.T
     a = on_uptake**2 - critical**2 * covariance[:, 1, 1]
     b = on_outcome * on_uptake - critical**2 * covariance[:, 0, 1]
     c = on_outcome**2 - critical**2 * covariance[:, 0, 0]
     root = np.sqrt(np.maximum(b**2 - a * c, 0))
     unbounded = a <= 0
+    at_null = t_values(on_outcome - null * on_uptake, np.sqrt(effects.variance([1, -null])))
+    of_first_stage = p_values(t_values(on_uptake, np.sqrt(covariance[:, 1, 1])), df)
+    least_p_value = np.where(unbounded | (of_first_stage >= _SIGNIFICANT), of_first_stage, 0)
     return Fieller(
         low=np.where(unbounded, -np.inf, divide(b - root, a, np.nan)),
         high=np.where(unbounded, np.inf, divide(b + root, a, np.nan)),
-        p_value=p_values(t_values(on_outcome, np.sqrt(covariance[:, 0, 0])), df),
+        p_value=np.maximum(p_values(at_null, df), least_p_value),
+        least_p_value=least_p_value,
         unbounded=unbounded,
         weak=(a > 0) & (on_uptake**2 < WEAK_F * covariance[:, 1, 1]),
     )

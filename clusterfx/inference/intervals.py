@@ -40,6 +40,11 @@ def p_values(statistic: FloatArray, df: FloatArray) -> FloatArray:
     return 2 * np.where(np.isinf(df), special.ndtr(distance), special.stdtr(df, distance))
 
 
+def t_of_p_value(p_value: FloatArray, df: FloatArray) -> FloatArray:
+    """The |t| that has this two-sided p-value."""
+    return -special.stdtrit(df, p_value / 2)
+
+
 def t_intervals(
     estimate: FloatArray,
     error: FloatArray,

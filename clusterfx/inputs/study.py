@@ -9,16 +9,17 @@ import numpy as np
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, as_list, check_choice, check_text, listing, show
 from clusterfx.inputs.arms import read_arms, too_many_arms
-from clusterfx.inputs.binary import note_labelled_outcome, read_binary, read_treatment
+from clusterfx.inputs.binary import note_labelled_outcome, read_treatment
 from clusterfx.inputs.data.labels import LabelArray, Labels, combine, to_labels
 from clusterfx.inputs.data.missing import MODES, Roles, rows_to_keep
-from clusterfx.inputs.data.table import Table, to_numbers
+from clusterfx.inputs.data.table import to_numbers
 from clusterfx.inputs.formula.expressions import PEERS_OF_TREATMENT, Scope
 from clusterfx.inputs.formula.factors import evaluate_column
 from clusterfx.inputs.formula.grammar import Formula, interaction_error, parse_formula
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
 from clusterfx.inputs.formula.terms import Terms, parse_terms
 from clusterfx.inputs.opening import open_table
+from clusterfx.inputs.uptake import note_blank_uptake, read_uptake
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many
 
@@ -110,6 +111,7 @@ class Study:
     request: Request
     rows: BoolArray
     outcome: FloatArray
+    outcome_range: tuple[float, float]
     treated: BoolArray
     group: Labels
     subgroup: Labels | None
@@ -178,7 +180,7 @@ def prepare(
     )
     rows = rows_to_keep(table, roles, request.missing, randomized, notes)
     subgroup = _subgroups(request, rows)
-    outcome = _outcome(request, rows)
+    outcome, extremes = _outcome(request, rows)
     arms = None
     if request.control is None:
         treated = read_treatment(request.treatment, table, rows)
@@ -189,8 +191,11 @@ def prepare(
             raise too_many_arms(arms)
     taken = None
     if uptake is not None:
-        taken = _uptake(uptake, table, rows)
-        outcome = np.where(np.isnan(taken)[rows], np.nan, outcome)
+        taken = read_uptake(uptake, table, rows)
+        blank = np.isnan(taken)[rows]
+        answered = ~np.isnan(outcome)
+        note_blank_uptake(uptake, blank[answered], treated[answered], notes)
+        outcome = np.where(blank, np.nan, outcome)
     answered = treated[~np.isnan(outcome)]
     if answered.all() or not answered.any():
         raise ClusterfxError(
@@ -198,7 +203,7 @@ def prepare(
             f"{'untreated' if answered.all() else 'treated'}, so there is nothing to compare."
         )
     groups = _groups(request, rows)
-    study = Study(request, rows, outcome, treated, groups, subgroup, notes, arms, taken)
+    study = Study(request, rows, outcome, extremes, treated, groups, subgroup, notes, arms, taken)
     study.set_peers(study.group)
     return study
 
@@ -215,16 +220,8 @@ def _uptake_column(request: Request, name: str | None) -> list[str]:
     return [name]
 
 
-def _uptake(name: str, table: Table, rows: BoolArray) -> FloatArray:
-    """For all the table's rows: 0 or 1, or NaN where it is missing or the row isn't kept."""
-    known = rows & ~table.gaps([name])
-    if not known.any():
-        raise ClusterfxError(f"uptake={name!r} is missing in every row.")
-    taken = read_binary(table.values(name, known), name, name, table, "uptake")
-    return _with_gaps(taken.astype(float), known, np.ones_like(rows), np.nan)
-
-
-def _outcome(request: Request, rows: BoolArray) -> FloatArray:
+def _outcome(request: Request, rows: BoolArray) -> tuple[FloatArray, tuple[float, float]]:
+    """Its values, and the least and the greatest of them."""
     atom = request.outcome
     table = request.table
     known = rows & ~table.gaps(atom.reads)
@@ -235,9 +232,10 @@ def _outcome(request: Request, rows: BoolArray) -> FloatArray:
         column = table.as_number(name, column)
         note_labelled_outcome(name, column, table)
     values = to_numbers(column, f"The outcome {atom.text!r}", known)
-    if max(values.max(), -values.min()) > 1e140:
+    least, greatest = float(values.min()), float(values.max())
+    if max(greatest, -least) > 1e140:
         raise ClusterfxError(f"The outcome {atom.text!r} is too large to square. Rescale it.")
-    return _with_gaps(values, known, rows, np.nan)
+    return _with_gaps(values, known, rows, np.nan), (least, greatest)
 
 
 def _with_gaps(

@@ -23,6 +23,7 @@ from clusterfx.protocol.estimates import (
     Coverages,
     Estimates,
     Events,
+    LargeSample,
 )
 from clusterfx.protocol.joint import JointByInfluence, JointEffects, JointEstimates, JointMeans
 from clusterfx.protocol.models import HeldOutLoss, ModelFit
@@ -59,6 +60,7 @@ __all__ = [
     "JointEffects",
     "JointEstimates",
     "JointMeans",
+    "LargeSample",
     "ModelFit",
     "Randomization",
     "Reanalysis",

@@ -51,6 +51,7 @@ class Analysis(ABC):
         self.notes = study.notes
         self.covariates = covariates
         self.nobs = nobs
+        self.outcome_range = study.outcome_range
         self.by = study.subgroup.name if study.subgroup else None
         self.subgroups = study.populations()
         self.arm_labels = None if study.arms is None else study.arms.levels.tolist()

@@ -1,6 +1,6 @@
 """Mean outcomes, labelled by outcome, population, arm and coverage."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -45,6 +45,14 @@ class Events(NamedTuple):
         return cls(nonzero, np.where(nonzero < zero, nonzero, np.inf))
 
 
+class LargeSample(NamedTuple):
+    """For a variance that holds only with many clusters."""
+
+    shortfall: FloatArray  # for each mean, the clusters that its interval needs over those it has
+    advice: str
+    remedy: Mapping[str, object]
+
+
 @dataclass(frozen=True)
 class Estimates:
     """`values` is shaped (outcomes, populations, arms, coverages), and contrasts see it flattened.
@@ -62,6 +70,7 @@ class Estimates:
     notes: Notes = field(default_factory=Notes)
     defined: BoolArray | bool = True
     events: Events | None = None  # of any shape that broadcasts
+    large_sample: LargeSample | None = None
 
     def __post_init__(self) -> None:
         """A mean of no events is 0, whatever rounding says."""

@@ -63,6 +63,7 @@ def bootstrap(
     level = fit._level_or_default(level)
     if not isinstance(tables.analysis, Resamplable):
         raise lacks(tables.analysis, "Bootstrap intervals", "observational studies")
+    tables.require_effects("resample")
     resample = tables.analysis.resampler()
     chosen = Scale(scale, per)
     work = functools.partial(_replicate, resample, tables.grid, tables.shown.pairs, chosen.link)

@@ -7,6 +7,7 @@ from clusterfx.errors import check_share
 from clusterfx.inference.contrasts import correlation
 from clusterfx.inference.intervals import t_values
 from clusterfx.notes import Notes, warn
+from clusterfx.results.compliers import with_complier_statistics
 from clusterfx.results.keys import row_names
 from clusterfx.results.scales import DIFFERENCE, Scale
 from clusterfx.results.tables import Tables, require_moderate_covariance
@@ -54,7 +55,7 @@ class StatsmodelsAttributes:
 
     @property
     def tvalues(self) -> pd.Series:
-        """`params` over `bse`.
+        """`params` over `bse`; for a complier effect, the t that has its p-value.
 
         Examples
         --------
@@ -65,7 +66,7 @@ class StatsmodelsAttributes:
         """
         table = self._shown()
         statistics = t_values(table["estimate"].to_numpy(), table["std_error"].to_numpy())
-        return pd.Series(statistics, table.index)
+        return pd.Series(with_complier_statistics(table, statistics), table.index)
 
     @property
     def pvalues(self) -> pd.Series:

@@ -9,11 +9,11 @@ from clusterfx.inference.compliers import WEAK_F, Fieller
 from clusterfx.inference.contrasts import rounding_error
 from clusterfx.notes import About, Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray
-from clusterfx.protocol import Estimates
+from clusterfx.protocol import Analysis, Contrasts, Estimates
 from clusterfx.results.rows import EffectRows
 from clusterfx.results.scales import Scale
 
-FEW_EVENTS = 10
+FEW_EVENTS = 5
 
 
 def note_zero_errors(
@@ -64,6 +64,16 @@ def note_no_ratio(means: Estimates, rows: EffectRows, scale: Scale, notes: Notes
     )
 
 
+def require_odds(analysis: Analysis) -> None:
+    least, greatest = analysis.outcome_range
+    if least < 0 or greatest > 1:
+        raise ClusterfxError(
+            f"An odds ratio needs an outcome between 0 and 1, but {analysis.formula.outcome!r} "
+            f'runs from {least:g} to {greatest:g}. Use scale="ratio" for the ratio of its means, '
+            "or make it a 0/1 outcome."
+        )
+
+
 def note_compliers_left_out(rows: EffectRows, notes: Notes) -> None:
     notes.add(
         Kind.DESIGN,
@@ -80,7 +90,7 @@ def note_weak_first_stage(rows: EffectRows, intervals: Fieller, notes: Notes) ->
         notes.add(
             Kind.SUPPORT,
             f"The offer has no significant effect on uptake for {unbounded.in_words()}. "
-            "With so weak a first stage, the interval is unbounded.",
+            "With so weak a first stage, the interval is unbounded, and no test is significant.",
             urgent=True,
             about=unbounded.about(),
         )
@@ -110,6 +120,24 @@ def note_untestable(texts: Sequence[str], lacking: BoolArray, cause: str, notes:
     if lacking.any():
         named = listing(np.array(texts)[lacking], 3)
         notes.add(Kind.SUPPORT, f"There is no test of {named}: {cause}.", urgent=True)
+
+
+def note_large_sample_test(
+    means: Estimates, contrasts: Contrasts, hypotheses: float, notes: Notes
+) -> None:
+    """A test of q hypotheses needs about (q + 1)/2 times the clusters that an interval does."""
+    if means.large_sample is None:
+        return
+    shortfall, advice, remedy = means.large_sample
+    if shortfall.ravel()[contrasts.indices].max() * (hypotheses + 1) / 2 > 1:
+        what = "test" if hypotheses == 1 else f"test of {hypotheses} hypotheses at once"
+        notes.add(
+            Kind.INTERVAL,
+            f"The clusters are too few for a large-sample {what}, so its p-value is likely too "
+            f"small. {advice}",
+            urgent=True,
+            remedy=remedy,
+        )
 
 
 def note_no_joint_test(notes: Notes) -> None:

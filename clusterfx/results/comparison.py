@@ -221,10 +221,11 @@ def compare(
     if reference is not None:
         attrs["reference"] = reference
     outcomes = dict.fromkeys(tables.analysis.formula.outcome for tables in by_name.values())
+    texts = {name: fit._notes_at(alpha, reference) for name, fit in fits.items()}
     comparison.attrs = attrs | {
         "level": level,
         "outcome": " and ".join(outcomes),
-        "notes": [f"{name}: {note}" for name, fit in fits.items() for note in fit.notes],
+        "notes": [f"{name}: {note}" for name, own in texts.items() for note in own],
     }
     return comparison
 

@@ -15,7 +15,7 @@ from clusterfx.results.attributes import StatsmodelsAttributes
 from clusterfx.results.diagnostics import Diagnostics
 from clusterfx.results.display.render import Report
 from clusterfx.results.display.report import at_a_glance, fit_report
-from clusterfx.results.keys import choose_effects, without_trivial
+from clusterfx.results.keys import choose_effects
 from clusterfx.results.scales import DIFFERENCE, Scale
 from clusterfx.results.tables import Tables
 
@@ -219,7 +219,7 @@ class Results(StatsmodelsAttributes, Diagnostics):
         from clusterfx.results.testing import subgroup_tests
 
         with Reporting() as notes:
-            return subgroup_tests(self._tables, notes)
+            return subgroup_tests(self._tables, self._level, notes)
 
     def t_test(self, hypothesis: ArrayLike) -> pd.DataFrame:
         """Test linear hypotheses about the effects, one at a time.
@@ -274,7 +274,7 @@ class Results(StatsmodelsAttributes, Diagnostics):
         from clusterfx.results.testing import joint_test
 
         with Reporting() as notes:
-            return joint_test(self._tables, hypotheses, notes)
+            return joint_test(self._tables, hypotheses, self._level, notes)
 
     def plot(
         self,
@@ -340,11 +340,16 @@ class Results(StatsmodelsAttributes, Diagnostics):
         reference: Hashable = None,
         level: float | None = None,
     ) -> Report:
-        """What is new at these coverages joins the fit's notes, and is no warning."""
-        notes = Notes(self._notes)
+        """What is new at these coverages is a note, and no warning."""
         level = self._level_or_default(level)
-        table = without_trivial(self._tables.effects(alpha, reference, scale, level, notes))
+        table, notes = self._tables.report(alpha, reference, scale, level, self._notes)
         return fit_report(self._tables.analysis, table, scale, level, notes.texts)
+
+    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable) -> Sequence[str]:
+        if alpha is None and reference is None:
+            return self.notes
+        _, notes = self._tables.report(alpha, reference, DIFFERENCE, self._level, self._notes)
+        return notes.texts
 
     def __repr__(self) -> str:
         analysis = self._tables.analysis

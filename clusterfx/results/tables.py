@@ -7,8 +7,8 @@ import pandas as pd
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing
-from clusterfx.inference.compliers import fieller, with_compliers
-from clusterfx.inference.intervals import Intervals, effect_intervals, mean_intervals
+from clusterfx.inference.compliers import with_compliers
+from clusterfx.inference.intervals import effect_intervals, mean_intervals
 from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.data.labels import to_labels
 from clusterfx.notes import Notes
@@ -21,12 +21,12 @@ from clusterfx.protocol import (
     Estimates,
     HasCoverages,
     HasCurves,
-    JointEstimates,
 )
 from clusterfx.results import checks
+from clusterfx.results.compliers import use_fieller
 from clusterfx.results.display.frame import tidy
 from clusterfx.results.effects import EFFECTS, effect_names
-from clusterfx.results.keys import coverage_values
+from clusterfx.results.keys import compared, coverage_values
 from clusterfx.results.rows import EffectRows, effect_rows
 from clusterfx.results.scales import DIFFERENCE, Scale
 
@@ -53,11 +53,35 @@ class Tables:
         notes = Notes(self.analysis.notes)
         self._note_lone_alpha(self.analysis.alphas, notes)
         notes.extend(self.default.notes)
-        checks.note_zero_errors(self.default, self.shown, self.shown_variance, notes)
-        checks.note_rare_events(self.default, self.shown, self.shown_variance, notes)
+        self._note_rows(self.default, self.shown, self.shown_variance, notes)
         if self.analysis.uptake is not None:
             self.shown_effects(DIFFERENCE, level, notes)
         return notes
+
+    def report(
+        self, alpha: object, reference: object, scale: Scale, level: float, of_fit: Notes
+    ) -> tuple[pd.DataFrame, Notes]:
+        """The effects for a summary, and those notes, the fit's or new, that concern them."""
+        found = Notes()
+        alphas = self.alphas(alpha, found)
+        means, rows = self._means_and_rows(alphas, reference, found)
+        rows = rows[~rows.at_reference]
+        table = self._effects(means, rows, scale, level, found, simultaneous=False)
+        if alpha is None and reference is None:
+            return table, Notes([*of_fit, *found])
+        self._note_rows(means, rows, means.uncertainty.variance(rows.pairs.contrasts()), found)
+        # What was said of the fit's own coverages and rows has now been found for these.
+        lasting = Notes(self.analysis.notes)
+        lasting.extend(note for note in self.default.notes if not note.names_coverages)
+        shown = {side for column in compared(rows.keys) for side in column} | {*alphas}
+        return table, Notes([*(note for note in lasting if note.holds_at(shown)), *found])
+
+    def require_effects(self, purpose: str) -> None:
+        if not len(self.shown):
+            raise ClusterfxError(
+                f"This fit has no effect to {purpose}: all its effects compare two coverages, and "
+                "it has one. Fit it again with several, such as alpha=[0.4, 0.6]."
+            )
 
     def coverages(self, name: str, given: object) -> Coverages:
         """Check what the user gave for the argument `name`, alpha or reference."""
@@ -106,14 +130,12 @@ class Tables:
         simultaneous: bool = False,
     ) -> pd.DataFrame:
         alphas = self.alphas(alpha, notes)
-        coverage, control = self.reference(reference)
         if simultaneous:
             advice = "A smooth curve needs under a hundred."
             limits.require_within(
                 len(alphas), limits.BAND_ALPHAS, "A band's number of alphas", advice
             )
-        means = self.means_at((*alphas, coverage), notes)
-        means, rows = self._rows(means, alphas, coverage, control)
+        means, rows = self._means_and_rows(alphas, reference, notes)
         return self._effects(means, rows, scale, level, notes, simultaneous)
 
     def shown_effects(self, scale: Scale, level: float, notes: Notes) -> pd.DataFrame:
@@ -156,6 +178,17 @@ class Tables:
         if isinstance(self.analysis, HasCurves):
             self.analysis.note_lone_alpha(alphas, notes)
 
+    @staticmethod
+    def _note_rows(means: Estimates, rows: EffectRows, variance: FloatArray, notes: Notes) -> None:
+        checks.note_zero_errors(means, rows, variance, notes)
+        checks.note_rare_events(means, rows, variance, notes)
+
+    def _means_and_rows(
+        self, alphas: Coverages, reference: object, notes: Notes
+    ) -> tuple[Estimates, EffectRows]:
+        coverage, control = self.reference(reference)
+        return self._rows(self.means_at((*alphas, coverage), notes), alphas, coverage, control)
+
     def _rows(
         self, means: Estimates, alphas: Coverages, reference: Coverage, control: int
     ) -> tuple[Estimates, EffectRows]:
@@ -178,6 +211,8 @@ class Tables:
         notes: Notes,
         simultaneous: bool,
     ) -> pd.DataFrame:
+        if scale.name == "odds_ratio":
+            checks.require_odds(self.analysis)
         if scale.is_ratio:
             if rows.complier.any():
                 checks.note_compliers_left_out(rows[rows.complier], notes)
@@ -186,7 +221,7 @@ class Tables:
         curves = rows.curves() if simultaneous else []
         intervals, critical = effect_intervals(means, rows.pairs, scale.link, level, curves)
         if self.analysis.uptake is not None and rows.complier.any():
-            _use_fieller(self.analysis.uptake.joint, rows, intervals, critical, scale.per, notes)
+            use_fieller(self.analysis.uptake.joint, rows, intervals, critical, scale.per, notes)
         table = tidy(rows.keys | vars(intervals))
         table.attrs = scale.attrs
         return table
@@ -196,21 +231,3 @@ def require_moderate_covariance(effects: int) -> None:
     what = "The number of effects taken jointly"
     advice = "Use fewer subgroups or alphas, or t_test() for the contrasts that you need."
     limits.require_within(effects, limits.JOINT_EFFECTS, what, advice)
-
-
-def _use_fieller(
-    joint: JointEstimates,
-    rows: EffectRows,
-    intervals: Intervals,
-    critical: FloatArray,
-    per: float,
-    notes: Notes,
-) -> None:
-    """Overwrite the complier rows' limits and p-values in `intervals`."""
-    known = rows.complier & ~np.isnan(intervals.estimate)
-    found = fieller(joint, rows.pairs[known], critical[known], intervals.df[known])
-    intervals.conf_low[known] = per * found.low
-    intervals.conf_high[known] = per * found.high
-    intervals.p_value[known] = found.p_value
-    checks.note_weak_first_stage(rows[known], found, notes)
-    checks.note_no_compliers(rows[rows.complier & ~known], notes)

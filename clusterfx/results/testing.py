@@ -1,7 +1,5 @@
 """The tables of a fit's tests."""
 
-from dataclasses import astuple, fields
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -16,14 +14,20 @@ from clusterfx.numerics.arrays import FloatArray, IntArray
 from clusterfx.protocol import WHOLE, Contrasts
 from clusterfx.protocol.uncertainty import entry_counts, entry_rows
 from clusterfx.results import checks
+from clusterfx.results.compliers import ComplierTests
 from clusterfx.results.display.frame import TidyTable
 from clusterfx.results.hypotheses import read_hypotheses
 from clusterfx.results.tables import Tables, require_moderate_covariance
 
-_COLUMNS = [field.name for field in fields(WaldTest)]
+_COLUMNS = ["statistic", "df_num", "df_denom", "p_value"]
+_POOLED = (
+    "The blocks are too few to estimate how this many arms covary, so their variances are pooled, "
+    "as in a two-way analysis of variance."
+)
 
 
 def t_tests(tables: Tables, given: object, level: float, notes: Notes) -> pd.DataFrame:
+    tables.require_effects("test")
     hypotheses = read_hypotheses(given, tables.shown.names())
     means = tables.default
     contrasts = _as_contrasts(tables, hypotheses.weights)
@@ -36,23 +40,30 @@ def t_tests(tables: Tables, given: object, level: float, notes: Notes) -> pd.Dat
     checks.note_untestable(hypotheses.texts, exact, "the fit leaves it no error at all", notes)
     error[exact] = np.nan
     intervals = t_intervals(estimate, error, df, level, null=hypotheses.values)
+    checks.note_large_sample_test(means, contrasts, 1, notes)
+    if compliers := _complier_tests(tables, level, notes):
+        compliers.each(hypotheses.weights, hypotheses.values, intervals)
     return TidyTable({"hypothesis": hypotheses.texts, **vars(intervals)})
 
 
-def joint_test(tables: Tables, given: object, notes: Notes) -> pd.DataFrame:
+def joint_test(tables: Tables, given: object, level: float, notes: Notes) -> pd.DataFrame:
+    tables.require_effects("test")
     rows = tables.shown
     names = rows.names()
     if given is None:
         given = np.array(names)[(rows.population == WHOLE) & ~rows.complier].tolist()
     hypotheses = read_hypotheses(given, names)
     require_moderate_covariance(len(hypotheses.values))
-    test = _wald(tables, _as_contrasts(tables, hypotheses.weights), hypotheses.values)
+    test = _wald(tables, hypotheses.weights, hypotheses.values, level, notes)
     if np.isnan(test.statistic):
         checks.note_no_joint_test(notes)
-    return TidyTable([astuple(test)], columns=_COLUMNS)
+    table = TidyTable([_numbers(test)], columns=_COLUMNS)
+    if test.pooled:
+        table.attrs["remarks"] = [_POOLED]
+    return table
 
 
-def subgroup_tests(tables: Tables, notes: Notes) -> pd.DataFrame:
+def subgroup_tests(tables: Tables, level: float, notes: Notes) -> pd.DataFrame:
     if len(tables.analysis.subgroups) < 3:
         raise ClusterfxError("test_subgroups() needs a fit with by= and two subgroups or more.")
     rows = tables.shown
@@ -67,31 +78,50 @@ def subgroup_tests(tables: Tables, notes: Notes) -> pd.DataFrame:
         if not in_subgroups.any():
             continue
         checks.note_subgroups_left_out(rows[in_subgroups & ~known], notes)
-        test = _test_equal(tables, contrasts, np.flatnonzero(in_subgroups & known))
+        test = _test_equal(tables, np.flatnonzero(in_subgroups & known), level, notes)
         if np.isnan(test.statistic):
             checks.note_no_subgroup_test(rows[in_subgroups], notes)
-        records.append((*(rows.keys[name][whole] for name in keys), *astuple(test)))
+        records.append((*(rows.keys[name][whole] for name in keys), *_numbers(test)))
     return TidyTable(records, columns=[*keys, *_COLUMNS])
 
 
-def _test_equal(tables: Tables, contrasts: Contrasts, rows: IntArray) -> WaldTest:
+def _test_equal(tables: Tables, rows: IntArray, level: float, notes: Notes) -> WaldTest:
     """That these shown effects are equal."""
     if len(rows) < 2:
         return WaldTest.missing(0)
     # Differences from the most precise are well conditioned.
     base = rows[tables.shown_variance[rows].argmin()]
     others = rows[rows != base]
-    differences = contrasts[others] - contrasts[np.full(len(others), base)]
-    return _wald(tables, differences, np.zeros(len(others)))
+    weights = np.zeros((len(others), len(tables.shown)))
+    weights[np.arange(len(others)), others] = 1
+    weights[:, base] = -1
+    return _wald(tables, weights, np.zeros(len(others)), level, notes)
 
 
-def _wald(tables: Tables, contrasts: Contrasts, values: FloatArray) -> WaldTest:
+def _wald(
+    tables: Tables, weights: FloatArray, values: FloatArray, level: float, notes: Notes
+) -> WaldTest:
+    """That `weights` @ the shown effects = `values`."""
+    contrasts = _as_contrasts(tables, weights)
     try:
-        return wald_test(tables.default, contrasts, values)
+        test = wald_test(tables.default, contrasts, values)
     except ContradictionError:
         raise ClusterfxError(
             "These hypotheses contradict one another: no effects satisfy them all."
         ) from None
+    checks.note_large_sample_test(tables.default, contrasts, test.df_num, notes)
+    compliers = _complier_tests(tables, level, notes)
+    return compliers.jointly(weights, values, test) if compliers else test
+
+
+def _numbers(test: WaldTest) -> list[float]:
+    return [getattr(test, name) for name in _COLUMNS]
+
+
+def _complier_tests(tables: Tables, level: float, notes: Notes) -> ComplierTests | None:
+    if (uptake := tables.analysis.uptake) is None:
+        return None
+    return ComplierTests(uptake.joint, tables.default, tables.shown, level, notes)
 
 
 def _as_contrasts(tables: Tables, weights: FloatArray) -> Contrasts:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from scipy import linalg, stats
+from support import warnings_of
 
 import clusterfx as cfx
 from validation.sameness import studies
@@ -90,3 +91,44 @@ def test_an_effect_with_no_error_is_significant_unless_it_is_0(difference, p_val
     fit = cfx.fit("y ~ t", data, "blocked")
     assert fit.bse["ate"] == 0
     assert fit.pvalues["ate"] == p_value
+
+
+def complete_blocks(arms, blocks, rng, spread=1):
+    y = rng.normal(size=(blocks, arms)) * spread + rng.normal(size=(blocks, 1))
+    arm, block = np.tile(np.arange(arms), blocks), np.repeat(np.arange(blocks), arms)
+    return y, {"y": y.ravel(), "arm": arm, "block": block}
+
+
+@pytest.mark.parametrize("variance", ["design", "small_sample"])
+@pytest.mark.parametrize(("arms", "blocks"), [(8, 4), (6, 6), (4, 12), (5, 2)])
+def test_few_complete_blocks_have_the_f_of_a_two_way_analysis_of_variance(arms, blocks, variance):
+    y, data = complete_blocks(arms, blocks, np.random.default_rng(arms), np.arange(1, arms + 1))
+    table = cfx.fit("y ~ arm | block", data, "blocked", control=1, variance=variance).wald_test()
+    anova = smf.ols("y ~ C(arm) + C(block)", data).fit()
+    statistic = anova.compare_f_test(smf.ols("y ~ C(block)", data).fit())[0]
+    values = np.linalg.eigvalsh(np.cov(y - y.mean(axis=1, keepdims=True), rowvar=False))
+    q, box = arms - 1, values.sum() ** 2 / (values**2).sum()
+    df = q if blocks == 2 else min(q, (blocks * box - 2) / (blocks - 1 - box))
+    expected = [statistic, df, df * (blocks - 1), stats.f.sf(statistic, df, df * (blocks - 1))]
+    np.testing.assert_allclose(table, [expected])
+    assert "two-way analysis of variance" in " ".join(repr(table).split())
+
+
+def test_the_pooled_test_takes_values_and_hypotheses_that_repeat_or_contradict():
+    _, data = complete_blocks(4, 5, np.random.default_rng(0))
+    fit = cfx.fit("y ~ arm | block", data, "blocked", control=0)
+    moved = cfx.fit("I(y + 3 * (arm == 2)) ~ arm | block", data, "blocked", control=0)
+    given = ["ate(1, 0) = 0", "2 * ate(2, 0) = 6", "ate(3, 0) = 0", "ate(2, 0) - ate(1, 0) = 3"]
+    np.testing.assert_allclose(moved.wald_test(given), fit.wald_test())
+    with pytest.raises(cfx.ClusterfxError, match="contradict"):
+        moved.wald_test([*given, "ate(3, 0) = ate(2, 0)"])
+
+
+@pytest.mark.parametrize(("clusters", "warns"), [(100, True), (1500, False)])
+def test_a_large_sample_joint_test_warns_where_the_clusters_are_few(clusters, warns):
+    data = studies.observational(clusters, (4, 8))
+    options = {"alpha": [0.4, 0.5, 0.6], "by": "area"}
+    fit = cfx.fit("y ~ t | g + x", data, "observational", **options)
+    assert bool(warnings_of(fit.wald_test)) == bool(warnings_of(fit.test_subgroups)) == warns
+    cured = cfx.fit("y ~ t | g + x", data, "observational", variance="small_sample", **options)
+    assert not warnings_of(cured.wald_test)

@@ -15,6 +15,7 @@ from statsmodels.iolib.summary import Summary
 from support import ROOT, clustered, refused, warnings_of
 
 import clusterfx as cfx
+from validation.sameness import studies
 
 NAMES = ["vaccine_study", "two_stage_trial", "blocked_trial", "pps_trial"]
 NASTY = ["<b>x</b>", "50%_a&b", "$x$", "=1+1", "_[a]\\{#}~^", "$\\nope$"]
@@ -243,3 +244,41 @@ def test_importing_loads_no_slow_library():
 def test_no_line_of_a_summary_overruns_its_rules(name):
     lines = str(getattr(cfx.datasets, name)(seed=1).fit().summary()).splitlines()
     assert max(map(len, lines)) == len(lines[1])
+
+
+@pytest.mark.parametrize("design", ["blocked", "observational"])
+def test_only_an_outcome_between_0_and_1_has_odds(design):
+    data = studies.observational(100).assign(few=lambda d: d["visits"] // 3, share=lambda d: d["p"])
+    assert data["few"].mean() < 1 < data["few"].max()
+    for outcome in ("few", "I(ill - 0.1)"):
+        fit = cfx.fit(f"{outcome} ~ t | g", data, design)
+        with refused('needs an outcome between 0 and 1.*scale="ratio"'):
+            fit.summary(scale="odds_ratio")
+        assert fit.effects(scale="ratio")["estimate"].notna().all()
+    assert cfx.fit("share ~ t | g", data, design).confint(scale="odds_ratio").notna().all(axis=None)
+
+
+def test_a_fit_with_no_effect_says_why_it_has_no_bootstrap_or_test():
+    fit = cfx.fit(
+        "y ~ t | g", studies.observational(), "observational", policy="correlated", alpha=0.5
+    )
+    for call in (lambda: cfx.bootstrap(fit, reps=9), fit.wald_test, lambda: fit.t_test("overall")):
+        with refused("compare two coverages, and it has one"):
+            call()
+
+
+def test_a_summarys_notes_follow_the_coverages_that_it_shows():
+    data = studies.observational(200, (15, 25))
+    near, far = (
+        cfx.fit("gaps ~ t | g + x", data, "observational", alpha=alpha, weighting="count")
+        for alpha in ([0.4, 0.5], [0.4, 1])
+    )
+    assert len(far.notes) > len(near.notes) > 0
+    assert far.summary(alpha=[0.4, 0.5]).as_text() == near.summary().as_text()
+    assert near.summary(alpha=[0.4, 1]).as_text() == far.summary().as_text()
+    assert cfx.compare({"a": far}, alpha=[0.4, 0.5]).attrs == cfx.compare({"a": near}).attrs
+
+    trial = studies.two_stage(30, arms=(0.3, 0.5, 0.7)).query("arm < 0.7 or g < 9")
+    fit = cfx.fit("y ~ t | g", trial, "two_stage", allocation="arm")
+    assert "in these arms: 0.7" in fit.summary(alpha=0.7).extra_txt
+    assert "0.7" not in fit.summary(alpha=0.5).extra_txt

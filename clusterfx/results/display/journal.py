@@ -58,7 +58,9 @@ def journal_report(
 def _estimate(effect: pd.Series, spec: str, style: JournalStyle) -> _Cell:
     if np.isnan(effect["estimate"]):
         return ""
-    stars = sum(effect["p_value"] < threshold for threshold in STARS) if style.stars else 0
+    stars = 0
+    if style.stars and not np.isinf(effect["conf_high"] - effect["conf_low"]):
+        stars = sum(effect["p_value"] < threshold for threshold in STARS)
     return Number(effect["estimate"], spec, "{}" + "*" * stars)
 
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from clusterfx.inference.intervals import t_values
 from clusterfx.inputs.data.labels import label_text
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.protocol import Analysis
+from clusterfx.results.compliers import on_compliers, with_complier_statistics
 from clusterfx.results.display.escaping import one_line
 from clusterfx.results.display.frame import WIDTH
 from clusterfx.results.display.render import Number, Report, Sheet
@@ -52,18 +52,13 @@ def _facts(analysis: Analysis) -> dict[str, str]:
 
 
 def _statistics(table: pd.DataFrame, scale: Scale) -> FloatArray:
-    """Each row's z or t. A complier effect's is that of the offer's effect, which it tests."""
+    """Each row's z or t."""
     centre = table["estimate"].to_numpy()
     if scale.name == "efficacy":  # so that the statistic has the efficacy's sign
         centre = -np.log(np.maximum(1 - centre, 1e-300))
     elif scale.is_ratio:
         centre = np.log(np.maximum(centre, 1e-300))
-    of_offer = np.sign(centre) * -special.stdtrit(table["df"], table["p_value"] / 2)
-    return np.where(_on_compliers(table), of_offer, t_values(centre, table["std_error"].to_numpy()))
-
-
-def _on_compliers(table: pd.DataFrame) -> pd.Series:
-    return table["effect"].str.startswith("complier")
+    return with_complier_statistics(table, t_values(centre, table["std_error"].to_numpy()))
 
 
 def facts_sheet(facts: dict[str, str]) -> Sheet:
@@ -125,11 +120,12 @@ def _remarks(table: pd.DataFrame, scale: Scale) -> list[str]:
         )
     if table["alpha"].notna().any():
         remarks.append("Coverage is the share of a cluster that is treated.")
-    if _on_compliers(table).any():
+    if on_compliers(table).any():
         remarks.append(
             "Compliers take the treatment if offered it, and not otherwise. Their effects assume "
             "that offers act only through uptake, and that nobody does the opposite of the offer. "
-            "Their intervals are Fieller's, and their tests are those of the offer's effect."
+            "Their intervals are Fieller's, and their tests are those of the offer's effect on the "
+            "outcome. But none is significant unless the offer's effect on uptake is."
         )
     return remarks
 
