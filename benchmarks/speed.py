@@ -110,6 +110,16 @@ def cases() -> Iterator[Case]:
             call = partial(lambda fit: cfx.randomization_test(fit(), seed=1), fit)
             shown = formula.replace("|", "\\|")
             yield f"9,999 draws on STAR, `{shown}`, against one fit", call, fit, 999.9
+        plain, adjusted = (
+            cfx.fit(f"math ~ small | school{covariates}", star, "blocked", variance=variance)
+            for covariates, variance in (("", "design"), (" + gender + free_lunch", "small_sample"))
+        )
+        yield (
+            "9,999 draws on STAR's residuals, against as many with no covariates",
+            partial(cfx.randomization_test, adjusted, statistic="residual", seed=1),
+            partial(cfx.randomization_test, plain, seed=1),
+            2,
+        )
     draw, rng = partial(cfx.sample_pps, workloads.frame(), "size", 500), np.random.default_rng(0)
     yield "`sample_pps`, 500 of 100,000", partial(draw, seed=rng), base, 1.5
     compileall.compile_dir(cfx.__path__[0], quiet=1)  # as pip has compiled the baseline's packages

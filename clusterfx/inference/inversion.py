@@ -17,9 +17,12 @@ class RandomizationDistribution:
 
     `effects` are those on y and on the dose, by assignment. The observed one comes first. It is
     counted among the rest if they are random, but not if they are all there are (`exact`).
+    `side` is 1 for the alternative that the effect is greater than θ, -1 for less, and 0 for both.
     """
 
-    def __init__(self, effects: JointEffects, studentized: bool, exact: bool) -> None:
+    def __init__(
+        self, effects: JointEffects, studentized: bool, exact: bool, side: int = 0
+    ) -> None:
         usable: BoolArray = np.isfinite(effects.estimates).all(axis=1)
         if studentized:
             usable &= np.isfinite(effects.covariance).all(axis=(1, 2))
@@ -27,6 +30,7 @@ class RandomizationDistribution:
         self.assignments = int(usable[1:].sum())
         self._effects = JointEffects(effects.estimates[usable], effects.covariance[usable])
         self._studentized = studentized
+        self._side = side
         self._counted = slice(1 if exact else 0, None)
         # The sizes against which rounding is judged, for y and for the dose.
         self._largest_effects = np.abs(self._effects.estimates).max(axis=0, initial=0)
@@ -44,9 +48,21 @@ class RandomizationDistribution:
             return np.where(effect == 0, 0, effect / np.sqrt(variance))
 
     def p_value(self, theta: float) -> float:
-        """The share of assignments with |T| at least the observed one."""
-        sizes = np.abs(self.statistics(theta))
-        return float(np.mean(sizes[self._counted] >= sizes[0] * (1 - _TIE)))
+        """The share of assignments with T at least as far to that side as the observed one."""
+        statistics = self.statistics(theta)
+        # Where the offer lowers uptake, a greater effect lowers T.
+        direction = self._side * (-1 if self._effects.estimates[0, 1] < 0 else 1)
+        extremes = direction * statistics if direction else np.abs(statistics)
+        least = extremes[0] * (1 - np.sign(extremes[0]) * _TIE)
+        return float(np.mean(extremes[self._counted] >= least))
+
+    def p_value_of_dose(self) -> float:
+        """That of no effect on the dose, which is the limit of `p_value` for a huge θ."""
+        estimates = self._effects.estimates[:, ::-1]
+        covariance = self._effects.covariance[:, ::-1, ::-1]
+        exact = self._counted.start == 1
+        swapped = JointEffects(estimates, covariance)
+        return RandomizationDistribution(swapped, self._studentized, exact).p_value(0)
 
     def interval(self, level: float) -> tuple[float, float]:
         """From the least to the greatest θ whose p-value exceeds 1 - level."""
@@ -60,7 +76,12 @@ class RandomizationDistribution:
         def accepts(theta: float) -> bool:
             return self.p_value(theta) > 1 - level + 1e-12
 
-        return _last_accepted(estimate - steps, accepts), _last_accepted(estimate + steps, accepts)
+        if not self._side:
+            low = _last_accepted(estimate - steps, accepts)
+            return low, _last_accepted(estimate + steps, accepts)
+        # From the far side, since at a low level the estimate itself may be rejected.
+        limit = _last_accepted(estimate - self._side * np.r_[-steps[:0:-1], steps], accepts)
+        return (limit, np.inf) if self._side > 0 else (-np.inf, limit)
 
 
 def _last_accepted(grid: FloatArray, accepts: Callable[[float], bool]) -> float:

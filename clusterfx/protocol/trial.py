@@ -32,7 +32,8 @@ class EffectToTest:
     """One effect, with a row of `contrasts` for each of some `populations`.
 
     `arms` and `coverages` are those of its first mean and its second, the coverages by their place.
-    An effect on compliers has everyone's `uptake`, laid out like the trial's outcome.
+    An effect on compliers has everyone's `uptake`, laid out like the trial's outcome. A test
+    `on_residuals` takes the covariates out once, without the treatment, and not in every draw.
     """
 
     arms: tuple[int, int]
@@ -40,6 +41,7 @@ class EffectToTest:
     populations: list[int]
     contrasts: Contrasts
     uptake: FloatArray | None = None
+    on_residuals: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,7 @@ class SharpNull:
     key: FloatArray
     analyse: Reanalysis
     rows: Sequence[int]
+    ignores_covariates: bool = False  # though the fit has some
 
 
 @dataclass(frozen=True)
@@ -90,14 +93,24 @@ class Trial(ABC):
         dose = effect.uptake
         if dose is None:
             dose = (self.arm_of_rows() == effect.arms[0]).astype(float)
-        analyse = self.all_at_once(effect, dose) if len(effect.populations) == 1 else None
+        trial = self
+        if effect.on_residuals:
+            trial, dose = self.on_residuals(effect, dose)
+        analyse = trial.all_at_once(effect, dose) if len(effect.populations) == 1 else None
         if analyse is None:
-            analyse = partial(self._one_by_one, dose, effect.contrasts)
+            analyse = partial(trial._one_by_one, dose, effect.contrasts)
         units = self.randomization()
         units_are_people = len(units.arm) == len(self.outcome)
-        key = self.outcome if units_are_people else np.arange(len(units.arm))
+        key = trial.outcome if units_are_people else np.arange(len(units.arm))
         movable = np.isin(units.arm, effect.arms)
         return [SharpNull(units, movable, key, analyse, range(len(effect.populations)))]
+
+    def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
+        """A trial with no covariates, whose outcome is what they leave; and the same of the dose.
+
+        Neither regression may depend on the arms of the units that the test moves.
+        """
+        return self, dose
 
     def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
         """What gives the whole sample's effect for many assignments at once, where that can be."""

@@ -1,24 +1,33 @@
 """Randomization tests, on a fit's own estimator, blocks and clusters."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, Seed, check_choice, check_number, listing
-from clusterfx.inference.inversion import RandomizationDistribution
-from clusterfx.notes import Reporting
-from clusterfx.numerics.arrays import IntArray, chunks
-from clusterfx.protocol import EffectToTest, Estimates, JointEffects, SharpNull, TrialAnalysis
+from clusterfx.notes import Notes, Reporting, is_silent
+from clusterfx.numerics.arrays import FloatArray, IntArray
+from clusterfx.protocol import (
+    EffectToTest,
+    Estimates,
+    SharpNull,
+    Trial,
+    TrialAnalysis,
+)
 from clusterfx.replication import checks, replicates
-from clusterfx.replication.assignments import Assignments
+from clusterfx.replication.tester import RowTest, Tester
 from clusterfx.results.display.frame import tidy
 from clusterfx.results.results import Results
 from clusterfx.results.rows import EffectRows
 
+LONG_RUN = 60  # seconds
+
+_PlacedEffect = tuple[IntArray, EffectToTest]  # with its rows' places in the table
+
+_SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 _EVERYONE = "treatment changes everyone's outcome by exactly {}"
 _SPILLOVER = "one arm against the other changes each {} person's outcome by exactly {{}}"
 _UPTAKE = "the offer acts only through uptake, which changes everyone's outcome by exactly {}"
@@ -34,22 +43,12 @@ _NULLS = {
 }
 
 
-class _RowTest(NamedTuple):
-    """One row's columns, by default those of a row that has no test."""
-
-    statistic: float = np.nan
-    p_value: float = np.nan
-    conf_low: float = np.nan
-    conf_high: float = np.nan
-    assignments: int = 0
-    exact: bool = False
-
-
 def randomization_test(
     fit: Results,
     *,
     null: float = 0,
     statistic: str = "t",
+    alternative: str = "two-sided",
     reps: int = 9999,
     seed: Seed = None,
     n_jobs: int = 1,
@@ -67,8 +66,13 @@ def randomization_test(
         Of a ``blocked``, ``cre_pps`` or ``two_stage`` trial. Its level is the intervals'.
     null : float
         The effect to test.
-    statistic : {"t", "difference"}
-        T is the estimate less `null`, over its standard error or not.
+    statistic : {"t", "difference", "residual"}
+        T is the estimate less `null`, over its standard error or not. ``"residual"`` regresses
+        y - null · z on the covariates and blocks once, without the treatment, and takes the t of
+        the residuals (Rosenbaum 2002). It is exact too, and with covariates far quicker.
+    alternative : {"two-sided", "greater", "less"}
+        Whether the effect may be on either side of `null`, or only on one, as in SciPy. A
+        one-sided test has a one-sided interval.
     reps : int
         How many assignments to draw. If there are no more than that, all are enumerated.
     seed : int or numpy.random.Generator, optional
@@ -97,41 +101,99 @@ def randomization_test(
             "An observational study has no randomization to redraw. For intervals that don't "
             "rest on the sandwich, use cfx.bootstrap."
         )
-    check_choice("statistic", statistic, ("t", "difference"))
-    tester = _Tester(
+    check_choice("statistic", statistic, ("t", "difference", "residual"))
+    check_choice("alternative", alternative, tuple(_SIDES))
+    tester = Tester(
         null=check_number("null", null),
         reps=replicates.check_reps(reps),
         n_jobs=replicates.check_jobs(n_jobs),
-        studentized=statistic == "t",
+        studentized=statistic != "difference",
         level=fit._level,
+        side=_SIDES[alternative],
     )
     means = fit._tables.default
     shown = fit._tables.shown
     has_null = np.isin(shown.effect, list(_NULLS))
     rows = shown[has_null]
 
-    tests = [_RowTest()] * len(rows)
-    effects = list(_effects_to_test(analysis, means, rows))
-    for (places, effect), stream in zip(effects, replicates.streams(seed, len(effects))):
-        rng = np.random.default_rng(stream)
-        for sharp_null in analysis.trial.sharp_nulls(effect, rng):
-            for row, test in zip(sharp_null.rows, tester.test(sharp_null, rng)):
-                tests[places[row]] = test
+    effects = list(_effects_to_test(analysis, means, rows, statistic == "residual"))
+    planned = _plan(analysis.trial, effects, seed)
+    unadjusted = np.zeros(len(rows), dtype=bool)
+    for one in planned:
+        unadjusted[one.places] = one.sharp_null.ignores_covariates
+    with Reporting() as notes:  # which warns before the work begins
+        checks.note_ignored_covariates(rows[unadjusted], notes)
+        _note_time(tester, analysis.trial, effects, planned, notes)
+
+    tests = [RowTest()] * len(rows)
+    for places, sharp_null, rng in planned:
+        for place, test in zip(places, tester.test(sharp_null, rows.complier[places[0]], rng)):
+            tests[place] = test
 
     estimate = means.flat[rows.pairs.first] - means.flat[rows.pairs.second]
-    columns = pd.DataFrame(tests, columns=_RowTest._fields)
+    columns = pd.DataFrame(tests, columns=RowTest._fields)
     table = tidy({**rows.keys, "estimate": estimate, **columns})
+    rarer = _rarer_values(analysis, rows)
     table.attrs = _described(rows, tester.null, sorted(set(shown.effect[~has_null])))
+    table.attrs["remarks"] += _remarks(alternative, rows[unadjusted], rarer is not None)
     with Reporting() as notes:
         checks.note_no_test(rows, table["p_value"].isna().to_numpy(), notes)
-        width = (table["conf_high"] - table["conf_low"]).to_numpy()
-        checks.note_unbounded(rows, np.isinf(width), notes)
+        infinite = np.isinf(table[["conf_low", "conf_high"]].to_numpy(float)).sum(axis=1)
+        checks.note_unbounded(rows, infinite > abs(tester.side), notes)
+        if rarer is not None:
+            checks.note_rare_values(rows, rarer, notes)
     return table
 
 
+class _PlannedTest(NamedTuple):
+    places: IntArray  # of its rows in the table
+    sharp_null: SharpNull
+    rng: np.random.Generator
+
+
+def _plan(trial: Trial, effects: list[_PlacedEffect], seed: Seed) -> list[_PlannedTest]:
+    """Each effect has a stream of its own."""
+    planned = []
+    for (places, effect), stream in zip(effects, replicates.streams(seed, len(effects))):
+        rng = np.random.default_rng(stream)
+        for sharp_null in trial.sharp_nulls(effect, rng):
+            planned.append(_PlannedTest(places[list(sharp_null.rows)], sharp_null, rng))
+    return planned
+
+
+def _note_time(
+    tester: Tester,
+    trial: Trial,
+    effects: list[_PlacedEffect],
+    planned: list[_PlannedTest],
+    notes: Notes,
+) -> None:
+    if is_silent() or not planned:
+        return
+    negligible = LONG_RUN / len(planned)
+    seconds = sum(tester.seconds(one.sharp_null, negligible) for one in planned)
+    if seconds > LONG_RUN:
+        quicker = [(places, replace(effect, on_residuals=True)) for places, effect in effects]
+        on_residuals = sum(tester.seconds(one.sharp_null) for one in _plan(trial, quicker, 0))
+        checks.note_long_run(seconds, on_residuals, notes)
+
+
+def _rarer_values(analysis: TrialAnalysis, rows: EffectRows) -> FloatArray | None:
+    """If the outcome has two values, how many have the rarer in each row's poorer arm."""
+    trial = analysis.trial
+    least, greatest = analysis.outcome_range
+    if least == greatest or ((trial.outcome > least) & (trial.outcome < greatest)).any():
+        return None
+    means = analysis.estimates
+    if (least, greatest) != (0, 1):
+        (means,) = trial.estimate([(trial.outcome - least) / (greatest - least)])
+    sides = rows.pairs.in_one_outcome(means.values.size).sides
+    return means.event_counts(sides).rarer.min(axis=0)
+
+
 def _effects_to_test(
-    analysis: TrialAnalysis, means: Estimates, rows: EffectRows
-) -> Iterator[tuple[IntArray, EffectToTest]]:
+    analysis: TrialAnalysis, means: Estimates, rows: EffectRows, on_residuals: bool
+) -> Iterator[_PlacedEffect]:
     """Each set of rows that differ only in their population, and so can share their draws."""
     _, _, arm_places, coverages = np.unravel_index(rows.pairs.sides, means.values.shape)
     arms = np.array(means.arms)[arm_places]  # (2, rows), as are the coverages
@@ -149,64 +211,9 @@ def _effects_to_test(
             populations=rows.population[places].tolist(),
             contrasts=rows.pairs[places].in_one_outcome(means.values[0].size).contrasts(),
             uptake=uptake,
+            on_residuals=on_residuals,
         )
         yield places, effect
-
-
-@dataclass(frozen=True)
-class _Tester:
-    null: float
-    reps: int
-    n_jobs: int
-    studentized: bool
-    level: float
-
-    def test(self, sharp_null: SharpNull, rng: np.random.Generator) -> Iterator[_RowTest]:
-        """One test for each of its rows."""
-        assignments = Assignments(sharp_null)
-        exact = assignments.count <= self.reps
-        estimates, covariance = self._reanalyse(sharp_null, assignments, exact, rng)
-        for row in range(len(sharp_null.rows)):
-            effects = JointEffects(estimates[:, row], covariance[:, row])
-            distribution = RandomizationDistribution(effects, self.studentized, exact)
-            if not distribution.testable:
-                yield _RowTest()
-                continue
-            observed = distribution.statistics(self.null)[0]
-            p_value = distribution.p_value(self.null)
-            low, high = distribution.interval(self.level)
-            yield _RowTest(observed, p_value, low, high, distribution.assignments, exact)
-
-    def _reanalyse(
-        self, sharp_null: SharpNull, assignments: Assignments, exact: bool, rng: np.random.Generator
-    ) -> JointEffects:
-        """Under the observed assignment, and then under the others."""
-        draws = int(min(assignments.count, self.reps))
-        # The batches' sizes decide the seeded draws, so they must stay as they are.
-        batches = list(chunks(draws, max(len(assignments.observed), 4_000), 400_000))
-        tasks = [
-            (range(batch.start, batch.stop), None if exact else stream)
-            for batch, stream in zip(batches, replicates.streams(rng, len(batches)))
-        ]
-        work = partial(_analyse_batch, sharp_null, assignments)
-        others = replicates.in_parallel(work, tasks, self.n_jobs, "Redrawing")
-        parts = [sharp_null.analyse(assignments.observed[None]), *others]
-        return JointEffects(
-            np.concatenate([part.estimates for part in parts]),
-            np.concatenate([part.covariance for part in parts]),
-        )
-
-
-def _analyse_batch(
-    sharp_null: SharpNull,
-    assignments: Assignments,
-    task: tuple[range, np.random.SeedSequence | None],
-) -> JointEffects:
-    """The assignments with these numbers, or with a stream as many random ones."""
-    numbers, stream = task
-    if stream is None:
-        return sharp_null.analyse(assignments.numbered(numbers))
-    return sharp_null.analyse(assignments.random(len(numbers), np.random.default_rng(stream)))
 
 
 def _described(rows: EffectRows, null: float, untested: list[str]) -> dict[str, object]:
@@ -216,3 +223,22 @@ def _described(rows: EffectRows, null: float, untested: list[str]) -> dict[str, 
     if untested:
         remarks.append(f"There is no randomization test of {listing(untested)}.")
     return {"nulls": nulls, "remarks": remarks, "scale": "difference"}
+
+
+def _remarks(alternative: str, unadjusted: EffectRows, two_values: bool) -> list[str]:
+    remarks = []
+    if alternative != "two-sided":
+        remarks.append(
+            f"The tests are one-sided: the alternative is that the effect is {alternative}."
+        )
+    if len(unadjusted):
+        effects = listing(dict.fromkeys(unadjusted.effect))
+        remarks.append(
+            f'The tests of {effects} ignore the covariates; statistic="residual" uses them.'
+        )
+    if two_values:
+        remarks.append(
+            "An outcome of two values can't change by the same amount for everyone, so the "
+            "intervals are only approximate."
+        )
+    return remarks

@@ -213,7 +213,7 @@ def test_focal_people_are_as_many_in_either_arm(own):
             "y ~ treat | g", data, "two_stage", allocation="allocation"
         )._tables.analysis.trial
         effect = EffectToTest((own, own), (1, 0), [0], None)
-        focal = focal_people(trial.people, trial.outcome, effect, np.random.default_rng(0))
+        focal = focal_people(trial.people, [trial.outcome], effect, np.random.default_rng(0))
         assert (trial.people.treated[focal] == own).all()
         counts.append(np.bincount(trial.people.cluster[focal]).tolist())
     share = 0.25 if own else 0.4  # the lesser of the two arms'

@@ -15,9 +15,11 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.numerics.regression import few_dominate
 from clusterfx.protocol import SPILLOVER_EFFECTS, TREATED, UNTREATED
 
-FEW_CLUSTERS = 15  # for a subgroup, in an arm and treatment
+# For a subgroup, in an arm and treatment. Terms that aren't normalized are far more skewed.
+FEW_CLUSTERS = 15
+FEW_IF_NORMALIZED = 6
 FEWEST_CLUSTERS = 5  # in an arm
-FEWEST_EFFECTIVE = 8  # in an arm whose clusters count unequally
+FEWEST_EFFECTIVE = 3.5  # in an arm whose clusters count unequally
 PEOPLE_PER_COVARIATE = 10
 
 ACROSS_ARMS = About(
@@ -86,18 +88,19 @@ class ArmChecks:
             )
 
     def note_rare_subgroups(self) -> None:
+        few = FEW_IF_NORMALIZED if ESTIMATORS[self.design.estimator].normalized else FEW_CLUSTERS
         rare = np.zeros(len(self.populations), dtype=bool)
         lone = np.zeros(len(self.populations), dtype=bool)
         for arm in self.arms:
             members = self.cells.count[:, arm.treatments][..., arm.clusters]
             clusters = (members > 0).sum(axis=2).min(axis=1)  # at the rarer treatment
-            rare |= clusters < min(FEW_CLUSTERS, 0.8 * clusters[0])
+            rare |= clusters < min(few, 0.8 * clusters[0])
             no_df = ~np.isnan(arm.means.estimate) & (arm.means.df < 1)
             lone |= no_df[:, arm.defined].any(axis=1) & (clusters[0] > 1)
         if rare.any():
             self.notes.add(
                 Kind.SUPPORT,
-                f"Subgroups in too few clusters (under {FEW_CLUSTERS} in some arm and treatment) "
+                f"Subgroups in too few clusters (under {few} in some arm and treatment) "
                 f"for their intervals to be trusted: {self._about(rare).whom()}.",
                 urgent=True,
                 about=self._about(rare),

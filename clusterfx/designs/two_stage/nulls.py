@@ -16,7 +16,7 @@ from clusterfx.numerics.arrays import (
     offsets,
     totals,
 )
-from clusterfx.numerics.regression import Cells
+from clusterfx.numerics.regression import Cells, residuals
 from clusterfx.protocol import (
     EVERYONE,
     TREATED,
@@ -31,15 +31,20 @@ from clusterfx.protocol import (
 def across_arms(
     people: Participants,
     outcome: FloatArray,
+    covariates: FloatArray,
     average: str,
     effect: EffectToTest,
     rng: np.random.Generator,
 ) -> list[SharpNull]:
-    """The two arms are dealt afresh over the clusters' means: of everyone, or of focal people."""
+    """The two arms are dealt afresh over the clusters' means: of everyone, or of focal people.
+
+    A test on residuals regresses those means on the same people's means of the covariates.
+    """
     cluster = people.cluster.astype(int)
     used = np.isin(people.arms.of_cluster, effect.coverages)[cluster] & ~np.isnan(outcome)
     if effect.arms[0] != EVERYONE:
-        used &= focal_people(people, outcome, effect, rng)
+        traits = [*covariates, outcome] if effect.on_residuals else [outcome]
+        used &= focal_people(people, traits, effect, rng)
     nulls = []
     for row, population in enumerate(effect.populations):
         member: BoolArray = np.ones(len(cluster), bool)
@@ -54,15 +59,21 @@ def across_arms(
         if average == "individuals":
             weight = totals(cluster, member, people.clusters)[present]
         columns = np.array([cells.mean(outcome[used & member])[present], in_first])
+        if effect.on_residuals:
+            means = totals(cells.codes, covariates[:, used & member], people.clusters)
+            everyone = Cells.of(np.zeros(len(weight), int), 1, weight)
+            columns = residuals(columns, means[:, present] / cells.total[present], everyone)
         units = Randomization(in_first, block=np.zeros(len(in_first), int))
         order = np.arange(len(in_first))
         analyse = Redraws(columns, weight, order, units, compared=(1, 0))
-        nulls.append(SharpNull(units, np.ones(len(order), bool), order, analyse, [row]))
+        movable = np.ones(len(order), bool)
+        ignores = len(covariates) > 0 and not effect.on_residuals
+        nulls.append(SharpNull(units, movable, order, analyse, [row], ignores))
     return nulls
 
 
 def focal_people(
-    people: Participants, outcome: FloatArray, effect: EffectToTest, rng: np.random.Generator
+    people: Participants, traits: list[FloatArray], effect: EffectToTest, rng: np.random.Generator
 ) -> BoolArray:
     """People with the treatment, drawn at random in a number that only their cluster's size sets.
 
@@ -71,8 +82,8 @@ def focal_people(
     """
     treatment = effect.arms[0]
     cluster = people.cluster.astype(int)
-    # Sorted first, so that the draw doesn't depend on the order of the rows.
-    order = np.lexsort((outcome, people.treated, cluster))
+    # Sorted by their traits first, so that the draw doesn't depend on the order of the rows.
+    order = np.lexsort((*traits, people.treated, cluster))
     lacks_treatment = people.treated[order] != treatment
     order = order[np.lexsort((rng.random(len(order)), lacks_treatment, cluster[order]))]
     rank = np.arange(len(order)) - offsets(np.bincount(cluster))[cluster[order]]

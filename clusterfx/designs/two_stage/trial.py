@@ -31,7 +31,7 @@ from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
-from clusterfx.numerics.regression import Cells
+from clusterfx.numerics.regression import Cells, residuals
 from clusterfx.protocol import (
     EVERYONE,
     TREATED,
@@ -91,15 +91,15 @@ class TwoStageTrial(Trial):
             outcome = outcome - covariates.predicted
             predicted = summarize(cells, assigned.shape, covariates.predicted)
             cluster_level = covariates.cluster_level
-        residuals = summarize(cells, assigned.shape, outcome)
+        adjusted = summarize(cells, assigned.shape, outcome)
 
         every_cluster = np.ones(self.people.clusters, dtype=bool)
-        summaries = self._at_mean_covariates(residuals, predicted, every_cluster)
+        summaries = self._at_mean_covariates(adjusted, predicted, every_cluster)
         for_everyone = fit_arms(design, arms, summaries, assigned, every_cluster)
         for_treatments = for_everyone
         small = too_small(arms, assigned[0])
         if small.any():
-            of_larger = self._at_mean_covariates(residuals, predicted, ~small)
+            of_larger = self._at_mean_covariates(adjusted, predicted, ~small)
             for_treatments = fit_arms(design, arms, of_larger, assigned, ~small)
             note_too_small(assigned[0].sum(axis=0), small, notes)
 
@@ -161,19 +161,27 @@ class TwoStageTrial(Trial):
         cells = Cells.of(codes, count, 1 / np.bincount(cluster)[cluster])
         arm, treated = np.divmod(np.arange(count), 2)
         randomized = np.vstack([np.eye(len(arms.names))[:, arm], treated])
-        return fit_covariates(outcome, covariates, cells, cluster, randomized, np.zeros(count, int))
+        return fit_covariates(
+            outcome,
+            covariates,
+            cells,
+            cluster,
+            randomized,
+            np.zeros(count, int),
+            whole_clusters=False,
+        )
 
     def _at_mean_covariates(
-        self, residuals: Summaries, predicted: Summaries | None, clusters: BoolArray
+        self, adjusted: Summaries, predicted: Summaries | None, clusters: BoolArray
     ) -> Summaries:
         """y - (x - x̄) β̂, where x̄ is each population's mean in these clusters."""
         if predicted is None:
-            return residuals
+            return adjusted
         weight = predicted.count * clusters
         if self.design.average == "clusters":
             weight = divide(weight, predicted.members[:, None])
         at_mean = divide((weight * predicted.mean).sum(axis=(1, 2)), weight.sum(axis=(1, 2)))
-        return residuals.shifted(at_mean[:, None, None])
+        return adjusted.shifted(at_mean[:, None, None])
 
     def randomization(self) -> Randomization:
         """That of the second stage: the clusters keep their arms."""
@@ -189,10 +197,30 @@ class TwoStageTrial(Trial):
         """For a direct effect, treatment is dealt afresh in the clusters of its own arm."""
         people = self.people
         if effect.arms[0] == effect.arms[1]:
-            return across_arms(people, self.outcome, self.design.average, effect, rng)
+            covariates = self._everyones_covariates()
+            return across_arms(people, self.outcome, covariates, self.design.average, effect, rng)
         (null,) = super().sharp_nulls(effect, rng)
         in_arm = people.arms.of_cluster == effect.coverages[0]
         return [replace(null, movable=in_arm[people.cluster])]
+
+    def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
+        """Fitted to the effect's own arm, with its clusters as the blocks."""
+        people = self.people
+        observed = ~np.isnan(self.outcome)
+        cluster = people.cluster[observed]
+        in_arm = people.arms.of_cluster[cluster] == effect.coverages[0]
+        clusters = Cells.of(cluster, people.clusters, in_arm.astype(float))
+        covariates = self._everyones_covariates()[:, observed]
+        columns = np.array([self.outcome, dose])
+        columns[:, observed] = residuals(columns[:, observed], covariates, clusters)
+        return replace(self, outcome=columns[0], covariates=None), columns[1]
+
+    def _everyones_covariates(self) -> FloatArray:
+        """(Columns, people), and 0 for those who have no outcome."""
+        values = np.zeros((len(self.covariates.names) if self.covariates else 0, len(self.outcome)))
+        if self.covariates is not None:
+            values[:, ~np.isnan(self.outcome)] = self.covariates.values
+        return values
 
     def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
         if self.design.average not in ESTIMATORS[self.design.estimator].redraws_at_once:

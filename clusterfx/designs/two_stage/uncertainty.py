@@ -12,8 +12,9 @@ from clusterfx.protocol.uncertainty import entry_counts, entry_rows, row_totals
 class TwoStageUncertainty(Uncertainty):
     """Jointly, each arm has its cluster terms' sample covariance over K, which is conservative.
 
-    A single mean, or a direct effect, has its design variance where that is not NaN. Comparisons
-    across arms pay for the `cluster_level` covariates by the `inflation`, and by as many df.
+    A single mean, or a direct effect, has its design variance where that is not NaN. Means and
+    comparisons across arms pay for the `cluster_level` covariates by the `inflation`, and the
+    comparisons by as many df.
     """
 
     sharper = True
@@ -37,10 +38,12 @@ class TwoStageUncertainty(Uncertainty):
 
     def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
         conservative = self.plain.variance(contrasts)
-        conservative[self._pays_for_covariates(contrasts)] *= self._inflation
+        pays = self._pays_for_covariates(contrasts)
+        conservative[pays] *= self._inflation
         if delta or not contrasts.nnz:
             return conservative
         design = self._design_variance(contrasts)
+        design[pays] *= self._inflation
         return np.where(np.isnan(design), conservative, design)
 
     def influence(self, contrasts: Contrasts) -> FloatArray:
@@ -67,7 +70,7 @@ class TwoStageUncertainty(Uncertainty):
         return np.where(unknown | (df < 1), np.nan, df)
 
     def _pays_for_covariates(self, contrasts: Contrasts) -> BoolArray:
-        """Whether a row compares the levels of two arms, which cluster-level covariates move.
+        """Whether a row is a mean or compares two arms' levels, which cluster-level slopes move.
 
         It takes an arm's level if its weights on that arm's means don't add up to 0, as a direct
         effect's do. Both arms must be of one population.
@@ -82,7 +85,8 @@ class TwoStageUncertainty(Uncertainty):
         gross_weight = np.bincount(group.ravel(), np.abs(contrasts.data))
         takes_level = np.abs(net_weight) > 1e-9 * gross_weight
         row_and_population, levels = np.unique(groups[takes_level, :2], axis=0, return_counts=True)
-        return np.isin(np.arange(rows), row_and_population[levels > 1, 0])
+        compares_levels = np.isin(np.arange(rows), row_and_population[levels > 1, 0])
+        return compares_levels | (entry_counts(contrasts) == 1)
 
     def _design_variance(self, contrasts: Contrasts) -> FloatArray:
         """For multiples of one mean or of one direct effect; NaN for other rows."""
