@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 import clusterfx as cfx
-from validation import agreement, count_weights, coverage, learning, papers, placebo
+from validation import agreement, count_weights, coverage, learning, papers, placebo, trust
 from validation.common import Runner, markdown
 
 TABLES = {
@@ -22,6 +22,7 @@ TABLES = {
     "curved": learning.curved,
     "lee_zeng_hudgens": learning.lee_zeng_hudgens,
     "linear": learning.linear,
+    "hard_shapes": trust.hard_shapes,
 }
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "validation.md"
 

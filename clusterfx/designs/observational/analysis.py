@@ -12,6 +12,7 @@ from clusterfx import limits
 from clusterfx.designs.observational import assumptions
 from clusterfx.designs.observational.balance import weighted_covariates
 from clusterfx.designs.observational.checks import LevelCheck, MeanChecks, thin_support
+from clusterfx.designs.observational.confounding import note_unmodelled_subgroups
 from clusterfx.designs.observational.description import describe
 from clusterfx.designs.observational.diagnostics import ClusterWeights, diagnose
 from clusterfx.designs.observational.estimators import ESTIMATORS
@@ -70,6 +71,8 @@ class ObservationalAnalysis(Analysis):
         self.models = self.fitted.models
         self.facts = describe(request, self.fitted)
         assumptions.note_assumptions(self.fitted, self.notes)
+        unmodelled = [name for name in request.by if name not in inputs.modelled]
+        note_unmodelled_subgroups(self.fitted, unmodelled, self.notes)
 
     def _choose_coverages(self) -> None:
         """By default the quartiles of the clusters' coverage, in twentieths inside (0, 1)."""

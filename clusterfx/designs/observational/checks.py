@@ -13,12 +13,13 @@ from clusterfx.designs.observational.sample import Population
 from clusterfx.designs.observational.variance import MeanEstimate
 from clusterfx.designs.observational.weights import relative_weights
 from clusterfx.errors import listing
-from clusterfx.notes import EVERY_ROW, About, Kind, Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray
-from clusterfx.protocol import EVERYONE, TREATED, UNTREATED
+from clusterfx.notes import About, Kind, Notes
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
+from clusterfx.protocol import EVERYONE, TREATED, UNTREATED, LargeSample
 from clusterfx.protocol.uncertainty import row_squares
 
 HANDFUL = 10
+FEWEST = 5  # where the jackknife and count weights make up for a small study
 FEW = 75  # below about this many, the sandwich's 95% intervals covered under 93% in simulations
 _MANY_ERRORS = 4
 _WHOSE = {UNTREATED: "the untreated's", TREATED: "the treated's", EVERYONE: "the"}
@@ -63,7 +64,7 @@ class MeanChecks:
         if self.study.weights is None:
             self._note_extrapolation()
             return
-        handful = _on_a_handful(support)
+        handful = _on_a_handful(self.study, support.effective)
         far = _far_from_one(support) & ~handful
         if handful.any():
             self._note_handful(handful, support.effective.min())
@@ -124,7 +125,8 @@ class MeanChecks:
 
     def note_handful_of_clusters(self, effective: FloatArray) -> None:
         """What `note_weights` doesn't say: of a study with no weights, and of subgroups."""
-        handful = effective.min(axis=(1, 2)) < HANDFUL
+        least = _least_effective(self.study)
+        handful = effective.min(axis=(1, 2)) < least
         if handful[0] and self.study.weights is None:
             count = len(self.study.sample.clusters)
             text = f"A handful of clusters ({count}) is too few for reliable intervals."
@@ -132,46 +134,54 @@ class MeanChecks:
         if not handful[0] and handful.any():
             self.notes.add(
                 Kind.SUPPORT,
-                f"Subgroups in effectively under {HANDFUL} clusters, which are too few for their "
+                f"Subgroups in effectively under {least:.0f} clusters, which are too few for their "
                 f"estimates or intervals to be trusted: {self._about(handful).whom()}.",
                 urgent=True,
                 about=self._about(handful),
             )
 
-    def note_large_sample_intervals(self, effective: FloatArray) -> None:
+    def note_large_sample_intervals(self, effective: FloatArray) -> LargeSample | None:
+        """Warn where the sandwich is too small. What is returned lets tests do the same."""
         if self.study.variance.leave_out:
-            return
-        fewest = effective[:, EVERYONE].min(axis=1)
-        few = fewest < FEW
-        if not few.any():
-            return
+            return None
+        effective = effective[:, EVERYONE]
+        shortfall = _shortfall(self.study, effective)
+        few = shortfall > 1
         advice = 'Use variance="small_sample".'
         remedy: dict[str, object] = {"variance": "small_sample"}
-        if few[0]:
+        large_sample = LargeSample(np.repeat(shortfall[:, None], 3, axis=1), advice, remedy)
+        if not few.any():
+            return large_sample
+        if few[0].any():
             count = len(self.study.sample.clusters)
-            weighted = (
-                f", which count as {fewest[0]:.0f} once weighted" if fewest[0] < count else ""
-            )
-            if effective[0].min() >= HANDFUL and fewest[0] < count / 2:
-                more_advice, more_remedy = self._count_weights_advice(least=1.5 * fewest[0])
+            fewest = effective[0].min()
+            if HANDFUL <= fewest < min(count / 2, FEW):
+                more_advice, more_remedy = self._count_weights_advice(least=1.5 * fewest)
                 advice += more_advice
-                remedy |= more_remedy
-            about = EVERY_ROW
-            text = (
-                f"There are {count:,} clusters{weighted}. With as few as that (under {FEW}), "
-                "large-sample intervals tend to be too narrow, and p-values too small."
-            )
+                remedy = remedy | more_remedy
+            where = "" if few[0].all() else f" at alpha = {self._spell(few[0])}"
+            text = f"{self._too_few(count, fewest)} Intervals{where} are likely too narrow, and "
+            text += "p-values too small."
         else:
-            about = self._about(few)
             text = (
-                f"Subgroups in effectively under {FEW} clusters, whose intervals may be too "
-                f"narrow: {about.whom()}."
+                "These subgroups lie in too few clusters for large-sample intervals, so theirs are "
+                f"likely too narrow: {self._about(few.any(axis=1)).whom()}."
             )
+        about = self._about_each(few)
         self.notes.add(Kind.INTERVAL, f"{text} {advice}", urgent=True, about=about, remedy=remedy)
+        return large_sample
+
+    def _too_few(self, count: int, effective: float) -> str:
+        text = f"There are {count:,} clusters"
+        if effective < count - 0.5:
+            text += f", which count as {effective:.0f} once weighted"
+        if (columns := round(self.study.cluster_level_columns)) > 1:
+            text += f", and about {columns} of the models' columns describe whole clusters"
+        return f"{text}. That is too few for large-sample methods."
 
     def note_one_cluster(self, swayed: BoolArray, effective: FloatArray) -> None:
         """`swayed` is (populations, coverages). A handful of clusters has its own note."""
-        swayed = swayed & (effective.min(axis=1) >= HANDFUL)
+        swayed = swayed & (effective.min(axis=1) >= _least_effective(self.study))
         if not swayed.any():
             return
         where = self._spell(swayed.any(axis=0))
@@ -223,20 +233,40 @@ class MeanChecks:
         ]
 
 
+def _shortfall(study: FittedStudy, effective: FloatArray) -> FloatArray:
+    """The share of the variance that the sandwich misses, over the share that can be borne.
+
+    It misses about 8/m′ with m′ `effective` clusters, and 2V/m more with V columns that describe
+    the m clusters. What can be borne is 8/`FEW`.
+    """
+    clusters = len(study.sample.clusters)
+    missed = divide(8, effective, np.inf) + 2 * study.cluster_level_columns / clusters
+    return missed * FEW / 8
+
+
 def thin_support(study: FittedStudy, policy: Policy) -> BoolArray:
     """Where `note_weights` warns; or with no weights, where few clusters' coverage is nearby."""
     if study.weights is None:
         nearby = np.abs(study.sample.coverage - policy.alphas[:, None]) <= NEARBY
         return nearby.sum(axis=1) < HANDFUL
     support = study.support(0, policy)
-    thin = _on_a_handful(support) | _far_from_one(support)
+    thin = _on_a_handful(study, support.effective) | _far_from_one(support)
     for arm in policy.means_of_unit_weight:
         thin |= _errors_from_one(support, arm)
     return thin
 
 
-def _on_a_handful(support: Support) -> BoolArray:
-    return support.effective.min(axis=0) < HANDFUL
+def _on_a_handful(study: FittedStudy, effective: FloatArray) -> BoolArray:
+    """By coverage, for one population's `effective` clusters, (means, coverages)."""
+    return effective.min(axis=0) < _least_effective(study)
+
+
+def _least_effective(study: FittedStudy) -> float:
+    """A small study needs fewer, so long as they are a fair share of its clusters."""
+    by_count = study.weights is not None and study.weights.factor is not None
+    if not by_count or not study.variance.leave_out:
+        return HANDFUL
+    return float(np.clip(len(study.sample.clusters) / 10, FEWEST, HANDFUL))
 
 
 def _far_from_one(support: Support) -> BoolArray:

@@ -28,6 +28,7 @@ from clusterfx.designs.observational.variance import VARIANCES, MeanEstimate, St
 from clusterfx.designs.observational.weights import WEIGHTINGS, Weights, count_weights
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, how_many
+from clusterfx.numerics.regression import shares_between_clusters
 from clusterfx.protocol import Events, ModelFit
 
 
@@ -145,6 +146,20 @@ class FittedStudy:
         if self.weights is None:
             return unweighted_support(self.populations[population], len(policy.alphas))
         return self.cluster_weights[population].support(policy)
+
+    @cached_property
+    def cluster_level_columns(self) -> float:
+        """In the model that has more. A column counts as its variance's share between clusters."""
+        models = [self.inputs.propensity.columns] if self.inputs.propensity else []
+        if self.inputs.matrix is not None:
+            models.append(self.inputs.matrix.parts)
+        clusters = self.sample.clusters
+        if len(clusters) > 500 * max(map(len, models), default=0):
+            return 0.0  # too few to matter, whatever they are
+        totals = (
+            shares_between_clusters(own, clusters.sum(own), clusters.sizes).sum() for own in models
+        )
+        return max(totals, default=0.0)
 
     @cached_property
     def if_counted(self) -> ClusterWeights | None:

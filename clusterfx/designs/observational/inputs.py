@@ -36,6 +36,7 @@ class StudyArrays:
     matrix: OutcomeMatrix | None
     family: str
     covariates: Matrix | None = None  # the formula's, unless they are the propensity model's
+    modelled: frozenset[str] = frozenset()  # the data's columns that some model uses
 
     def take(self, drawn: IntArray) -> "StudyArrays":
         """The same for a list of clusters, in ascending order, that may repeat."""
@@ -62,7 +63,8 @@ def read_inputs(
         models.append(request.covariates)
     known = design.probability if isinstance(design.probability, str) else None
     study = prepare(request, columns=[design.participation, known], models=models, randomized=False)
-    _note_unused_covariates(request, models, study.notes)
+    modelled = frozenset(name for terms in models for name in terms.columns)
+    _note_unused_covariates(request, modelled, study.notes)
 
     sample, outcome, order = _sort(study)
     family = outcome_family(design, outcome_terms is not None, outcome, request.outcome.text)
@@ -98,7 +100,7 @@ def read_inputs(
         kinds |= matrix.kinds
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
-    arrays = StudyArrays(sample, outcome, propensity, matrix, family, covariates)
+    arrays = StudyArrays(sample, outcome, propensity, matrix, family, covariates, modelled)
     return study, arrays, kinds, RowMap.of(study, places=places)
 
 
@@ -183,8 +185,7 @@ def _modelled(
     return PropensityData(names, columns, response), matrix.kinds
 
 
-def _note_unused_covariates(request: Request, models: list[Terms], notes: Notes) -> None:
-    used = {name for terms in models for name in terms.columns}
+def _note_unused_covariates(request: Request, used: frozenset[str], notes: Notes) -> None:
     if unused := [name for name in request.covariates.columns if name not in used]:
         text = f"No working model uses the covariates {listing(unused)}."
         notes.add(Kind.DESIGN, text, urgent=True)

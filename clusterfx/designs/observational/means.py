@@ -42,7 +42,7 @@ def estimate_means(
     check.note_missing_means(np.isnan(values) & defined)
     check.note_weights(supports[0])
     check.note_handful_of_clusters(effective)
-    check.note_large_sample_intervals(effective)
+    large_sample = check.note_large_sample_intervals(effective)
     check.note_one_cluster(swayed, effective)
     df = np.maximum(effective - 1, 1) if study.variance.leave_out else np.full(shape, np.inf)
     return Estimates(
@@ -54,4 +54,5 @@ def estimate_means(
         notes=notes,
         defined=defined,
         events=study.events,
+        large_sample=large_sample,
     )

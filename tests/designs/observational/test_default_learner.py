@@ -122,18 +122,27 @@ def test_trees_fit_a_newton_step_and_stop_on_held_out_clusters(binary):
     predictor = learner.coefficients @ learner.splines(x)
     residual, weight = newton_step(predictor, y, binary)
     out = np.random.default_rng(5).permutation(200)[clusters] % 4 == 0
-    trees = HistGradientBoostingRegressor(
-        max_depth=3,
-        learning_rate=0.15,
-        max_iter=300,
-        early_stopping=True,
-        n_iter_no_change=5,
-        tol=1e-4 * np.average(residual**2, weights=weight),
-    )
+    shape = {"max_leaf_nodes": 8, "learning_rate": 0.25}
+    tolerance = 1e-4 * np.average(residual**2, weights=weight)
+    stopping = {"max_iter": 150, "early_stopping": True, "n_iter_no_change": 8, "tol": tolerance}
     held_out = {"X_val": x[out], "y_val": residual[out], "sample_weight_val": weight[out]}
-    trees.fit(x[~out], residual[~out], weight[~out], **held_out)
+    tried = HistGradientBoostingRegressor(**shape, **stopping)
+    tried.fit(x[~out], residual[~out], weight[~out], **held_out)
+    count = 3 * tried.validation_score_.argmax()
+    trees = HistGradientBoostingRegressor(**shape, max_iter=count).fit(x, residual, weight)
     expected = predictor + trees.predict(x)
     np.testing.assert_allclose(learner.predict(x), special.expit(expected) if binary else expected)
+
+
+def test_trees_grow_with_the_data_and_are_left_out_where_a_line_is_right():
+    rng = np.random.default_rng(0)
+    x, clusters = rng.normal(size=(20_000, 2)), np.arange(20_000) // 10
+    patch = 1.5 * (x[:, 0] > 0.3) * (x[:, 1] < 0)
+    y = rng.normal(patch)
+    few, many = (DefaultLearner(False, 0).fit(x[:n], y[:n], clusters[:n]) for n in (4000, 20_000))
+    assert (few.trees.max_leaf_nodes, many.trees.max_leaf_nodes) == (8, 14)
+    assert np.mean((many.predict(x) - patch) ** 2) < 0.6 * np.mean((few.predict(x) - patch) ** 2)
+    assert DefaultLearner(False, 0).fit(x, rng.normal(x[:, 0]), clusters).trees is None
 
 
 def test_held_out_losses_and_log_odds_are_those_of_cross_val_predict():

@@ -316,4 +316,4 @@ def test_the_summary_warns_when_clusters_are_few(estimator):
     assert "too narrow" in " ".join(str(few.fit(estimator=estimator).summary()).split())
     assert not noted(many.fit(estimator=estimator), "too narrow")
     many.data["first"] = many.data.village < 30
-    assert noted(many.fit(estimator=estimator, by="first"), "may be too narrow: True")
+    assert noted(many.fit(estimator=estimator, by="first"), "likely too narrow: True")

@@ -1,5 +1,6 @@
 """Each fold of clusters, predicted by learners that were fitted on the others."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from clusterfx.designs.observational.learning import trust
 from clusterfx.designs.observational.learning.default import DefaultLearner
 from clusterfx.designs.observational.learning.learners import KeptLearner, Learner, Predict
 from clusterfx.designs.observational.sample import Sample
@@ -18,6 +20,7 @@ from clusterfx.protocol import TREATED, UNTREATED, HeldOutLoss
 
 SHARES = np.linspace(0, 1, 11)
 MOST_LOG_ODDS = 3.9
+_FEWEST_TO_LEARN = 20  # clusters, for learners that show what is still being learned
 
 
 @dataclass(frozen=True)
@@ -73,9 +76,11 @@ class CrossFitting:
         rng = np.random.default_rng(self.seed)
         clipped = 0
         with progress(self.repeats * self.folds * len(learners), "Cross-fitting", delay=1) as bar:
-            for _ in range(self.repeats):
-                fold = (rng.permutation(len(sample.clusters)) % self.folds)[sample.clusters.codes]
-                folds = _Folds(sample, order, fold, int(rng.integers(2**31)), bar.update)
+            for repeat in range(self.repeats):
+                place = rng.permutation(len(sample.clusters))[sample.clusters.codes]
+                seed = int(rng.integers(2**31))
+                checks = notes if repeat == 0 else Notes()  # one repeat's are enough
+                folds = _Folds(sample, order, place % self.folds, seed, bar.update, checks)
                 log_odds = predictions = None
                 losses = {}
                 if learner := learners.get("propensity"):
@@ -86,6 +91,9 @@ class CrossFitting:
                     log_odds = np.clip(log_odds, -MOST_LOG_ODDS, MOST_LOG_ODDS)
                 if learner := learners.get("outcome"):
                     predictions, losses["outcome"] = folds.outcome(learner, covariates, outcome)
+                if repeat == 0 and log_odds is not None and predictions is not None:
+                    quarter = place < len(sample.clusters) * (1 - 1 / self.folds) / 4
+                    folds.check_bias(learners, covariates, outcome, log_odds, predictions, quarter)
                 yield Learned(log_odds, predictions, losses)
 
     def _require_enough(self, clusters: int) -> None:
@@ -112,6 +120,7 @@ class _Folds:
     fold: IntArray  # each person's
     seed: int
     report_progress: Callable[[], object]
+    notes: Notes
 
     def log_odds(self, learner: Learner, x: FloatArray) -> tuple[FloatArray, HeldOutLoss]:
         treated = self.sample.treated.astype(float)
@@ -119,7 +128,8 @@ class _Folds:
         for held_out in self._fit_each(learner, x, treated, np.ones(len(x), bool), x):
             learned[held_out.rows] = held_out.predict(x[held_out.rows])
             linear[held_out.rows] = held_out.linear
-        return special.logit(np.clip(learned, 0, 1)), _losses(learner, treated, learned, linear)
+        losses = self._losses(learner, treated, learned, linear, slice(None))
+        return special.logit(np.clip(learned, 0, 1)), losses
 
     def outcome(
         self, learner: Learner, covariates: FloatArray, outcome: FloatArray
@@ -140,7 +150,60 @@ class _Folds:
         fitted = (1 - fraction) * surface[treated, below, people]
         fitted += fraction * surface[treated, below + 1, people]
         learned = LearnedOutcome(surface, (outcome - fitted) * observed, learner.given is None)
-        return learned, _losses(learner, outcome[observed], fitted[observed], linear[observed])
+        return learned, self._losses(learner, outcome, fitted, linear, observed)
+
+    def check_bias(
+        self,
+        learners: dict[str, Learner],
+        covariates: FloatArray,
+        outcome: FloatArray,
+        log_odds: FloatArray,
+        learned: LearnedOutcome,
+        quarter: BoolArray,
+    ) -> None:
+        """`quarter` marks the people of a quarter as many clusters as the learners had."""
+        sample = self.sample
+        rows = self.order[sample.observed[self.order]]
+        propensity = special.expit(log_odds)
+        residuals = trust.Residuals(
+            sample.clusters.codes[rows],
+            covariates[rows],
+            sample.treated[rows],
+            propensity[rows],
+            learned.residual[rows],
+        )
+        train, test = rows[quarter[rows]], rows[~quarter[rows]]
+        clusters = sample.clusters.codes[train]
+        still_learning = 0.0
+        if len(np.unique(clusters)) >= _FEWEST_TO_LEARN and len(test):
+            x = np.column_stack([covariates, sample.treated, sample.share()])
+            treated = sample.treated[train].astype(float)
+            with contextlib.suppress(ClusterfxError):  # a user's learner may need more people
+                chance = learners["propensity"].fit(covariates[train], treated, clusters, self.seed)
+                mean = learners["outcome"].fit(x[train], outcome[train], clusters, self.seed)
+                p = propensity[test]
+                m = outcome[test] - learned.residual[test]
+                products = (p - chance(covariates[test])) * (m - mean(x[test]))
+                still_learning = float(np.mean(products / (p * (1 - p))))
+        trust.note_bias(residuals, still_learning, self.notes)
+
+    def _losses(
+        self,
+        learner: Learner,
+        y: FloatArray,
+        learned: FloatArray,
+        linear: FloatArray,
+        rows: slice | BoolArray,
+    ) -> HeldOutLoss:
+        measure, loss = "mean squared error", _squared_error
+        if learner.binary:
+            measure, loss = "log loss", _log_loss
+        own, of_linear = loss(y[rows], learned[rows]), loss(y[rows], linear[rows])
+        if learner.given is not None:
+            cluster = self.sample.clusters.codes[rows]
+            option = f"{learner.role}={learner.name}"
+            trust.note_poor_learner(option, own, of_linear, cluster, self.notes)
+        return HeldOutLoss(learner.name, measure, float(own.mean()), float(of_linear.mean()))
 
     def _fit_each(
         self,
@@ -176,22 +239,13 @@ def _at_every_exposure(predict: Predict, x: FloatArray) -> FloatArray:
     return predictions.reshape(2, len(SHARES), -1)
 
 
-def _losses(
-    learner: Learner, y: FloatArray, learned: FloatArray, linear: FloatArray
-) -> HeldOutLoss:
-    measure, loss = "mean squared error", _mean_squared_error
-    if learner.binary:
-        measure, loss = "log loss", _log_loss
-    return HeldOutLoss(learner.name, measure, loss(y, learned), loss(y, linear))
+def _squared_error(y: FloatArray, predictions: FloatArray) -> FloatArray:
+    return (predictions - y) ** 2
 
 
-def _mean_squared_error(y: FloatArray, predictions: FloatArray) -> float:
-    return float(((predictions - y) ** 2).mean())
-
-
-def _log_loss(y: FloatArray, predictions: FloatArray) -> float:
+def _log_loss(y: FloatArray, predictions: FloatArray) -> FloatArray:
     as_observed = np.where(y == 1, predictions, 1 - predictions)
-    return float(-np.log(np.clip(as_observed, 1e-4, 1)).mean())
+    return -np.log(np.clip(as_observed, 1e-4, 1))
 
 
 def _note_clipped(clipped: int, people: int, notes: Notes) -> None:

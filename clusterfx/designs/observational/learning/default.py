@@ -20,14 +20,17 @@ INNER_FOLDS = 4
 KNOTS = 7  # of each covariate
 MOST_CURVED = 160  # columns
 CLEAR_GAIN = 10  # in held-out squared error, as a multiple of one person's
+TREES_MUST_GAIN = 4  # the same
+# Times the number that predicts best. A learner's noise averages out of an estimate, and its bias
+# doesn't, so it pays to fit too closely.
+MORE_TREES = 3
 
 _MEAN_DISTANCE = 0.8  # E|z|, for z standard normal
 _LEAST_WEIGHT = 0.01  # of a Newton step, so that its residuals are bounded
 _MOST_STEPS = 25
 _PILOT_STEPS = 3
 _TOLERANCE = 1e-5  # in the mean squared change of the linear predictor
-_QUANTILE_BINS = 64
-_TREES_MUST_GAIN = 0.01  # of the held-out loss
+_QUANTILE_BINS = 240
 
 
 class Penalty(NamedTuple):
@@ -136,8 +139,7 @@ class DefaultLearner:
         if self.binary:  # the penalty is chosen at a rough fit's weights
             self._solve(columns, y, _PILOT, _PILOT_STEPS)
         self._solve(columns, y, self._best_penalty(columns, y, fold), steps)
-        residual, weight = self._working(self.coefficients @ columns, y)
-        self._boost(x, residual, weight, held_out=fold == 0)
+        self._boost(x, columns, y, held_out=fold == 0)
         return self
 
     def predict(self, x: FloatArray) -> FloatArray:
@@ -217,21 +219,34 @@ class DefaultLearner:
         return np.column_stack(bins).astype(float)
 
     def _boost(
-        self, x: FloatArray, residual: FloatArray, weight: FloatArray, held_out: BoolArray
+        self, x: FloatArray, columns: FloatArray, y: FloatArray, held_out: BoolArray
     ) -> None:
-        """Trees for the residuals, stopped on the held-out clusters, and kept if they help."""
-        from sklearn.ensemble import HistGradientBoostingRegressor
+        """Add trees for the residuals, if they clearly help on the held-out clusters.
 
+        Splines ring around a step, so the trees may then do better from the linear model.
+        """
         self.edges = np.quantile(x, np.arange(1, _QUANTILE_BINS) / _QUANTILE_BINS, axis=0).T
         x = self._binned(x)
-        trees = HistGradientBoostingRegressor(
-            max_depth=3,
-            learning_rate=0.15,
-            max_iter=300,
-            early_stopping=True,
-            n_iter_no_change=5,
-            tol=1e-4 * np.average(residual**2, weights=weight),
-            random_state=self.seed,
+        best = self._try_trees(x, columns, y, held_out)
+        if best.gain < TREES_MUST_GAIN:
+            return
+        if self.coefficients[self.splines.kind > 0].any():
+            self._solve(columns, y, _LINEAR, _MOST_STEPS if self.binary else 1)
+            best = min(best, self._try_trees(x, columns, y, held_out), key=lambda own: own.loss)
+        self.coefficients = best.coefficients
+        residual, weight = self._working(self.coefficients @ columns, y)
+        trees = self._trees(len(y), max_iter=MORE_TREES * max(best.trees, 1), early_stopping=False)
+        self.trees = trees.fit(x, residual, sample_weight=weight)
+
+    def _try_trees(
+        self, x: FloatArray, columns: FloatArray, y: FloatArray, held_out: BoolArray
+    ) -> "_Attempt":
+        """From the present `coefficients`, until the held-out loss stops falling."""
+        predictor = self.coefficients @ columns
+        residual, weight = self._working(predictor, y)
+        noise = np.average(residual**2, weights=weight)
+        trees = self._trees(
+            len(y), max_iter=150, early_stopping=True, n_iter_no_change=8, tol=1e-4 * noise
         )
         trees.fit(
             x[~held_out],
@@ -241,9 +256,32 @@ class DefaultLearner:
             y_val=residual[held_out],
             sample_weight_val=weight[held_out],
         )
-        loss_before = -trees.validation_score_[0]
-        loss_after = -trees.validation_score_[-1]
-        self.trees = trees if loss_after < (1 - _TREES_MUST_GAIN) * loss_before else None
+        losses = -trees.validation_score_
+        gain = float(divide(losses[0] - losses.min(), losses[0])) * held_out.sum()
+        predictor = predictor[held_out] + trees.predict(x[held_out])
+        errors = y[held_out] - (expit(predictor) if self.binary else predictor)
+        return _Attempt(self.coefficients, int(losses.argmin()), gain, float(errors @ errors))
+
+    def _trees(self, people: int, **options: float) -> "HistGradientBoostingRegressor":
+        from sklearn.ensemble import HistGradientBoostingRegressor
+
+        return HistGradientBoostingRegressor(
+            max_leaf_nodes=leaves(people), learning_rate=0.25, random_state=self.seed, **options
+        )
+
+
+class _Attempt(NamedTuple):
+    """How trees did on the held-out clusters, starting from some coefficients."""
+
+    coefficients: FloatArray
+    trees: int  # the best number
+    gain: float  # in squared error, as a multiple of one person's
+    loss: float
+
+
+def leaves(people: int) -> int:
+    """Those of each tree, which grows with the data: 8 up to 6,400 people, and 32 at 100,000."""
+    return int(np.clip(np.sqrt(people) / 10, 8, 64))
 
 
 def _normal_equations(

@@ -6,13 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from clusterfx.numerics.arrays import FloatArray
-from clusterfx.protocol import Contrasts, Estimates, Uncertainty
+from clusterfx.protocol import EVERYONE, TREATED, UNTREATED, Contrasts, Estimates, Uncertainty
 
 
 def median_of(repeats: Sequence[Estimates]) -> Estimates:
+    """Each treatment's mean is the median. Everyone's is their mix, so that effects add up."""
     if len(repeats) == 1:
         return repeats[0]
     values = np.median([repeat.values for repeat in repeats], axis=0)
+    alphas = np.array(repeats[0].coverages)
+    mixed = (1 - alphas) * values[:, :, UNTREATED] + alphas * values[:, :, TREATED]
+    inside = (alphas > 0) & (alphas < 1)  # at either end, the other treatment's mean may be missing
+    values[:, :, EVERYONE, inside] = mixed[..., inside]
     uncertainty = _OverRepeats(
         each=[repeat.uncertainty for repeat in repeats],
         distances=[(repeat.values - values).ravel() for repeat in repeats],

@@ -1,0 +1,95 @@
+"""Whether the subgroups, which no working model knows of, confound the treatment."""
+
+import numpy as np
+from scipy import special
+
+from clusterfx.designs.observational.fitted import FittedStudy
+from clusterfx.designs.observational.sample import Sample
+from clusterfx.errors import listing
+from clusterfx.notes import Kind, Notes
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, expit, totals
+
+SIGNIFICANT = 0.001
+
+
+def note_unmodelled_subgroups(study: FittedStudy, columns: list[str], notes: Notes) -> None:
+    """`columns` define the subgroups, and are in no model. A known propensity needs none."""
+    if not columns or study.design.probability is not None:
+        return
+    named = listing(columns)
+    advice = f"Add {' + '.join(f'C({_as_atom(name)})' for name in columns)} to the covariates"
+    if isinstance(study.design.propensity, str) or isinstance(study.design.outcome, str):
+        advice += ", and to the formulas that you gave for the models"
+    if _predicts_both(study):
+        notes.add(
+            Kind.ASSUMPTION,
+            f"The subgroups of {named} differ both in treatment and in outcome, but no working "
+            f"model allows for that, so the estimates are likely confounded. {advice}.",
+            urgent=True,
+        )
+    else:
+        notes.add(
+            Kind.ASSUMPTION,
+            f"No working model uses {named}, which is safe only if the subgroups don't differ in "
+            f"both treatment and outcome. {advice} to be sure.",
+        )
+
+
+def _as_atom(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _predicts_both(study: FittedStudy) -> bool:
+    sample = study.sample
+    treated = sample.treated.astype(float)
+    covariates = _covariates(study)
+    everyone = np.ones(len(treated), dtype=bool)
+    if _score_test(sample, treated, covariates, everyone) >= SIGNIFICANT:
+        return False
+    share = sample.share()
+    columns = np.vstack([covariates, treated, share, treated * share])
+    return _score_test(sample, study.inputs.outcome, columns, sample.observed) < SIGNIFICANT
+
+
+def _covariates(study: FittedStudy) -> FloatArray:
+    """All that the models know of people, with the fitted propensity for its curvature."""
+    inputs = study.inputs
+    parts = [np.ones((1, len(inputs.outcome)))]
+    if study.weights is not None:
+        propensity = study.weights.propensity
+        parts += [propensity.data.columns, expit(propensity.predictor())[None]]
+    if inputs.matrix is not None:
+        parts.append(inputs.matrix.parts)
+    elif inputs.covariates is not None and study.design._learned_models():
+        parts.append(inputs.covariates.values)
+    return np.vstack(parts)
+
+
+def _score_test(sample: Sample, y: FloatArray, columns: FloatArray, used: BoolArray) -> float:
+    """The p-value that no subgroup's dummy adds to the least squares fit of y on the columns.
+
+    Cluster i's score for subgroup k is U_ik = Σ_j e_ij d_ijk, where e and d are what the columns
+    leave of y and of the dummy. The largest Σ_i U_ik / √(Σ_i U_ik²) gets Bonferroni's bound.
+    """
+    assert sample.subgroup is not None
+    basis = _orthonormal(columns * used)
+    residual = (y - (basis @ y) @ basis) * used
+    subgroup = sample.subgroup.astype(int) + 1  # 0 for those in none
+    subgroups = len(sample.subgroup_labels) + 1
+    clusters = len(sample.clusters)
+    sums = totals(subgroup * clusters + sample.clusters.codes, residual, subgroups * clusters)
+    fitted = totals(subgroup, basis, subgroups).T @ sample.clusters.sum(basis * residual)
+    scores = (sums.reshape(subgroups, clusters) - fitted)[1:]
+    error = np.sqrt((scores**2).sum(axis=1))
+    # A dummy that the columns already span has scores of rounding alone.
+    informative = error > 1e-8 * np.sqrt(residual @ residual)
+    largest = np.abs(divide(scores.sum(axis=1), error * informative)).max()
+    return float(2 * special.ndtr(-largest) * (subgroups - 1))
+
+
+def _orthonormal(columns: FloatArray) -> FloatArray:
+    """Rows that span the same space."""
+    scaled = divide(columns, np.linalg.norm(columns, axis=1, keepdims=True))
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    kept = values > 1e-11
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ scaled
