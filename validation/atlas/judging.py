@@ -1,9 +1,7 @@
-"""How often a shape's intervals miss with no warning, and whether its warnings' advice works."""
+"""A shape's claims over many studies, and the limits that they must keep."""
 
-import warnings
-from collections import Counter
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+import contextlib
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,130 +9,131 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 import clusterfx as cfx
-from clusterfx.notes import Kind, Note
-from validation.atlas.shapes import Shape
-from validation.atlas.studies import SIMULATORS, Study
+from validation.atlas.conservative import why_conservative
+from validation.atlas.features import Shape
+from validation.atlas.recording import Claim, FittedStudy
+from validation.atlas.studies import SIMULATORS
 
-MOST_MISSES, MOST_ORDINARY_WARNINGS = 0.07, 0.1
+MOST_MISSES = 0.07
+MOST_EXCUSED = 0.1
+MOST_WARNINGS = 0.1  # of ordinary studies, and of intervals that need none
+MOST_ERROR_RATIO = 1.5
+ENOUGH_COVERAGE = 0.94  # for a warning of a narrow interval to be needless
+SHRUNK = 0.7
 
-_CAUTIONS = (Kind.INTERVAL, Kind.SUPPORT, Kind.ASSUMPTION)
+# A release from before the five kinds has only the last class.
+_TOO_FEW = frozenset({"SupportWarning", "ClusterfxWarning"})
+_CAUTIONS = _TOO_FEW | {"IntervalWarning", "AssumptionWarning"}
+_FEWEST_FOR_SPREAD = 50
 
-Row = dict[str, Hashable]
 
-
-@dataclass
+@dataclass(frozen=True)
 class Record:
-    """Counts of studies. Misses are by effect, the test of equal subgroups counting as one."""
+    """`claims` are of the shape's own options, and `remedied` of those that its warnings advise."""
 
-    studies: int = 0
-    refused: int = 0
-    warned: int = 0
-    advised: int = 0
-    silent: Counter = field(default_factory=Counter)
-    remedy: Counter = field(default_factory=Counter)
-
-    @property
-    def silent_rate(self) -> float:
-        return max(self.silent.values(), default=0) / max(self.studies, 1)
+    shape: Shape
+    studies: int
+    refused: int
+    warned: int
+    claims: pd.DataFrame
+    remedied: pd.DataFrame
 
     @property
-    def remedy_rate(self) -> float:
-        return max(self.remedy.values(), default=0) / max(self.advised, 1)
+    def excused(self) -> pd.Series:
+        excuses = _TOO_FEW if self.shape.recommended else _CAUTIONS
+        return _warned_of(self.claims, excuses)
 
-    def faults(self, shape: Shape, errors: float) -> list[str]:
-        """The rates that pass their limit by more than so many Monte Carlo errors."""
-        warned = self.warned / max(self.studies, 1) * shape.ordinary
-        checks = (
-            (
-                f"silent misses of {_worst(self.silent)}",
-                self.silent_rate,
-                MOST_MISSES,
-                self.studies,
-            ),
-            (
-                f"the remedy's misses of {_worst(self.remedy)}",
-                self.remedy_rate,
-                MOST_MISSES,
-                self.advised,
-            ),
-            ("warnings", warned, MOST_ORDINARY_WARNINGS, self.studies),
+    def misses(self, width: float = 1.0) -> pd.DataFrame:
+        """Each claim's `count` of unexcused misses, `of` so many, at this share of its width."""
+        return _counts(self.claims, (self.claims["reach"] > width) & ~self.excused)
+
+    def error_ratios(self) -> pd.DataFrame:
+        """Each estimate's mean error over its spread, where no stated reason lets that be large."""
+        claims = self.claims[~self.excused & ~_warned_of(self.claims, {"first stage"})]
+        groups = claims.dropna(subset=["deviation", "error"]).groupby(["family", "name"])
+        ratios = pd.DataFrame(
+            {"ratio": groups["error"].mean() / groups["deviation"].std(), "of": groups.size()}
         )
-        return [
-            f"{name}: {rate:.3f}"
-            for name, rate, limit, count in checks
-            if stats.binom.sf(round(rate * count) - 1, count, limit) < stats.norm.sf(errors)
-        ]
+        conservative = [bool(why_conservative(self.shape, *key)) for key in ratios.index]
+        ratios["ratio"] = ratios["ratio"].mask(
+            np.array(conservative, bool) & (ratios["ratio"] > 1), 1
+        )
+        return ratios[ratios["of"] >= _FEWEST_FOR_SPREAD]
 
+    def needless_warnings(self, chance: float = 1.0) -> pd.DataFrame:
+        """For each population whose differences all cover enough, how often they are called narrow.
 
-def _worst(misses: Counter) -> str:
-    return max(misses, key=misses.__getitem__, default="")
+        With a `chance` under 1, their coverage must be over that limit beyond such a chance.
+        """
+        claims = self.claims[self.claims["family"] == "difference"]
+        claims = claims.assign(subgroup=claims["subgroup"].fillna("everyone"))
+        claims = claims[claims["name"].str.match("(?!complier|ate_post)")]
+        misses = _counts(claims, claims["reach"] > 1, ["subgroup", "name"])
+        enough = misses["count"] <= (1 - ENOUGH_COVERAGE) * misses["of"]
+        enough &= stats.binom.cdf(misses["count"], misses["of"], 1 - ENOUGH_COVERAGE) <= chance
+        told = _counts(claims, _warned_of(claims, {"IntervalWarning"}), ["subgroup", "name"])
+        return told[enough.groupby("subgroup").transform("all")]
+
+    def faults(self, chance: float, width: float = 1.0) -> list[str]:
+        """What passes its limit by so much that luck would do it with less than this chance."""
+        missed_again = (self.remedied["reach"] > width) & ~_warned_of(self.remedied, _TOO_FEW)
+        rates = {
+            "misses": (self.misses(width), MOST_MISSES),
+            "the remedy's misses": (_counts(self.remedied, missed_again), MOST_MISSES),
+        }
+        if self.shape.ordinary and self.shape.recommended:
+            warned = pd.DataFrame({"count": self.warned, "of": self.studies}, ["the fit"])
+            rates["warnings"] = (warned, MOST_WARNINGS)
+        if self.shape["method"] == "default":
+            rates["needless warnings"] = (self.needless_warnings(0.1), MOST_WARNINGS)
+        faults = []
+        for what, (counts, limit) in rates.items():
+            over = counts[stats.binom.sf(counts["count"] - 1, counts["of"], limit) < chance]
+            if len(over):
+                faults.append(_worst(what, over["count"] / over["of"]))
+        if self.shape.recommended:
+            ratios = self.error_ratios()
+            luck = stats.norm.isf(chance) / np.sqrt(2 * ratios["of"])
+            off = ratios["ratio"][np.abs(np.log(ratios["ratio"])) > np.log(MOST_ERROR_RATIO) + luck]
+            if len(off):
+                faults.append(_worst("error over spread", off))
+        return faults
 
 
 def simulate(shape: Shape, studies: int, seed: list[int]) -> Record:
-    record, rng = Record(), np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
+    claims: list[Claim] = []
+    remedied: list[Claim] = []
+    refused = warned = 0
     with threadpool_limits(1):
         for _ in range(studies):
             study = SIMULATORS[shape.design](shape, rng)
             try:
-                said, misses = _analyse(shape, study, {})
+                fitted = FittedStudy(shape, study)
             except cfx.ClusterfxError:
-                record.refused += 1
+                refused += 1
                 continue
-            record.studies += 1
-            record.warned += bool(said)
-            record.silent.update(_unexcused(misses, said, _CAUTIONS))
-            remedies: dict[str, object] = {}
-            for note in said:
-                if "policy" not in note.remedy:  # another policy has another truth
-                    remedies |= note.remedy
-            if remedies:
-                said, misses = _analyse(shape, study, remedies)
-                record.advised += 1
-                record.remedy.update(_unexcused(misses, said, (Kind.SUPPORT,)))
-    return record
+            claims += fitted.claims()
+            warned += fitted.said.any_but_gaps
+            if not shape.recommended and (remedies := fitted.said.remedies):
+                with contextlib.suppress(cfx.ClusterfxError):
+                    remedied += FittedStudy(shape, study, remedies).differences()
+    tables = (pd.DataFrame(own, columns=Claim._fields) for own in (claims, remedied))
+    return Record(shape, studies - refused, refused, warned, *tables)
 
 
-def _analyse(
-    shape: Shape, study: Study, remedies: dict[str, object]
-) -> tuple[list[Note], dict[str, Row | None]]:
-    """The warnings, and by name the rows that miss. A test of subgroups has no one row."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cfx.ClusterfxWarning)
-        fit = cfx.fit(study.formula, study.data, **(study.options | remedies))
-        table = fit.effects()
-        equal = shape.subgroup and not shape.by_size and shape.sizes != "singletons"
-        equal = equal and not shape.first_stage
-        equal = equal and shape.design != "two_stage" and table["subgroup"].nunique() > 1
-        tests = fit.test_subgroups() if equal else pd.DataFrame()
-    misses: dict[str, Row | None] = {
-        f"the test of {test.effect}": None
-        for test in tests[-1:].itertuples()
-        if test.p_value < 0.05
-    }
-    for row in table.itertuples():
-        truth = study.truth(row) if row.alpha != row.reference else np.nan
-        if truth < row.conf_low or truth > row.conf_high:
-            whom = "everyone" if pd.isna(row.subgroup) else row.subgroup
-            at = getattr(row, "arm", row.alpha)
-            misses[f"{row.effect}({at})[{whom}]".replace("(nan)", "")] = row._asdict()
-    return fit._notes.urgent, misses
+def _warned_of(claims: pd.DataFrame, classes: frozenset[str] | set[str]) -> pd.Series:
+    return pd.Series([bool(own & classes) for own in claims["warnings"]], claims.index, dtype=bool)
 
 
-def _unexcused(
-    misses: dict[str, Row | None], said: list[Note], kinds: tuple[Kind, ...]
-) -> list[str]:
-    """Those that no warning of these kinds is about.
-
-    A weak first stage is no excuse, as Fieller's interval must hold all the same.
-    """
-    excuses = [note for note in said if note.kind in kinds and not _of_first_stage(note)]
-    return [
-        name
-        for name, row in misses.items()
-        if not any(row is None or note.concerns(row) for note in excuses)
-    ]
+def _counts(
+    claims: pd.DataFrame, flagged: pd.Series, keys: list[str] | None = None
+) -> pd.DataFrame:
+    groups = flagged.groupby([claims[key] for key in keys or ["family", "name"]])
+    return pd.DataFrame({"count": groups.sum(), "of": groups.size()})
 
 
-def _of_first_stage(note: Note) -> bool:
-    effects = [effect for rows in note.about for effect in rows.effects or ["any"]]
-    return all(effect.startswith("complier") for effect in effects)
+def _worst(what: str, values: pd.Series) -> str:
+    key = values.idxmax()
+    more = f" and {len(values) - 1} more" if len(values) > 1 else ""
+    return f"{what} {values.max():.3f} for {key if isinstance(key, str) else ' '.join(key)}{more}"

@@ -1,234 +1,235 @@
-"""A study of a given shape, with the truth of each effect."""
+"""A study of a given shape in each design, with the truth of every mean."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr
+from scipy.special import expit
 
 import clusterfx as cfx
-from clusterfx.results.effects import EFFECTS
-from validation.atlas.shapes import Shape
+from validation.atlas.features import Shape
+from validation.atlas.people import (
+    People,
+    cluster_sizes,
+    enlargement,
+    expected_outcome,
+    member_chances,
+    member_share,
+    uptake_rate,
+)
 
-_TERMS = {"": "", "personal": " + x", "cluster": " + x + v0 + v1 + v2", "many": " + x + C(site)"}
-_TERMS["gappy"] = _TERMS["cluster"]
-_RISKS = {"binary": 0.35, "rare": 0.02}
+AVERAGED = "the subgroups' average"
+
+_TERMS = {
+    None: "",
+    "personal": " + x",
+    "cluster": " + x + v0 + v1",
+    "peers": " + x + peers(x) + v2",
+    "many": " + x + C(site)",
+}
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Any mean is a weighted one of some units, each of which is in the subgroup or not.
+
+    `potential` takes a treatment (None for everyone) and a coverage. It gives the units' outcomes
+    and uptake, NaN for a unit that the mean leaves out. `weights` takes who is in a population.
+    """
+
+    member: np.ndarray
+    potential: Callable[[int | None, float | None], tuple[np.ndarray, np.ndarray]]
+    weights: Callable[[np.ndarray], np.ndarray]
+
+    def mean(self, treatment: int | None, alpha: float | None, subgroup: Any) -> np.ndarray:
+        """Of the outcome and of uptake."""
+        values = np.array(self.potential(treatment, alpha))
+        known = ~np.isnan(values[0])
+        weights = self._weights[subgroup] * known
+        if not weights.any():
+            return np.full(2, np.nan)
+        return values[:, known] @ weights[known] / weights.sum()
+
+    @functools.cached_property
+    def _weights(self) -> dict[Any, np.ndarray]:
+        members, others = self.weights(self.member), self.weights(~self.member)
+        everyone = self.weights(np.ones(len(self.member), dtype=bool))
+        return {None: everyone, "member": members, "other": others, AVERAGED: members + others}
 
 
 @dataclass(frozen=True)
 class Study:
-    """`truth` takes a row of effects(), and is NaN if that row isn't judged."""
-
     formula: str
     data: pd.DataFrame
     options: dict[str, Any]
-    truth: Any
+    truth: Truth
 
 
-class People:
-    """Their clusters, covariates and subgroup, and outcomes for any gain from treatment."""
-
-    def __init__(self, shape: Shape, sizes: np.ndarray, rng: np.random.Generator) -> None:
-        self.shape, self.rng, count = shape, rng, len(sizes)
-        self.g = g = np.repeat(np.arange(count), sizes)
-        self.size, self.x, v = sizes[g], rng.normal(size=len(g)), rng.normal(size=(3, count))[:, g]
-        rare = rng.random(len(g)) < (0.5 if shape.subgroup == "half" else 0.1)
-        rare = g < count // 4 if shape.subgroup == "clusters" else rare
-        self.kind = np.where(rare, "rare", "common")
-        per_site = 100 if shape.design == "observational" else 4
-        site = rng.integers(np.clip(len(g) // per_site, 2, 25), size=len(g))
-        self.table = pd.DataFrame({"g": g, "x": self.x, "kind": self.kind, "site": site})
-        gappy = (shape.covariates == "gappy") & (shape.design != "observational")
-        for j in range(3):
-            self.table[f"v{j}"] = np.where(gappy & (rng.random(len(g)) < 0.03), np.nan, v[j])
-        shared = np.sqrt(shape.correlation) * rng.normal(size=count)[g]
-        self.error = shared + np.sqrt(1 - shape.correlation) * rng.normal(size=len(g))
-        self.risk = _RISKS.get(shape.outcome)
-        self.frailty, self.luck = 1 + np.tanh(shared) / 2 + np.tanh(self.x) / 3, rng.random(len(g))
-
-    def outcome(self, treated: Any, gain: Any) -> np.ndarray:
-        """Its mean is `unit` times the gain, and a constant."""
-        if self.risk:
-            return 1.0 * (self.luck < self.risk * self.frailty * (1 + 0.3 * gain))
-        noise = self.error * np.where(treated, self.shape.noise, 1)
-        return 500 * (self.shape.outcome == "far") + gain + 0.5 * self.x + noise
-
-    @property
-    def unit(self) -> float:
-        return _unit(self.shape)
-
-    def observed(self, treated: np.ndarray, outcome: np.ndarray) -> pd.DataFrame:
-        lost = {"treatment": treated == 0, "subgroup": self.kind == "rare"}.get(self.shape.gaps)
-        if lost is not None:
-            outcome = np.where(self.rng.random(len(outcome)) < 0.05 + 0.25 * lost, np.nan, outcome)
-        return self.table.assign(t=treated, y=outcome)
-
-    def uptake(self, offered: np.ndarray) -> np.ndarray:
-        """Who takes the treatment. The keenest, whose outcomes are better, do so anyway."""
-        if not self.shape.first_stage:
-            return offered
-        rank = ndtr(0.6 * self.error + 0.8 * self.rng.normal(size=len(offered)))
-        inflation = 1 + (self.size.mean() - 1) * 0.23 * self.shape.correlation
-        moved = min(self.shape.first_stage * np.sqrt(0.75 * inflation / len(rank)), 0.75)
-        return 1 * (rank > 0.8 - moved * offered)
-
-    def average(self, values: Any, row: Any, weight: Any = 1.0) -> float:
-        """Over the row's population, as the shape's `average` asks."""
-        weight = weight * ((self.kind == row.subgroup) | pd.isna(row.subgroup))
-        default = "clusters" if self.shape.design == "two_stage" else "individuals"
-        if self.shape.options.get("average", default) == "clusters":
-            weight = weight / np.maximum(np.bincount(self.g, weight), 1e-300)[self.g]
-        return np.average(values, weights=weight) if weight.any() else np.nan
+def _study(shape: Shape, group: str, data: pd.DataFrame, truth: Truth, **options: Any) -> Study:
+    options |= {"design": shape.design, "by": "kind" if shape["subgroup"] else None}
+    if shape["uptake"]:
+        options["uptake"] = "d"
+    formula = f"y ~ t | {group}{_TERMS[shape['covariates']]}"
+    return Study(formula, data, options | shape.options, truth)
 
 
-def _unit(shape: Shape) -> float:
-    return 0.3 * _RISKS[shape.outcome] if shape.outcome in _RISKS else 1.0
+def _people(shape: Shape, count: int, block_level: Any, rng: np.random.Generator) -> People:
+    sizes = cluster_sizes(shape, count, rng)
+    return People(shape, sizes, np.log(sizes / 10), block_level * np.ones(count), rng)
 
 
-def _sizes(shape: Shape, rng: np.random.Generator, count: int) -> np.ndarray:
-    if shape.sizes == "skewed":
-        return 2 + np.minimum(rng.lognormal(2, 1, count), 150).astype(int)
-    if shape.sizes == "singletons":
-        return np.where(rng.random(count) < 0.3, 1, rng.integers(4, 9, count))
-    return rng.integers(*{"one": (1, 2), "equal": (10, 11), "similar": (8, 15)}[shape.sizes], count)
-
-
-def _study(shape: Shape, group: str, data: pd.DataFrame, truth: Any, **options: Any) -> Study:
-    terms = _TERMS[shape.covariates or "personal" * (shape.design == "observational")]
-    options |= {"design": shape.design, "by": "kind" if shape.subgroup else None}
-    if shape.first_stage:  # only the complier effects are judged: uptake adds the same for everyone
-        options["uptake"], gain = "d", 0.3 * _unit(shape)
-
-        def truth(row: Any) -> float:
-            return gain if row.effect.startswith("complier") else np.nan
-
-    return Study(f"y ~ t | {group}{terms}", data, options | shape.options, truth)
-
-
-def _gain(shape: Shape, size: np.ndarray) -> np.ndarray:
-    return 0.3 + 0.3 * shape.by_size * np.log(size / np.median(size))
+def _clusters_alike(cluster: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return weights / np.maximum(np.bincount(cluster, weights), 1e-300)[cluster]
 
 
 def blocked(shape: Shape, rng: np.random.Generator) -> Study:
-    people = People(shape, _sizes(shape, rng, shape.clusters), rng)
-    block, gain = people.g // (shape.block or shape.clusters), _gain(shape, people.size)
-    units = {"g": people.g, "b": block}
-    shares = {"probability": shape.treated}
-    if shape.arms > 2:
-        shares = {"arms": {0: 1 - shape.treated, 1: shape.treated / 2, 2: shape.treated / 2}}
-    treated = cfx.assign(units, cluster="g", block="b", seed=rng, **shares)
-    treated, weights = treated["treat"].to_numpy(), rng.lognormal(0, shape.weights, len(block))
-    taken = people.uptake(treated)
-    outcome = people.outcome(taken > 0, taken * gain)
-    outcome += 0 if people.risk else rng.normal(size=block[-1] + 1)[block] * bool(shape.block)
-    return _study(
-        shape,
-        "b",
-        people.observed(treated, outcome).assign(b=block, w=weights, d=taken),
-        lambda row: people.unit * people.average(gain, row, weights) * getattr(row, "arm", 1),
-        control=0 if shape.arms > 2 else None,
-        cluster=None if shape.sizes == "one" else "g",
-        weights="w" if shape.weights else None,
+    """The truth is of the people who are analysed: those with an outcome, in blocks that stay."""
+    units = shape["clusters"] * (4 * enlargement(shape) if shape["sizes"] == "people" else 1)
+    unit_block = np.arange(units) // (shape["block"] or units)
+    levels = rng.uniform(-1.7, 1.7, units)[unit_block] * bool(shape["block"])
+    people = _people(shape, units, levels, rng)
+    block = unit_block[people.cluster]
+    arms = shape["arms"] or 2
+    shares = {"probability": shape["treated"] or 0.5}
+    if arms > 2:
+        shares = {"arms": dict.fromkeys(range(arms), 1)}
+    trial = cfx.assign(
+        {"g": people.cluster, "b": block}, cluster="g", block="b", seed=rng, **shares
     )
+    arm = trial["treat"].to_numpy()
+    weight = rng.lognormal(0, 0.7 * bool(shape["weights"]), len(arm))
+
+    def potential(offer: Any, alpha: None = None) -> tuple[np.ndarray, np.ndarray]:
+        dose = people.uptake(offer) / (arms - 1)
+        return people.outcome(offer, dose), dose
+
+    outcome, dose = potential(arm)
+    data = people.recorded(arm, dose, outcome).assign(b=block, w=weight)
+
+    def weights(members: np.ndarray) -> np.ndarray:
+        own = weight * members * data["y"].notna().to_numpy()
+        if shape["average"] == "clusters":
+            own = _clusters_alike(people.cluster, own)
+        by_arm = np.bincount(block * arms + arm, own, (block[-1] + 1) * arms).reshape(-1, arms)
+        if shape["pooling"] != "fixed_effects":
+            return own * by_arm.all(axis=1)[block]
+        shares = by_arm / np.maximum(by_arm.sum(axis=1, keepdims=True), 1e-300)
+        return own * (shares * (1 - shares)).sum(axis=1)[block]  # by precision
+
+    truth = Truth(people.member, functools.cache(potential), weights)
+    cluster = None if shape["sizes"] == "people" else "g"
+    return _study(shape, "b", data, truth, cluster=cluster, control=0 if arms > 2 else None)
 
 
 def two_stage(shape: Shape, rng: np.random.Generator) -> Study:
-    """The truth is that of these very people, which is what the design variance is for."""
-    people = People(shape, _sizes(shape, rng, shape.clusters), rng)
-    size, gain = people.size, _gain(shape, people.size)
-    arms = [0.3, 0.7] if shape.treated == 0.5 else [0, 0, 0.5, 0.3]
-    trial = cfx.assign({"g": people.g}, cluster="g", alpha=arms, seed=rng)
-    treated, allocation = trial["treat"].to_numpy(), trial["allocation"].to_numpy()
+    """The truth is that of these very people. Those who live alone count only as everyone."""
+    people = _people(shape, shape["clusters"], 0.0, rng)
+    size = people.size
+    arms = [0, 0.3, 0.6] if shape["treated"] == 0.25 else [0.3, 0.7]
+    trial = cfx.assign({"g": people.cluster}, cluster="g", alpha=arms, seed=rng)
+    treated = trial["treat"].to_numpy()
+    allocation = trial["allocation"].to_numpy()
 
-    def outcome(own: Any, alpha: Any) -> np.ndarray:
-        level = 0 if people.risk else 0.5 * shape.by_size * np.log(size)
-        return people.outcome(own, own * gain + 0.4 * alpha * (size > 1)) + level
+    def response(own: Any, alpha: Any) -> np.ndarray:
+        dose = people.uptake(own)
+        return np.array([people.outcome(own, dose, alpha), dose])
 
-    def mean(arm: int, alpha: float, row: Any) -> float:
-        if arm >= 0:
-            return people.average(outcome(arm, alpha), row, 1.0 * (size > 1))
+    def potential(own: int | None, alpha: float) -> np.ndarray:
+        if own is not None:
+            return np.where(size > 1, response(own, alpha), np.nan)
         count = np.clip(np.floor(alpha * size + 0.5 + 1e-9), alpha > 0, size - 1)
         share = np.where(size > 1, count / size, alpha)
-        return people.average(outcome(0, alpha) * (1 - share) + outcome(1, alpha) * share, row)
+        return (1 - share) * response(0, alpha) + share * response(1, alpha)
 
-    def truth(row: Any) -> float:
-        effect = EFFECTS[row.effect]
-        other = row.reference if effect.across else row.alpha
-        return mean(effect.first, row.alpha, row) - mean(effect.second, other, row)
+    def weights(members: np.ndarray) -> np.ndarray:
+        by_people = shape["average"] == "individuals"
+        return 1.0 * members if by_people else _clusters_alike(people.cluster, 1.0 * members)
 
-    taken = people.uptake(treated * (0.5 + allocation)) if shape.first_stage else treated
-    observed = outcome(taken, allocation * (not shape.first_stage))
-    data = people.observed(treated, observed).assign(arm=allocation, d=taken)
+    outcome, dose = response(treated, allocation)
+    data = people.recorded(treated, dose, outcome).assign(arm=allocation)
+    truth = Truth(people.member, functools.cache(potential), weights)
     return _study(shape, "g", data, truth, allocation="arm")
 
 
 def observational(shape: Shape, rng: np.random.Generator) -> Study:
-    """The truth is that of the population of clusters, in which people alone have no spillover."""
-    people = People(shape, _sizes(shape, rng, shape.clusters), rng)
-    g, keenness = people.g, rng.normal(0, 0.7, shape.clusters)
-    treated = rng.binomial(1, expit(-0.2 + 0.4 * people.x + keenness[g]))
-    share = (np.bincount(g, treated)[g] - treated) / np.maximum(people.size - 1, 1)
-    data = people.observed(treated, people.outcome(treated, 0.3 * treated + 0.4 * share))
-
-    def truth(row: Any) -> float:
-        if "policy" in shape.options and row.effect != "overall":
-            return np.nan
-        spillover, gap = 0.4 * (1 - _lone_share(shape, row)), row.alpha - row.reference
-        effects = {
-            "direct": 0.3,
-            "total": 0.3 + spillover * gap,
-            "overall": (0.3 + spillover) * gap,
-        }
-        return people.unit * effects.get(row.effect, spillover * gap)
-
-    return _study(shape, "g", data, truth, alpha=[0.35, 0.55])
+    """The truth is that of the population of clusters."""
+    people = _people(shape, shape["clusters"], 0.0, rng)
+    cluster = people.cluster
+    keenness = rng.normal(0, 0.6, shape["clusters"])[cluster]
+    treated = rng.binomial(1, expit(-0.2 + 0.4 * people.x + keenness))
+    share = (np.bincount(cluster, treated)[cluster] - treated) / np.maximum(people.size - 1, 1)
+    data = people.recorded(treated, treated, people.outcome(treated, treated, share))
+    truth = _population_of_clusters(tuple(shape.features.items()))
+    return _study(shape, "g", data, truth, alpha=[0.35, 0.55], missing="indicator")
 
 
-def _lone_share(shape: Shape, row: Any) -> float:
-    """The weight that people who live alone have in the row's population."""
-    sizes, weight = np.array([1, 4, 5, 6, 7, 8]), np.array([0.3, *[0.14] * 5])
-    if shape.options.get("average") == "individuals":
-        weight = weight * sizes
-    elif shape.subgroup != "clusters" and not pd.isna(row.subgroup):
-        rare = 0.5 if shape.subgroup == "half" else 0.1
-        weight = weight * (1 - (1 - rare if row.subgroup == "rare" else rare) ** sizes)
-    return weight[0] / weight.sum() * (shape.sizes == "singletons")
+@functools.lru_cache(1)
+def _population_of_clusters(features: tuple[tuple[str, Any], ...]) -> Truth:
+    """The units are each size of cluster's members and others, as 200,000 clusters have them."""
+    shape = Shape("observational", dict(features))
+    rng = np.random.default_rng(0)
+    sizes = cluster_sizes(shape, 200_000, rng)
+    members = rng.binomial(sizes, member_chances(shape, np.zeros(len(sizes)), rng))
+    distinct, size_of_cluster = np.unique(sizes, return_inverse=True)
+    size = np.tile(distinct, 2)
+    member = np.repeat([True, False], len(distinct))
+
+    def potential(own: int | None, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        dose = np.full(len(size), alpha if own is None else own)
+        if shape["method"] == "correlated" and own is not None:
+            return dose * np.nan, dose  # the treated's neighbours then depend on the fitted law
+        return expected_outcome(
+            shape, np.log(size / 10), 0.0, member, dose, alpha * (size > 1)
+        ), dose
+
+    def weights(chosen: np.ndarray) -> np.ndarray:
+        counts = np.array([members, sizes - members]) * chosen[[0, -1], None]
+        if shape["average"] != "individuals":
+            counts = counts / np.maximum(counts.sum(axis=0), 1)
+        return np.concatenate([np.bincount(size_of_cluster, own) for own in counts])
+
+    return Truth(member, potential, weights)
 
 
 def cre_pps(shape: Shape, rng: np.random.Generator) -> Study:
-    """The frame has 25 clusters for each one drawn, and ten people are interviewed in each."""
-    drawn, spread = shape.block or shape.clusters, 0.9 if shape.sizes == "skewed" else 0.2
-    size = 20 + np.minimum(rng.lognormal(5, spread, 25 * shape.clusters), 2000).astype(int)
-    frame = pd.DataFrame(
-        {"c": range(len(size)), "n": size, "s": np.arange(len(size)) // (25 * drawn)}
-    )
-    frame["gain"] = _gain(shape, size)
+    """The truth is that of a frame with 25 clusters for each one drawn. 6 to 14 people answer."""
+    drawn = shape["block"] or shape["clusters"]
+    strata = shape["clusters"] // drawn
+    stratum = np.repeat(np.arange(strata), 25 * drawn)
+    level = rng.uniform(-1.7, 1.7, strata)[stratum] * bool(shape["block"])
+    spread = 0.9 if shape["sizes"] == "skewed" else 0.3
+    size = 50 + np.minimum(rng.lognormal(5, spread, len(stratum)), 2000).astype(int)
+    frame = pd.DataFrame({"c": range(len(size)), "n": size, "s": stratum})
     if "sampling" in shape.options:
         chosen = frame.groupby("s").sample(drawn, random_state=rng)
     else:
         chosen = cfx.sample_pps(frame, "n", drawn, strata="s", seed=rng)
-    chosen = cfx.assign(chosen, block="s", probability=shape.treated, seed=rng)
-    people = People(shape, np.full(shape.clusters, 10), rng)
-    if shape.subgroup == "clusters":  # a trait of the frame's clusters, whichever are drawn
-        people.table["kind"] = people.kind = np.where(
-            rng.random(len(chosen)) < 0.25, "rare", "common"
-        )[people.g]
-    own = {name: chosen[name].to_numpy()[people.g] for name in chosen}
-    own["d"] = taken = people.uptake(own["treat"])
-    data = people.observed(own["treat"], people.outcome(taken, taken * own["gain"]))
-    truth = people.unit * np.average(frame["gain"], weights=size)
-    options = {"inclusion": "inclusion"} if "inclusion" in own else {}
-    return _study(
-        shape,
-        "c",
-        data.assign(**own),
-        lambda row: truth,
-        size="n",
-        frame=frame,
-        strata="s",
-        **options,
-    )
+    chosen = cfx.assign(chosen, block="s", probability=shape["treated"] or 0.5, seed=rng)
+    log_size = np.log(size / 200)
+    sampled = chosen["c"].to_numpy()
+    answering = rng.integers(6, 15, len(chosen)) * enlargement(shape)
+    people = People(shape, answering, log_size[sampled], level[sampled], rng)
+    of_cluster = {name: chosen[name].to_numpy()[people.cluster] for name in chosen}
+    offer = of_cluster["treat"]
+    dose = people.uptake(offer)
+    data = people.recorded(offer, dose, people.outcome(offer, dose)).assign(**of_cluster)
+
+    # The units are each cluster's members, and then its others.
+    member = np.repeat([True, False], len(size))
+    share = member_share(shape, level)
+    population = np.concatenate([size * share, size * (1 - share)])
+
+    def potential(offer: int, alpha: None) -> tuple[np.ndarray, np.ndarray]:
+        dose = np.full(len(member), uptake_rate(shape, offer))
+        twice = (np.tile(log_size, 2), np.tile(level, 2))
+        return expected_outcome(shape, *twice, member, dose, 0.0), dose
+
+    truth = Truth(member, functools.cache(potential), lambda chosen: population * chosen)
+    options = {"inclusion": "inclusion"} if "inclusion" in chosen else {}
+    return _study(shape, "c", data, truth, size="n", frame=frame, strata="s", **options)
 
 
 SIMULATORS = {f.__name__: f for f in (blocked, two_stage, observational, cre_pps)}
