@@ -89,6 +89,8 @@ class PooledUncertainty(Uncertainty):
 
             max over pairs of arms of √(small-sample variance / sandwich variance)
 
+        Where the sandwich has no df, it takes that variance's least.
+
         Returns, for those populations, the arms that have no variance against any other.
         """
         arm = np.eye(self._arms)
@@ -100,7 +102,8 @@ class PooledUncertainty(Uncertainty):
         for population in np.flatnonzero(self._small_sample):
             contrasts = np.zeros((len(differences), populations, self._arms))
             contrasts[:, population] = differences
-            wanted = np.array([self._small_sample_of(one).variance for one in contrasts])
+            wanted, df = np.array([self._small_sample_of(one) for one in contrasts]).T
+            self._pair_df[population, np.isnan(self._pair_df[population])] = np.fmin.reduce(df)
             fitted = sparse.csr_array(contrasts.reshape(len(differences), -1))
             ratios = np.nan_to_num(divide(wanted, self._sandwich_variance(fitted)))
             scale[population] = np.sqrt(ratios.max())

@@ -130,3 +130,13 @@ def test_columns_that_span_a_clusters_mean_cost_what_that_mean_does(design):
     )
     for other in others:
         np.testing.assert_allclose(other, first, atol=1e-12)
+
+
+def test_the_average_of_such_a_subgroup_and_one_with_no_df_of_its_own_has_an_interval():
+    """In each stratum one village of four is treated, and many covariates use up the rest."""
+    data = villages(48).assign(s=lambda d: d["g"] // 4, t=lambda d: 1 * (d["g"] % 4 == 0))
+    data["member"] = (data.index % 2 == 0) & (data["g"] != 0)
+    data["site"] = np.random.default_rng(0).integers(30, size=len(data))
+    found = fit(data, "y ~ t | g + C(site)", by="member")
+    assert noted(found, "ratios of two totals") and noted(found, "the small-sample one is used")
+    assert found.confint().notna().all(axis=None)
