@@ -1,6 +1,7 @@
 """Joint tests, against statsmodels and the moments that define their degrees of freedom."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import linalg, stats
@@ -96,7 +97,7 @@ def test_an_effect_with_no_error_is_significant_unless_it_is_0(difference, p_val
 def complete_blocks(arms, blocks, rng, spread=1):
     y = rng.normal(size=(blocks, arms)) * spread + rng.normal(size=(blocks, 1))
     arm, block = np.tile(np.arange(arms), blocks), np.repeat(np.arange(blocks), arms)
-    return y, {"y": y.ravel(), "arm": arm, "block": block}
+    return y, pd.DataFrame({"y": y.ravel(), "arm": arm, "block": block})
 
 
 @pytest.mark.parametrize("variance", ["design", "small_sample"])
