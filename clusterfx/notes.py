@@ -54,7 +54,11 @@ class About:
 
     def whom(self) -> str:
         """The subgroups, as a note names them."""
-        return listing("everyone" if label is None else label for label in self.subgroups or ())
+        subgroups = self.subgroups or ()
+        labels = [label for label in subgroups if label is not None]
+        if len(labels) == len(subgroups):
+            return listing(labels)
+        return f"the whole sample, and {listing(labels)}" if labels else "the whole sample"
 
     def includes(self, effect: str, subgroup: Hashable, compared: Iterable[Hashable]) -> bool:
         if self.effects is not None and effect not in self.effects:

@@ -8,6 +8,7 @@ import numpy as np
 from clusterfx.blocks.coverage import expected_coverage
 from clusterfx.blocks.estimate import BlockFit, small_sample_subgroups
 from clusterfx.blocks.plan import Plan
+from clusterfx.blocks.ratio_bias import evident_bias
 from clusterfx.blocks.variances import BlockVariance
 from clusterfx.blocks.variances.small_blocks import (
     from_larger_blocks,
@@ -19,9 +20,10 @@ from clusterfx.inputs.data.labels import LabelArray, label_text
 from clusterfx.notes import About, Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, per_code, totals
 
-LEAST_COVERAGE = 0.93
+LEAST_COVERAGE = 0.92  # as foreseen, which is about 0.01 under the real one
 FEWEST_DF = 4
 FEWEST_SMALL_SAMPLE_DF = 2.5  # its intervals are wide, but hold, down to so few
+PEOPLE_PER_SLOPE = 3  # in an arm that has slopes of its own
 
 WHOLE_SAMPLE = [None]
 """The labels of a fit that is not split by subgroup."""
@@ -143,6 +145,33 @@ class BlockChecks:
                 "which of those columns were dropped. Remove or coarsen them.",
                 urgent=True,
                 about=self._about_all(),
+            )
+
+    def note_ratio_bias(self, fit: BlockFit) -> None:
+        if (biased := evident_bias(self.plan, fit)).any():
+            self.notes.add(
+                Kind.ASSUMPTION,
+                f"Within blocks, the outcome goes with the weight (or size) of {self._units}. In "
+                f"blocks this small that biases the means, and {self._effects(biased)} too if it "
+                "varies with weight. The intervals don't allow for that. If every block has the "
+                "same share treated, a fit without the blocks has no such bias.",
+                urgent=True,
+                about=self._about(biased),
+            )
+
+    def note_many_slopes(self) -> None:
+        layout = self.plan.layout
+        slopes = self.plan.adjustment.rank * self.plan.method.interacted
+        people = layout.by_subgroup(layout.people).min(axis=1)
+        if (many := (people > 0) & (people < PEOPLE_PER_SLOPE * slopes)).any():
+            self.notes.add(
+                Kind.SUPPORT,
+                f"An arm has too few people for slopes of its own: {people[many].min():.0f}, for "
+                f"up to {counted(slopes[many].max(), 'covariate column')}. So the estimate of "
+                f'{self._effects(many)} can be far out. Use adjust="pooled", or fewer covariates.',
+                urgent=True,
+                about=self._about(many),
+                remedy={"adjust": "pooled"},
             )
 
     def note_fallbacks(self, fit: BlockFit) -> None:

@@ -133,7 +133,7 @@ def _fit(
         small_sample=small_sample.of(plan.adjustment.residual(adjusted)) if small_sample else None,
         strata=strata,
         rows=len(outcome),
-        events=Events.of(outcome, lambda flags: _count_by_mean(plan, flags)),
+        events=_events(plan, outcome),
         sandwich=sandwich,
         small_blocks=small,
         rescaling=_rescaling(plan, variance, small_sample, outcome),
@@ -180,10 +180,15 @@ def _pair_df(plan: Plan, sandwich: Sandwich, small: SmallBlocks | None) -> Float
     return np.where(estimable[:, None, None] & (df > 0), df, np.nan)
 
 
-def _count_by_mean(plan: Plan, flags: BoolArray) -> FloatArray:
+def _events(plan: Plan, outcome: FloatArray) -> Events | None:
     layout = plan.layout
-    by_cell = totals(layout.cells.codes, flags, layout.units.size)
-    return layout.by_subgroup(by_cell.reshape(-1, layout.arms))
+    weights = layout.cells.weights
+
+    def by_mean(values: BoolArray | FloatArray) -> FloatArray:
+        by_cell = totals(layout.cells.codes, values, layout.units.size)
+        return layout.by_subgroup(by_cell.reshape(-1, layout.arms))
+
+    return Events.of(outcome, by_mean, None if weights is None else lambda k: by_mean(weights**k))
 
 
 def _with_lone_strata(

@@ -191,7 +191,7 @@ def pooled_estimates(
         populations = [*range(len(means) - 1), POSTSTRATIFIED]
         events = _stacked_events(whole.events, subgroups.events)
     if events is not None:
-        events = Events(events.nonzero[..., None], events.rarer[..., None])
+        events = Events(*(part[..., None] for part in events))
     arms = range(means.shape[1])
     values = means[None, :, :, None]
     return Estimates(values, populations, arms, (None,), uncertainty, notes, events=events)
@@ -203,7 +203,7 @@ def _stacked_events(whole: Events | None, subgroups: Events | None) -> Events | 
         return None
     nonzero = np.vstack([whole.nonzero, subgroups.nonzero, subgroups.nonzero.sum(axis=0)])
     rarer = np.vstack([whole.rarer, subgroups.rarer, subgroups.rarer.sum(axis=0)])
-    return Events(nonzero, rarer)
+    return Events(nonzero, rarer, np.vstack([whole.skewness, subgroups.skewness, whole.skewness]))
 
 
 def _uses_small_sample(fit: BlockFit) -> BoolArray:

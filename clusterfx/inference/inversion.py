@@ -30,6 +30,7 @@ class RandomizationDistribution:
         self.assignments = int(usable[1:].sum())
         self._effects = JointEffects(effects.estimates[usable], effects.covariance[usable])
         self._studentized = studentized
+        self._exact = exact
         self._side = side
         self._counted = slice(1 if exact else 0, None)
         # The sizes against which rounding is judged, for y and for the dose.
@@ -60,9 +61,8 @@ class RandomizationDistribution:
         """That of no effect on the dose, which is the limit of `p_value` for a huge θ."""
         estimates = self._effects.estimates[:, ::-1]
         covariance = self._effects.covariance[:, ::-1, ::-1]
-        exact = self._counted.start == 1
         swapped = JointEffects(estimates, covariance)
-        return RandomizationDistribution(swapped, self._studentized, exact).p_value(0)
+        return RandomizationDistribution(swapped, self._studentized, self._exact).p_value(0)
 
     def interval(self, level: float) -> tuple[float, float]:
         """From the least to the greatest θ whose p-value exceeds 1 - level."""

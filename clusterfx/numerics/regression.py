@@ -11,6 +11,7 @@ from clusterfx.numerics.arrays import (
     IntArray,
     chunks,
     divide,
+    rows_by_code,
     totals,
 )
 from clusterfx.numerics.basis import Basis, orthonormalize
@@ -105,6 +106,21 @@ def residuals(outcomes: FloatArray, covariates: FloatArray, cells: Cells) -> Flo
     # What an exact fit leaves is rounding, which a t statistic would magnify.
     deviations[root_mean_squares(deviations) <= 1e-13 * root_mean_squares(outcomes)] = 0
     return deviations
+
+
+def residuals_by_subgroup(
+    outcomes: FloatArray, covariates: FloatArray, cells: Cells, subgroup: IntArray | None
+) -> FloatArray:
+    """The same, from each subgroup's own regression if there are any. Those in none get 0."""
+    if subgroup is None:
+        return residuals(outcomes, covariates, cells)
+    found = np.zeros(outcomes.shape)
+    for rows in rows_by_code(subgroup.astype(int), int(subgroup.max()) + 1):
+        weights = np.ones(len(rows)) if cells.weights is None else cells.weights[rows]
+        if weights.any():
+            own = Cells.of(cells.codes[rows], len(cells.total), weights)
+            found[:, rows] = residuals(outcomes[:, rows], covariates[:, rows], own)
+    return found
 
 
 def shares_between_clusters(columns: FloatArray, sums: FloatArray, sizes: FloatArray) -> FloatArray:

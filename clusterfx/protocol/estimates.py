@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many
 from clusterfx.protocol.uncertainty import Uncertainty
 
 WHOLE, POSTSTRATIFIED = 0, -1
@@ -27,22 +27,45 @@ class Events(NamedTuple):
 
     `rarer` is the count that limits an interval. For a 0/1 outcome that is the lesser of the 0s
     and the 1s. For another it is `nonzero`, or infinite if those are the majority.
+
+    Unequal weights w make events count as fewer. If the share p of the people have the rarer value,
+    their weighted share has the `skewness`
+
+        (1 - 2p) / √(p (1 - p)) · Σ w³ / (Σ w²)^(3/2)
+
+    which for rare events and equal weights is about 1 / √rarer. It is 0 if the weights are equal,
+    where `rarer` says all.
     """
 
     nonzero: FloatArray
     rarer: FloatArray
+    skewness: FloatArray
 
     @classmethod
-    def of(cls, outcome: FloatArray, count: Callable[[BoolArray], FloatArray]) -> "Events | None":
-        """`count` gives the flagged people behind each mean. None if the outcome is never 0."""
+    def of(
+        cls,
+        outcome: FloatArray,
+        count: Callable[[BoolArray], FloatArray],
+        power_sum: Callable[[int], FloatArray] | None = None,
+    ) -> "Events | None":
+        """None if the outcome is never 0.
+
+        For each mean, `count` gives the flagged people behind it, and `power_sum(k)` their Σ wᵏ.
+        """
         in_all = how_many(outcome)
         if in_all == len(outcome):
             return None
         nonzero = count(outcome != 0)
         zero = count(outcome == 0)
         if how_many(outcome == 1) == in_all:
-            return cls(nonzero, np.minimum(nonzero, zero))
-        return cls(nonzero, np.where(nonzero < zero, nonzero, np.inf))
+            rarer = np.minimum(nonzero, zero)
+        else:
+            rarer = np.where(nonzero < zero, nonzero, np.inf)
+        if power_sum is None:
+            return cls(nonzero, rarer, np.zeros(rarer.shape))
+        p = np.minimum(divide(rarer, nonzero + zero), 0.5)
+        of_one_person = divide(1 - 2 * p, np.sqrt(p * (1 - p)))
+        return cls(nonzero, rarer, of_one_person * divide(power_sum(3), power_sum(2) ** 1.5))
 
 
 class LargeSample(NamedTuple):
@@ -87,8 +110,7 @@ class Estimates:
 
     def event_counts(self, index: IntArray) -> Events:
         """For the means at these flat indices; infinite if the outcome is never 0."""
-        nonzero, rarer = self.events or (np.inf, np.inf)
-        return Events(self._at(nonzero, index), self._at(rarer, index))
+        return Events(*(self._at(part, index) for part in self.events or (np.inf, np.inf, 0.0)))
 
     def index(
         self,

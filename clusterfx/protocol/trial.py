@@ -3,7 +3,7 @@
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
-from clusterfx.protocol.estimates import Estimates
+from clusterfx.protocol.estimates import WHOLE, Estimates
 from clusterfx.protocol.joint import JointBySums, JointEffects, JointEstimates
 from clusterfx.protocol.uncertainty import Contrasts
 
@@ -42,6 +42,14 @@ class EffectToTest:
     contrasts: Contrasts
     uptake: FloatArray | None = None
     on_residuals: bool = False
+
+    @property
+    def of_subgroups(self) -> bool:
+        return WHOLE not in self.populations
+
+    def of_rows(self, rows: list[int]) -> "EffectToTest":
+        populations = [self.populations[row] for row in rows]
+        return replace(self, populations=populations, contrasts=self.contrasts[rows])
 
 
 @dataclass(frozen=True)
@@ -89,26 +97,38 @@ class Trial(ABC):
         return JointBySums.of(self.estimate, [self.outcome, *further])
 
     def sharp_nulls(self, effect: EffectToTest, rng: np.random.Generator) -> list[SharpNull]:
-        """The hypotheses that test an effect; none if it has no test. Other arms stay put."""
+        """The hypotheses that test an effect; none if it has no test. Other arms stay put.
+
+        A subgroup's null says nothing of the others, so its residuals mustn't depend on them.
+        """
+        rows = list(range(len(effect.populations)))
+        if not effect.on_residuals:
+            return [self._sharp_null(effect, rows)]
+        whole = [row for row in rows if effect.populations[row] == WHOLE]
+        others = [row for row in rows if row not in whole]
+        return [self._sharp_null(effect.of_rows(part), part) for part in (whole, others) if part]
+
+    def _sharp_null(self, effect: EffectToTest, rows: list[int]) -> SharpNull:
         dose = effect.uptake
         if dose is None:
             dose = (self.arm_of_rows() == effect.arms[0]).astype(float)
         trial = self
         if effect.on_residuals:
             trial, dose = self.on_residuals(effect, dose)
-        analyse = trial.all_at_once(effect, dose) if len(effect.populations) == 1 else None
+        analyse = trial.all_at_once(effect, dose) if effect.populations == [WHOLE] else None
         if analyse is None:
             analyse = partial(trial._one_by_one, dose, effect.contrasts)
         units = self.randomization()
         units_are_people = len(units.arm) == len(self.outcome)
         key = trial.outcome if units_are_people else np.arange(len(units.arm))
         movable = np.isin(units.arm, effect.arms)
-        return [SharpNull(units, movable, key, analyse, range(len(effect.populations)))]
+        return SharpNull(units, movable, key, analyse, rows)
 
     def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
         """A trial with no covariates, whose outcome is what they leave; and the same of the dose.
 
-        Neither regression may depend on the arms of the units that the test moves.
+        Neither regression may depend on the arms of the units that the test moves. For an effect
+        `of_subgroups`, each has its own.
         """
         return self, dose
 

@@ -57,6 +57,18 @@ def note_unbounded(rows: EffectRows, unbounded: BoolArray, notes: Notes) -> None
         )
 
 
+def note_estimate_outside(rows: EffectRows, outside: BoolArray, notes: Notes) -> None:
+    if outside.any():
+        notes.add(
+            Kind.DESIGN,
+            f"The fit's estimate of {rows[outside].in_words()} lies outside the test's interval. "
+            "The two don't allow for the covariates in the same way; the fit's notes name any that "
+            "it dropped.",
+            urgent=True,
+            about=rows[outside].about(),
+        )
+
+
 def note_ignored_covariates(rows: EffectRows, notes: Notes) -> None:
     if len(rows):
         notes.add(

@@ -140,6 +140,9 @@ def randomization_test(
         checks.note_no_test(rows, table["p_value"].isna().to_numpy(), notes)
         infinite = np.isinf(table[["conf_low", "conf_high"]].to_numpy(float)).sum(axis=1)
         checks.note_unbounded(rows, infinite > abs(tester.side), notes)
+        if statistic == "residual" and not tester.side:
+            outside = (estimate < table["conf_low"]) | (estimate > table["conf_high"])
+            checks.note_estimate_outside(rows, outside.to_numpy(), notes)
         if rarer is not None:
             checks.note_rare_values(rows, rarer, notes)
     return table

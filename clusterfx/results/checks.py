@@ -7,8 +7,9 @@ import numpy as np
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inference.compliers import WEAK_F, Fieller
 from clusterfx.inference.contrasts import rounding_error
+from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.notes import About, Kind, Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.protocol import Analysis, Contrasts, Estimates
 from clusterfx.results.rows import EffectRows
 from clusterfx.results.scales import Scale
@@ -44,6 +45,29 @@ def note_rare_events(
             urgent=True,
             about=rows[rare].about(),
         )
+
+
+def note_skewed_means(
+    means: Estimates, index: IntArray, subgroups: LabelArray, notes: Notes
+) -> None:
+    """For the means at these flat indices, whose events are enough until they are weighted.
+
+    In a difference, the two means' skewness largely cancels.
+    """
+    events = means.event_counts(index)
+    skewed = (events.rarer >= FEW_EVENTS) & (events.skewness > 1 / np.sqrt(FEW_EVENTS))
+    if not skewed.any():
+        return
+    populations = np.isin(np.arange(len(subgroups)), means.population_of(index[skewed]))
+    about = About.populations(subgroups, populations)
+    notes.add(
+        Kind.SUPPORT,
+        f"For {about.whom()}, the intervals of some means are unreliable: events are rare, and "
+        "some people weigh far more than others, so that a mean's events count as just "
+        f"{1 / events.skewness[skewed].max() ** 2:.1f}. Differences between means suffer less.",
+        urgent=True,
+        about=about,
+    )
 
 
 def note_no_ratio(means: Estimates, rows: EffectRows, scale: Scale, notes: Notes) -> None:
@@ -90,7 +114,8 @@ def note_weak_first_stage(rows: EffectRows, intervals: Fieller, notes: Notes) ->
         notes.add(
             Kind.SUPPORT,
             f"The offer has no significant effect on uptake for {unbounded.in_words()}. "
-            "With so weak a first stage, the interval is unbounded, and no test is significant.",
+            "With so weak a first stage, the interval is unbounded: at its level, no value of the "
+            "effect can be ruled out.",
             urgent=True,
             about=unbounded.about(),
         )
@@ -99,7 +124,7 @@ def note_weak_first_stage(rows: EffectRows, intervals: Fieller, notes: Notes) ->
         notes.add(
             Kind.SUPPORT,
             f"The first stage is weak (F under {WEAK_F}) for {weak.in_words()}. The "
-            "interval holds, but the estimate and its standard error can't be trusted.",
+            "interval allows for that, but the estimate and its standard error can't be trusted.",
             urgent=True,
             about=weak.about(),
         )

@@ -21,16 +21,54 @@ def run(fit, **options):
     return cfx.randomization_test(fit, **{"reps": 199, "seed": 1} | options)
 
 
-@pytest.mark.parametrize("options", [{}, {"variance": "small_sample"}, {"by": "area"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"variance": "small_sample"}], ids=str)
 def test_it_is_the_test_of_the_residuals_as_an_outcome(options):
     data = studies.blocked([7, 8, 11, 2, 2, 2], (2, 14))
     data["left"] = smf.wls("I(y - 0.4 * t) ~ C(b) + x + c", data, weights=data["w"]).fit().resid
     design = {"design": "blocked", "cluster": "g", "weights": "w"}
     fit = cfx.fit("y ~ t | b + x + c", data, **design, **options)
-    plain = cfx.fit("left ~ t | b", data, **design, by=options.get("by"))
+    plain = cfx.fit("left ~ t | b", data, **design)
     found = run(fit, statistic="residual", null=0.4, reps=39)
     np.testing.assert_allclose(found[RESULT[:2]], run(plain, reps=39)[RESULT[:2]])
     np.testing.assert_allclose(found["estimate"], fit.params)
+
+
+@pytest.mark.parametrize("design", ["blocked", "cre_pps", "two_stage"])
+def test_a_subgroups_test_ignores_the_outcomes_of_the_others(design):
+    data = studies.blocked([4] * 6, (6, 10))
+    data["rich"] = data["g"] % 3 == 0
+    formula, options = "y ~ t | b + x", {"cluster": "g"}
+    if design == "cre_pps":
+        formula = "y ~ t | g + x"
+        options = {"strata": "b", "population": dict.fromkeys(data["b"], 9000)}
+    if design == "two_stage":
+        data = studies.two_stage(12).assign(rich=lambda d: d["kind"] == "a")
+        formula, options = "y ~ t | g + x", {"allocation": "arm"}
+    found = []
+    for gain in (0, 50):
+        own = data.assign(y=data["y"] + gain * data["rich"] * data["t"] * (1 + data["x"]))
+        fit = cfx.fit(formula, own, design, by="rich", **options)
+        table = run(fit, statistic="residual", reps=19)
+        found.append(table.query("subgroup == False and effect in ['ate', 'direct']"))
+    assert found[0]["statistic"].notna().any()
+    pd.testing.assert_series_equal(*(table["statistic"] for table in found))
+
+
+def test_a_given_theta_is_not_taken_from_residuals_which_have_no_level():
+    data, frame = studies.sampled([24])
+    options = {"sampling": "srs", "estimator": "des_raj", "size": "size", "frame": frame}
+    fits = [cfx.fit("y ~ t | g + x", data, "cre_pps", theta=t, **options) for t in (0, 50)]
+    pd.testing.assert_frame_equal(*(run(one, statistic="residual")[RESULT] for one in fits))
+
+
+def test_an_estimate_outside_its_own_interval_is_explained():
+    """In pairs, a sampled trial's fit can't use a trait of clusters, and the test can."""
+    data = studies.blocked([2] * 12, (6, 10))
+    data["y"] += 30 * data["c"]
+    options = {"strata": "b", "population": dict.fromkeys(data["b"], 9000)}
+    fit = cfx.fit("y ~ t | g + c", data, "cre_pps", **options)
+    with pytest.warns(cfx.DesignWarning, match="lies outside the test's interval"):
+        run(fit, statistic="residual")
 
 
 def assert_uniform(p_values):

@@ -25,7 +25,7 @@ from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, per_code, renumber, totals
 from clusterfx.numerics.basis import note_collinear
 from clusterfx.numerics.identification import absorbed
-from clusterfx.numerics.regression import Cells, residuals
+from clusterfx.numerics.regression import Cells, residuals_by_subgroup
 from clusterfx.protocol import EffectToTest, Estimates, Randomization, Reanalysis, Trial
 
 
@@ -104,6 +104,8 @@ class BlockedTrial(Trial):
     def _check(self, check: BlockChecks, fit: BlockFit) -> None:
         check.note_small_strata()
         check.note_unidentified(self.covariates.names)
+        check.note_many_slopes()
+        check.note_ratio_bias(fit)
         check.note_fallbacks(fit)
         check.note_intervals(fit, checks.small_sample_advice(self.design))
 
@@ -132,7 +134,9 @@ class BlockedTrial(Trial):
         if self.method.equal_clusters and rows.cluster is not None:
             weights = weights / totals(rows.cluster, weights, rows.clusters)[rows.cluster]
         blocks = Cells.of(rows.block, rows.blocks, weights * np.isin(rows.arm, effect.arms))
-        outcome, dose = residuals(np.array([self.outcome, dose]), rows.covariates, blocks)
+        subgroup = self.subgroup if effect.of_subgroups else None
+        columns = np.array([self.outcome, dose])
+        outcome, dose = residuals_by_subgroup(columns, rows.covariates, blocks, subgroup)
         trial = replace(
             self,
             outcome=outcome,

@@ -59,6 +59,7 @@ class SampledSubgroups:
         plan = Plan(self._rows, Method())
         lacking = self._lacking_a_stratum(plan)
         fit = _fit_with_enough_coverage(plan, outcome, lacking)
+        sums = self._totals(outcome)
         predicted = self._predicted_totals(plan, outcome)
         by_shares = self._influence_of_strata(fit, lacking)
         mean_df = np.full(fit.means.shape, np.nan)
@@ -67,15 +68,15 @@ class SampledSubgroups:
             if adjustment is not None:
                 centred = self._centred_totals(adjustment.predicted)
             predicted[lacking] = centred[lacking]
-            ratios = self._ratios(self._totals(outcome) - centred, lacking, adjustment)
+            ratios = self._ratios(sums - centred, lacking, adjustment)
             mean_df[lacking] = [ratio.mean_df for ratio in ratios]
             fit = self._with_ratios(fit, lacking, ratios, outcome)
         self._check(plan, fit, notes)
 
         by_covariates = self._influence(divide(predicted, fit.weight[:, None]))
         error = replace(SamplingError.of_covariates(by_covariates), by_shares=by_shares)
-        error = error.with_average(fit.means, fit.weight, self._influence(self._weight))
-        return SubgroupFit(fit, mean_df, error, divide(self._totals(outcome), self._weight, np.nan))
+        error = error.with_average(fit.means, fit.weight, self._influence_on_weight)
+        return SubgroupFit(fit, mean_df, error, divide(sums, self._weight, np.nan))
 
     @cached_property
     def _rows(self) -> TrialRows:
@@ -94,6 +95,10 @@ class SampledSubgroups:
     def _weight(self) -> FloatArray:
         """The members' total weight, (subgroups, clusters)."""
         return _by_subcluster(self._rows, 1.0)
+
+    @cached_property
+    def _influence_on_weight(self) -> FloatArray:
+        return self._influence(self._weight)
 
     def _totals(self, values: FloatArray) -> FloatArray:
         """The members' weighted totals of a column of everyone, (subgroups, clusters)."""
@@ -139,7 +144,7 @@ class SampledSubgroups:
         deviation = np.zeros((*fit.means.shape, len(self.sample.strata)))  # μ_bk - μ_k, in each arm
         deviation[strata.subgroup, :, strata.block] = strata.means - fit.means[strata.subgroup]
         deviation[lacking] = 0
-        in_share = divide(self._influence(self._weight), fit.weight[:, None])
+        in_share = divide(self._influence_on_weight, fit.weight[:, None])
         influence = deviation[..., stratum] * in_share[:, None]
         return sparse.csr_array(influence.reshape(-1, len(stratum)))
 
@@ -169,11 +174,6 @@ class SampledSubgroups:
         row = np.arange(means.size).reshape(means.shape)
         row[lacking] = means.size + np.arange(2 * len(ratios)).reshape(-1, 2)
         influence = sparse.vstack([fit.influence, *(ratio.influence for ratio in ratios)], "csr")
-        rows = self._rows
-        cell = 2 * rows.select(self.subgroup.codes).astype(int) + rows.arm
-        events = Events.of(
-            rows.select(outcome), lambda flags: totals(cell, flags, means.size).reshape(-1, 2)
-        )
         return replace(
             fit,
             means=means,
@@ -181,9 +181,21 @@ class SampledSubgroups:
             df=df,
             unknown=unknown,
             influence=influence[row.ravel()],
-            events=events,
+            events=self._events(outcome),
             outside=lacking,
         )
+
+    def _events(self, outcome: FloatArray) -> Events | None:
+        """In all the strata."""
+        rows = self._rows
+        weights = rows.weights
+        assert weights is not None
+        cell = 2 * rows.select(self.subgroup.codes).astype(int) + rows.arm
+
+        def by_mean(values: BoolArray | FloatArray) -> FloatArray:
+            return totals(cell, values, 2 * len(self.subgroup)).reshape(-1, 2)
+
+        return Events.of(rows.select(outcome), by_mean, lambda k: by_mean(weights**k))
 
     def _check(self, plan: Plan, fit: BlockFit, notes: Notes) -> None:
         labels = self.subgroup.levels

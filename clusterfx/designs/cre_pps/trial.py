@@ -35,7 +35,7 @@ from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import WHOLE_SAMPLE_ROWS, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
-from clusterfx.numerics.regression import Cells, residuals
+from clusterfx.numerics.regression import Cells, residuals_by_subgroup
 from clusterfx.protocol import (
     EffectToTest,
     Estimates,
@@ -103,7 +103,7 @@ class SampledTrial(Trial):
             adjusted = outcome - adjustment.predicted + at_mean
         means, within_variance = self.people.mean_and_variance(adjusted, sample.size)
         whole, variance = self._fit_whole(means, within_variance, adjustment, notes)
-        whole = replace(whole, events=Events.of(outcome, self._count_by_arm))
+        whole = replace(whole, events=self._events(outcome))
 
         subgroups = None
         cluster_means = np.where(self.usable, means, np.nan)[None]
@@ -215,8 +215,13 @@ class SampledTrial(Trial):
         )
         return Plan(rows.take(self.usable), Method())
 
-    def _count_by_arm(self, flags: BoolArray) -> FloatArray:
-        return totals(self.arm_of_rows(), flags, 2)[None]
+    def _events(self, outcome: FloatArray) -> Events | None:
+        arm = self.arm_of_rows()
+
+        def by_arm(values: BoolArray | FloatArray) -> FloatArray:
+            return totals(arm, values, 2)[None]
+
+        return Events.of(outcome, by_arm, lambda k: by_arm(self.sampling_weights() ** k))
 
     def randomization(self) -> Randomization:
         usable = self.usable
@@ -235,8 +240,11 @@ class SampledTrial(Trial):
         cluster = self.people.cluster
         stratum = self.sample.strata.codes[cluster]
         strata = Cells.of(stratum, len(self.sample.strata), 1 / self.people.answered[cluster])
-        outcome, dose = residuals(np.array([self.outcome, dose]), self.covariates.values, strata)
-        design = replace(self.design, variance="neyman", joint="hajek")
+        subgroup = self.subgroup.codes if self.subgroup and effect.of_subgroups else None
+        columns = np.array([self.outcome, dose])
+        outcome, dose = residuals_by_subgroup(columns, self.covariates.values, strata, subgroup)
+        theta = None if self.design.theta is None else 0  # residuals have no level
+        design = replace(self.design, variance="neyman", joint="hajek", theta=theta)
         covariates = self.covariates.without_columns()
         return replace(self, outcome=outcome, design=design, covariates=covariates), dose
 

@@ -119,7 +119,7 @@ class FittedStudy:
             if len(population)  # a bootstrap sample can lack a subgroup
         }
         # By population and own treatment, at whatever coverage.
-        self.events = Events.of(inputs.outcome, self._count_by_mean)
+        self.events = Events.of(inputs.outcome, self._count_by_mean, self._power_sum)
 
     def means(self, population: int, policy: Policy, notes: Notes) -> Sequence[MeanEstimate | None]:
         """Those of the untreated, the treated and everyone."""
@@ -134,6 +134,11 @@ class FittedStudy:
             treated = how_many(flagged & self.sample.treated[population.rows])
             counts.append([how_many(flagged) - treated, treated, how_many(flagged)])
         return np.array(counts, dtype=float)[..., None]
+
+    def _power_sum(self, k: int) -> FloatArray:
+        """Σ wᵏ, for people's weights w in the average over clusters."""
+        sums = np.array([own.answered @ own.divisor**-k for own in self.populations])
+        return np.column_stack([sums, sums.sum(axis=1)])[..., None]
 
     @cached_property
     def cluster_weights(self) -> list[ClusterWeights]:

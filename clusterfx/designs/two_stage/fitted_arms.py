@@ -56,6 +56,18 @@ def _scale(members: FloatArray, clusters: int, average: str) -> FloatArray:
     return scale
 
 
+def power_sum(for_treatments: list[FittedArm], for_everyone: list[FittedArm], k: int) -> FloatArray:
+    """Σ wᵏ, for the members' weights w in each mean: (populations, means, arms)."""
+    sums = []
+    for own, whole in zip(for_treatments, for_everyone):
+        at_treatment = divide(own.data.scale[:, None], own.data.people)
+        overall = divide(whole.data.scale, whole.data.people.sum(axis=0))
+        of_treatments = (own.data.cells.count * at_treatment**k).sum(axis=2)
+        of_everyone = (whole.data.cells.members * overall**k).sum(axis=1)
+        sums.append(np.column_stack([of_treatments, of_everyone]))
+    return np.nan_to_num(np.stack(sums, axis=-1))
+
+
 class SideBySide:
     """The arrays of `ArmMeans`, with an axis for the arms after that of the means.
 

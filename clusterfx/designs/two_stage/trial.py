@@ -22,7 +22,7 @@ from clusterfx.designs.two_stage.cells import (
 )
 from clusterfx.designs.two_stage.checks import ACROSS_ARMS, ArmChecks, note_too_small
 from clusterfx.designs.two_stage.estimators import ESTIMATORS
-from clusterfx.designs.two_stage.fitted_arms import SideBySide, fit_arms
+from clusterfx.designs.two_stage.fitted_arms import SideBySide, fit_arms, power_sum
 from clusterfx.designs.two_stage.nulls import DirectRedraws, across_arms
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.uncertainty import TwoStageUncertainty
@@ -31,7 +31,7 @@ from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
-from clusterfx.numerics.regression import Cells, residuals
+from clusterfx.numerics.regression import Cells, residuals_by_subgroup
 from clusterfx.protocol import (
     EVERYONE,
     TREATED,
@@ -82,7 +82,7 @@ class TwoStageTrial(Trial):
         design = self.design
         arms = self.people.arms
         notes = Notes()
-        events = Events.of(outcome, lambda flags: self._count_by_mean(cells, flags))
+        unadjusted = outcome
         predicted = None
         cluster_level = 0
         if self.covariates is not None:
@@ -102,6 +102,12 @@ class TwoStageTrial(Trial):
             of_larger = self._at_mean_covariates(adjusted, predicted, ~small)
             for_treatments = fit_arms(design, arms, of_larger, assigned, ~small)
             note_too_small(assigned[0].sum(axis=0), small, notes)
+
+        events = Events.of(
+            unadjusted,
+            lambda flags: self._count_by_mean(cells, flags),
+            lambda k: power_sum(for_treatments, for_everyone, k),
+        )
 
         clusters = how_many(summaries.members[0])
         if clusters < 2:
@@ -199,9 +205,9 @@ class TwoStageTrial(Trial):
         if effect.arms[0] == effect.arms[1]:
             covariates = self._everyones_covariates()
             return across_arms(people, self.outcome, covariates, self.design.average, effect, rng)
-        (null,) = super().sharp_nulls(effect, rng)
+        nulls = super().sharp_nulls(effect, rng)
         in_arm = people.arms.of_cluster == effect.coverages[0]
-        return [replace(null, movable=in_arm[people.cluster])]
+        return [replace(null, movable=in_arm[people.cluster]) for null in nulls]
 
     def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
         """Fitted to the effect's own arm, with its clusters as the blocks."""
@@ -212,7 +218,12 @@ class TwoStageTrial(Trial):
         clusters = Cells.of(cluster, people.clusters, in_arm.astype(float))
         covariates = self._everyones_covariates()[:, observed]
         columns = np.array([self.outcome, dose])
-        columns[:, observed] = residuals(columns[:, observed], covariates, clusters)
+        subgroup = None
+        if people.subgroup is not None and effect.of_subgroups:
+            subgroup = people.subgroup[observed]
+        columns[:, observed] = residuals_by_subgroup(
+            columns[:, observed], covariates, clusters, subgroup
+        )
         return replace(self, outcome=columns[0], covariates=None), columns[1]
 
     def _everyones_covariates(self) -> FloatArray:

@@ -1,0 +1,60 @@
+"""Warnings of unequal units in small blocks, and of arms with too many slopes of their own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import warned, warnings_of
+
+import clusterfx as cfx
+from clusterfx.blocks import ratio_bias
+from clusterfx.blocks.estimate import fit_blocks
+from clusterfx.blocks.plan import Plan
+from clusterfx.blocks.variances import DESIGN_BASED
+
+
+def pairs(count, slope, seed=0):
+    """The effect is `slope` times the cluster's size, in pairs whose levels differ much."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(5, 60, 2 * count)
+    g = np.repeat(np.arange(2 * count), sizes)
+    data = pd.DataFrame({"g": g, "b": g // 2, "effect": slope * sizes[g]})
+    data["t"] = (g + rng.integers(2, size=count)[g // 2]) % 2
+    untreated = 5 * rng.normal(size=count)[g // 2] + rng.normal(size=len(g))
+    return data.assign(
+        y=untreated + data["t"] * data["effect"], mean=untreated + data["effect"] / 2
+    )
+
+
+def fit(data, formula="y ~ t | b", **options):
+    return cfx.fit(formula, data, "blocked", cluster="g", variance="small_sample", **options)
+
+
+def test_pairs_whose_outcomes_go_with_size_warn_and_the_advice_removes_the_bias():
+    data = pairs(3000, 1 / 3)
+    assert warned(lambda: fit(data), "the outcome goes with the weight")
+    truth = data["effect"].mean()
+    assert abs(fit(data).t_test(f"ate = {truth}")["p_value"].item()) < 1e-4
+    assert fit(data, "y ~ t").t_test(f"ate = {truth}")["p_value"].item() > 0.05
+    assert not warnings_of(lambda: fit(data, "y ~ t"))
+    assert not warnings_of(lambda: fit(data, average="clusters"))
+    assert not warnings_of(lambda: fit(pairs(3000, 0)))
+
+
+def test_the_estimated_bias_is_the_real_one_of_the_arms_average():
+    data = pairs(3000, 1 / 3)
+    found = fit(data)
+    trial = found._tables.analysis.trial
+    plan = Plan(trial.rows, trial.method)
+    (blocks,) = fit_blocks(plan, DESIGN_BASED, [trial.outcome])
+    bias = found.means()["estimate"].mean() - data["mean"].mean()
+    assert ratio_bias._bias_by_stratum(plan, blocks).sum() == pytest.approx(bias, rel=0.15)
+
+
+@pytest.mark.parametrize(("treated", "warns"), [(29, True), (30, False)])
+def test_an_arm_needs_three_people_for_each_slope_of_its_own(treated, warns):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 11))).add_prefix("x")
+    formula = f"x0 ~ t | b + {' + '.join(data.columns[1:])}"
+    data = data.assign(t=1 * (data.index < treated), b=0)
+    text = "too few people for slopes of its own"
+    assert warned(lambda: cfx.fit(formula, data, "blocked", adjust="interacted"), text) == warns
+    assert not warned(lambda: cfx.fit(formula, data, "blocked"), text)
