@@ -1,6 +1,6 @@
 """What a two-stage trial's user must hear about thin arms and rare subgroups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,9 +17,10 @@ from clusterfx.protocol import SPILLOVER_EFFECTS, TREATED, UNTREATED
 
 # For a subgroup, in an arm and treatment. Terms that aren't normalized are far more skewed.
 FEW_CLUSTERS = 15
-FEW_IF_NORMALIZED = 6
+FEW_IF_NORMALIZED = 3
 FEWEST_CLUSTERS = 5  # in an arm
-FEWEST_EFFECTIVE = 3.5  # in an arm whose clusters count unequally
+FEWEST_EFFECTIVE = 8  # in an arm whose clusters count unequally
+FEWEST_IF_NORMALIZED = 2.5  # the same, for a variance that allows for their leverage
 PEOPLE_PER_COVARIATE = 10
 
 ACROSS_ARMS = About(
@@ -89,21 +90,25 @@ class ArmChecks:
 
     def note_rare_subgroups(self) -> None:
         few = FEW_IF_NORMALIZED if ESTIMATORS[self.design.estimator].normalized else FEW_CLUSTERS
-        rare = np.zeros(len(self.populations), dtype=bool)
+        rare = np.zeros((len(self.arms), len(self.populations)), dtype=bool)
         lone = np.zeros(len(self.populations), dtype=bool)
-        for arm in self.arms:
+        for number, arm in enumerate(self.arms):
             members = self.cells.count[:, arm.treatments][..., arm.clusters]
             clusters = (members > 0).sum(axis=2).min(axis=1)  # at the rarer treatment
-            rare |= clusters < min(few, 0.8 * clusters[0])
+            rare[number] = clusters < min(few, 0.8 * clusters[0])
             no_df = ~np.isnan(arm.means.estimate) & (arm.means.df < 1)
             lone |= no_df[:, arm.defined].any(axis=1) & (clusters[0] > 1)
         if rare.any():
             self.notes.add(
                 Kind.SUPPORT,
                 f"Subgroups in too few clusters (under {few} in some arm and treatment) "
-                f"for their intervals to be trusted: {self._about(rare).whom()}.",
+                f"for their intervals to be trusted: {self._about(rare.any(axis=0)).whom()}.",
                 urgent=True,
-                about=self._about(rare),
+                about=[
+                    replace(self._about(own), coverages=(arm.name,))
+                    for arm, own in zip(self.arms, rare)
+                    if own.any()
+                ],
             )
         if lone.any():
             self.notes.add(
@@ -134,11 +139,12 @@ class ArmChecks:
 
     def note_thin_arms(self) -> None:
         """Where a few clusters carry an arm."""
+        normalized = ESTIMATORS[self.design.estimator].normalized
+        fewest = FEWEST_IF_NORMALIZED if normalized else FEWEST_EFFECTIVE
         thin = [
             arm.name
             for arm in self.arms
-            if 1 < len(arm.clusters) < FEWEST_CLUSTERS
-            or few_dominate(arm.data.scale[0], FEWEST_EFFECTIVE)
+            if 1 < len(arm.clusters) < FEWEST_CLUSTERS or few_dominate(arm.data.scale[0], fewest)
         ]
         if thin:
             self.notes.add(

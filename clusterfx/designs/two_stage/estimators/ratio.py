@@ -12,10 +12,11 @@ _TREATMENTS, _CLUSTERS = 2, 3  # axes
 
 @dataclass(frozen=True)
 class NormalizedMean:
-    """Arrays are (populations, means), and the influence has an axis for the clusters too."""
+    """Arrays are (populations, means). Influence and leverage have an axis for clusters too."""
 
     value: FloatArray
     influence: FloatArray
+    leverage: FloatArray  # each cluster's share of the weight
     clusters: FloatArray  # K, the usable ones
     divisor: FloatArray  # the estimate for an outcome of 1, from those who have an outcome
 
@@ -42,13 +43,15 @@ def normalized_mean(arm: Arm) -> NormalizedMean:
     shares = divide(all_assigned, total, np.nan)
     value = (shares * by_treatment).sum(axis=_TREATMENTS, keepdims=True)
 
-    residuals = divide(all_assigned, all_responding) * responding * (cluster_means - by_treatment)
+    weights = divide(all_assigned, all_responding) * responding
+    residuals = weights * (cluster_means - by_treatment)
     residuals += assigned * (by_treatment - value)
     of_residuals = mean_over_clusters(residuals.sum(axis=_TREATMENTS), arm.usable)
     clusters = of_residuals.df + 1
     return NormalizedMean(
         value=value[..., 0, 0],
         influence=of_residuals.influence * divide(clusters[..., None], total[..., 0], np.nan),
+        leverage=divide(weights.sum(axis=_TREATMENTS), total[..., 0]),
         clusters=clusters,
         divisor=divide(all_responding.sum(axis=(_TREATMENTS, _CLUSTERS)), clusters),
     )

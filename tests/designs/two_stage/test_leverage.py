@@ -1,0 +1,46 @@
+"""The normalized estimator where a few clusters have much of the weight."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import warnings_of
+
+import clusterfx as cfx
+
+
+def trial(sizes):
+    """Both arms have clusters of these sizes."""
+    rng = np.random.default_rng(0)
+    sizes = np.tile(sizes, 2)
+    g = np.repeat(np.arange(len(sizes)), sizes)
+    data = pd.DataFrame({"g": g, "arm": np.where(g < len(sizes) / 2, 0.3, 0.7)})
+    data["t"] = 1 * (data.groupby("g").cumcount() < data["arm"] * sizes[g] - 0.01)
+    return data.assign(y=rng.normal(size=len(sizes))[g] + rng.normal(size=len(g)))
+
+
+def fit(data, estimator="hajek"):
+    options = {"estimator": estimator, "average": "individuals", "variance": "conservative"}
+    return cfx.fit("y ~ t | g", data, "two_stage", allocation="arm", **options)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "corrected"), [([10] * 16 + [80] * 4, True), ([10, 20, 30] * 7, False)]
+)
+def test_variance_and_df_are_bell_and_mccaffreys_where_the_plain_ones_fall_short(sizes, corrected):
+    data = trial(sizes)
+    y = data.query("arm == 0.3 and t == 0").groupby("g")["y"].mean().to_numpy()
+    h = np.divide(sizes, sum(sizes))
+    to_terms = np.diag(h) @ (np.eye(len(h)) - h)
+    gram = to_terms @ to_terms.T
+    factor, df = len(h) / (len(h) - 1), len(h) - 1
+    if corrected:
+        factor, df = h @ h / gram.trace(), gram.trace() ** 2 / (gram @ gram).trace()
+    found = fit(data).means(0.3).iloc[0]
+    assert found["std_error"] ** 2 == pytest.approx(factor * np.sum((to_terms @ y) ** 2))
+    assert found["df"] == pytest.approx(df)
+
+
+def test_only_the_estimator_that_lacks_the_correction_warns_of_a_few_large_clusters():
+    data = trial([10] * 16 + [80] * 4)
+    assert not warnings_of(lambda: fit(data))
+    assert "too few of the larger ones" in " ".join(warnings_of(lambda: fit(data, "ht")))
