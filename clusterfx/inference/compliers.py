@@ -12,7 +12,7 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.protocol import Contrasts, Estimates, JointEstimates
 
 WEAK_F = 10
-_SIGNIFICANT = 0.05
+_SIGNIFICANT = 0.05  # whatever the interval's level, so that an effect has one p-value
 
 
 def with_compliers(means: Estimates, joint: JointEstimates, pairs: MeanPairs) -> Estimates:
@@ -78,7 +78,7 @@ def fieller(
     unbounded = a <= 0
     at_null = t_values(on_outcome - null * on_uptake, np.sqrt(effects.variance([1, -null])))
     of_first_stage = p_values(t_values(on_uptake, np.sqrt(covariance[:, 1, 1])), df)
-    least_p_value = np.where(unbounded | (of_first_stage >= _SIGNIFICANT), of_first_stage, 0)
+    least_p_value = np.where(of_first_stage >= _SIGNIFICANT, of_first_stage, 0)
     return Fieller(
         low=np.where(unbounded, -np.inf, divide(b - root, a, np.nan)),
         high=np.where(unbounded, np.inf, divide(b + root, a, np.nan)),

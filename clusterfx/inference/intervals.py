@@ -40,9 +40,10 @@ def p_values(statistic: FloatArray, df: FloatArray) -> FloatArray:
     return 2 * np.where(np.isinf(df), special.ndtr(distance), special.stdtr(df, distance))
 
 
-def t_of_p_value(p_value: FloatArray, df: FloatArray) -> FloatArray:
-    """The |t| that has this two-sided p-value."""
-    return -special.stdtrit(df, p_value / 2)
+def t_of_p_value(p_value: FloatArray, df: FloatArray, otherwise: FloatArray) -> FloatArray:
+    """The |t| that has this two-sided p-value, or `otherwise`'s if it is too near 0 to tell."""
+    t = np.abs(special.stdtrit(df, p_value / 2))
+    return np.where(np.isinf(t), np.abs(otherwise), t)
 
 
 def t_intervals(

@@ -36,7 +36,7 @@ def use_fieller(
 
 def with_complier_statistics(table: pd.DataFrame, statistics: FloatArray) -> FloatArray:
     """A complier effect's t is the one that has its p-value, and not estimate over error."""
-    size = t_of_p_value(table["p_value"].to_numpy(), table["df"].to_numpy())
+    size = t_of_p_value(table["p_value"].to_numpy(), table["df"].to_numpy(), statistics)
     return np.where(on_compliers(table), np.sign(table["estimate"]) * size, statistics)
 
 
@@ -81,7 +81,8 @@ class ComplierTests:
             return test
         if involved.sum() == 1:
             _, _, p_value = self._of_one_effect(weights[0], values[0])
-            statistic = t_of_p_value(np.array(p_value), np.array(test.df_denom)) ** 2
+            t = t_of_p_value(np.array(p_value), np.array(test.df_denom), np.sqrt(test.statistic))
+            statistic = t**2
         elif (p_value := self._fieller(compliers).least_p_value.max()) > test.p_value:
             statistic = special.fdtri(test.df_num, test.df_denom, 1 - p_value)
         else:

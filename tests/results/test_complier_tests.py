@@ -69,6 +69,30 @@ def test_nothing_is_significant_where_the_interval_is_unbounded(design):
     assert np.isinf(row["conf_low"]) and row["p_value"] > 0.05
 
 
+def test_the_p_value_is_the_same_at_a_level_where_the_interval_is_unbounded():
+    offer = np.repeat([0, 1], 100)
+    took = np.r_[np.arange(100) < 40, np.arange(100) < 56] * 1
+    data = {"t": offer, "took": took, "y": np.random.default_rng(0).normal(offer)}
+    found = cfx.fit("y ~ t", data, "blocked", uptake="took")
+    first_stage = found.first_stage.pvalues["ate"]
+    assert 0.01 < first_stage < 0.05
+    strict = found.effects(level=0.99).iloc[-1]
+    assert np.isinf(strict["conf_low"])
+    assert strict["p_value"] == found.pvalues["complier_ate"] < first_stage
+
+
+def test_a_p_value_that_underflows_leaves_a_statistic_of_the_right_sign_and_size():
+    rng = np.random.default_rng(0)
+    offer = np.arange(20_000) % 2
+    took = offer * rng.binomial(1, 0.8, len(offer))
+    data = {"t": offer, "took": took, "y": rng.normal(took)}
+    found = cfx.fit("y ~ t", data, "blocked", uptake="took")
+    assert found.pvalues["complier_ate"] == 0
+    assert found.tvalues["complier_ate"] == pytest.approx(found.tvalues["ate"], rel=0.05)
+    joint = found.wald_test("complier_ate = 0")["statistic"].item()
+    assert joint == pytest.approx(found.tvalues["complier_ate"] ** 2)
+
+
 @pytest.mark.parametrize("design", TRIALS)
 def test_uptake_that_is_blank_without_the_offer_is_blamed_and_the_advice_works(design):
     data, right, options = TRIALS[design]
