@@ -1,6 +1,6 @@
 """Whether the default learner covers or warns, on shapes of confounding that are hard to learn.
 
-Its settings and those of the warning were chosen on other shapes, and on `stepped`.
+Its settings and those of the warning were chosen on `stepped`, and on shapes that are not here.
 """
 
 import warnings
@@ -20,9 +20,10 @@ EFFECT = -0.5
 # The number of covariates, and what they add to both the log odds of treatment and the outcome.
 SHAPES: dict[str, tuple[int, Callable[[np.ndarray], np.ndarray]]] = {
     "stepped": (2, lambda x: 1.5 * (x[0] > 0.3) * (x[1] < 0) + 0.6 * np.sin(2 * (x[0] + x[1]))),
-    "ring": (3, lambda x: 1.2 * (np.abs(np.hypot(x[0], x[1]) - 1.2) < 0.4)),
-    "best of four": (7, lambda x: 0.9 * x[:4].max(axis=0) - 0.8),
-    "eligibility": (4, lambda x: 0.9 * (x[0] + 0.5 * x[1] < -0.3) + 0.3 * x[2] * (x[3] > 0)),
+    "ridge": (3, lambda x: 1.4 * np.exp(-3 * (x[0] - x[1] ** 2 + 0.7) ** 2)),
+    "two of three": (5, lambda x: 1.1 * ((x[:3] > 0.2).sum(axis=0) >= 2) - 0.2 * x[3]),
+    "sawtooth": (4, lambda x: 1.2 * (x[0] % 1.3 / 1.3) + 0.4 * np.minimum(x[1], x[2])),
+    "band among noise": (10, lambda x: 1.3 * (np.abs(x[0] + x[1]) < 0.6)),
     "linear": (4, lambda x: 0.5 * x[0] - 0.4 * x[1] + 0.2 * x[2]),
 }
 # Each shape's clusters, and the most studies that are worth its time.

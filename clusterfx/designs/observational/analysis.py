@@ -71,8 +71,7 @@ class ObservationalAnalysis(Analysis):
         self.models = self.fitted.models
         self.facts = describe(request, self.fitted)
         assumptions.note_assumptions(self.fitted, self.notes)
-        unmodelled = [name for name in request.by if name not in inputs.modelled]
-        note_unmodelled_subgroups(self.fitted, unmodelled, self.notes)
+        note_unmodelled_subgroups(self.fitted, list(request.by), self.notes)
 
     def _choose_coverages(self) -> None:
         """By default the quartiles of the clusters' coverage, in twentieths inside (0, 1)."""

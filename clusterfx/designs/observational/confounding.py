@@ -1,4 +1,4 @@
-"""Whether the subgroups, which no working model knows of, confound the treatment."""
+"""Whether the subgroups confound the treatment, in a way that no working model allows for."""
 
 import numpy as np
 from scipy import special
@@ -8,13 +8,14 @@ from clusterfx.designs.observational.sample import Sample
 from clusterfx.errors import listing
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, expit, totals
+from clusterfx.numerics.basis import orthonormalize
 
 SIGNIFICANT = 0.001
 
 
 def note_unmodelled_subgroups(study: FittedStudy, columns: list[str], notes: Notes) -> None:
-    """`columns` define the subgroups, and are in no model. A known propensity needs none."""
-    if not columns or study.design.probability is not None:
+    """`columns` define the subgroups. A model may name one and still lack their own levels."""
+    if not columns or study.design.probability is not None:  # a known propensity needs no model
         return
     named = listing(columns)
     advice = f"Add {' + '.join(f'C({_as_atom(name)})' for name in columns)} to the covariates"
@@ -27,11 +28,11 @@ def note_unmodelled_subgroups(study: FittedStudy, columns: list[str], notes: Not
             f"model allows for that, so the estimates are likely confounded. {advice}.",
             urgent=True,
         )
-    else:
+    elif unused := [name for name in columns if name not in study.inputs.modelled]:
         notes.add(
             Kind.ASSUMPTION,
-            f"No working model uses {named}, which is safe only if the subgroups don't differ in "
-            f"both treatment and outcome. {advice} to be sure.",
+            f"No working model uses {listing(unused)}, which is safe only if the subgroups don't "
+            f"differ in both treatment and outcome. {advice} to be sure.",
         )
 
 
@@ -72,7 +73,8 @@ def _score_test(sample: Sample, y: FloatArray, columns: FloatArray, used: BoolAr
     leave of y and of the dummy. The largest Σ_i U_ik / √(Σ_i U_ik²) gets Bonferroni's bound.
     """
     assert sample.subgroup is not None
-    basis = _orthonormal(columns * used)
+    columns = columns * used
+    basis = orthonormalize(columns).apply(columns) / np.sqrt(len(y))
     residual = (y - (basis @ y) @ basis) * used
     subgroup = sample.subgroup.astype(int) + 1  # 0 for those in none
     subgroups = len(sample.subgroup_labels) + 1
@@ -85,11 +87,3 @@ def _score_test(sample: Sample, y: FloatArray, columns: FloatArray, used: BoolAr
     informative = error > 1e-8 * np.sqrt(residual @ residual)
     largest = np.abs(divide(scores.sum(axis=1), error * informative)).max()
     return float(2 * special.ndtr(-largest) * (subgroups - 1))
-
-
-def _orthonormal(columns: FloatArray) -> FloatArray:
-    """Rows that span the same space."""
-    scaled = divide(columns, np.linalg.norm(columns, axis=1, keepdims=True))
-    values, vectors = np.linalg.eigh(scaled @ scaled.T)
-    kept = values > 1e-11
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ scaled

@@ -12,6 +12,7 @@ from support import noted, warnings_of
 import clusterfx as cfx
 from clusterfx.designs.observational import confounding
 from clusterfx.designs.observational.learning import trust
+from clusterfx.notes import Notes
 
 
 def study(hidden, clusters=300, seed=0):
@@ -40,6 +41,17 @@ def test_subgroups_that_confound_are_warned_of_and_the_advice_works(estimator):
     cured = "y ~ t | g + x + w + C(girl)"
     assert not said(data, cured, by="girl", estimator=estimator)
     assert abs(fit(data, cured, by="girl", estimator=estimator).tvalues).max() < 3
+
+
+@pytest.mark.parametrize("term", ["x:girl", "peers(girl)"])
+def test_a_model_that_only_mentions_the_subgroups_is_warned_of_too(term):
+    assert "Add C(girl)" in said(study("2 * girl - 1"), f"y ~ t | g + x + {term}", by="girl")
+
+
+def test_the_advice_works_for_a_column_whose_name_has_a_space():
+    data = study("2 * girl - 1").rename(columns={"girl": "a girl"})
+    assert "Add C(`a girl`) to" in said(data, by="a girl")
+    assert not said(data, "y ~ t | g + C(`a girl`)", by="a girl")
 
 
 def test_subgroups_that_predict_only_one_thing_or_are_modelled_already_get_a_note_alone():
@@ -90,6 +102,8 @@ def test_neighbours_residuals_measure_the_bias_of_linear_learners():
     found, noise = trust.shared_misfit(residuals)
     assert found == pytest.approx(bias, rel=0.25)
     assert noise < found / 20
+    trust.note_bias(residuals, -found, notes := Notes())
+    assert notes.urgent, "what is still being learned must not cancel what was missed"
 
 
 def test_learners_that_are_right_are_not_warned_of_and_those_worse_than_linear_are():

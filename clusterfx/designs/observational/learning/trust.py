@@ -48,14 +48,18 @@ class Residuals:
 
 
 def note_bias(residuals: Residuals, still_learning: float, notes: Notes) -> None:
-    """`still_learning` is the formula's mean, with the quarter's learners in place of the truth."""
+    """`still_learning` is the formula's mean, with the quarter's learners in place of the truth.
+
+    It is erratic where the quarter's learners are poor, so it may add to what was missed, but
+    never clears it.
+    """
     missed, noise = shared_misfit(residuals)
-    bias = abs(missed + still_learning)
     error = residuals.standard_error()
     # Even linear models that are right would move, each by the noise of a quarter of the people.
     people, columns = residuals.covariates.shape
-    noise = np.hypot(noise, 4 * error * np.sqrt((columns + 1) / people))
-    if bias > max(MOST_BIAS * error, _MANY_ERRORS * noise):
+    noise_of_both = np.hypot(noise, 4 * error * np.sqrt((columns + 1) / people))
+    signs = ((missed, noise), (missed + still_learning, noise_of_both))
+    if any(abs(bias) > max(MOST_BIAS * error, _MANY_ERRORS * luck) for bias, luck in signs):
         notes.add(
             Kind.ASSUMPTION,
             "The learners have not fully learned how the covariates bear on the treatment and the "
