@@ -1,7 +1,8 @@
 """Run the atlas: `python -m validation.atlas [--write]`. The exit status is 1 if it fails.
 
 A shape that looks doubtful in its first studies gets three times as many new ones, and is judged on
-those alone.
+those alone. So does one with the recommended options whose first studies are too few to fail it
+when its intervals are shrunk.
 """
 
 import argparse
@@ -17,9 +18,10 @@ from validation.atlas.reporting import DOUBTFUL, Verdict, excused_share, figure,
 
 def judge(shape: Shape, studies: int, seed: list[int]) -> Verdict:
     record = simulate(shape, studies, [*seed, 0])
-    if record.faults(DOUBTFUL):
-        record = simulate(shape, 3 * studies, [*seed, 1])
-    return Verdict.of(record)
+    verdict = Verdict.of(record)
+    if record.faults(DOUBTFUL) or (shape.recommended and not verdict.fails_if_shrunk):
+        verdict = Verdict.of(simulate(shape, 3 * studies, [*seed, 1]))
+    return verdict
 
 
 def main() -> int:

@@ -16,9 +16,9 @@ def why_conservative(shape: Shape, family: str, name: str) -> str | None:
         "the spread of the units' own effects can't be known, and isn't taken off": (
             of_these_people and (shape["effect"] not in steady or shape["noise"] == 2.5)
         ),
-        "a mean's error in strata with one cluster in an arm includes the strata's differences": (
+        "in strata with one cluster in an arm, the error includes the strata's differences": (
             shape.design == "cre_pps"
-            and family == "mean"
+            and (family == "mean" or shape["effect"] == "level")
             and (shape["block"] == 2 or (shape["block"] == 4 and shape["treated"] == 0.25))
         ),
     }

@@ -66,7 +66,7 @@ def expected_outcome(
     level, unit = _LEVEL_AND_UNIT[shape["outcome"]]
     by_size = log_size * (shape["effect"] == "sizes")
     baseline = block_level + 0.4 * member + 0.3 * by_size
-    gain = 0.5 + 0.4 * by_size + member * (shape["effect"] == "subgroups")
+    gain = 0.5 + 0.4 * by_size + 2 * member * (shape["effect"] == "subgroups")
     if shape["effect"] == "level":  # a constant ratio, in blocks that differ much
         baseline = 2.5 * block_level
         gain = 0.3 * (level + baseline)

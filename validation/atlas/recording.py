@@ -133,12 +133,8 @@ class FittedStudy:
 
     def _truth(self, row: Row, scale: str) -> float:
         name = row["effect"].removeprefix("complier_")
-        first, second, across = _EFFECTS[name]
-        if "arm" in row:
-            first, second = row["arm"], row["reference"]
         subgroup = AVERAGED if name == "ate_poststratified" else row["subgroup"]
-        one = self.mean(first, row["alpha"], subgroup)
-        other = self.mean(second, row["reference"] if across else row["alpha"], subgroup)
+        one, other = (self.mean(*side, subgroup) for side in _sides(row))
         link, _ = _SCALES[scale]
         with np.errstate(divide="ignore", invalid="ignore"):
             if row["effect"] != name:
@@ -147,21 +143,31 @@ class FittedStudy:
             return link(one[0]) - link(other[0])
 
     def _means(self) -> Iterator[Claim]:
-        for row in _rows(Said().during(self.fit.means)):
+        said = Said(self.said)
+        for row in _rows(said.during(self.fit.means)):
             treatment = None if row["treatment"] is None else int(row["treatment"])
             truth = self.mean(treatment, row["alpha"], row["subgroup"])[0]
-            effects = [
-                effect
-                for effect in self.rows
-                if effect["subgroup"] == row["subgroup"]
-                and row["alpha"] in (effect["alpha"], effect["reference"])
-                and effect["effect"] != "ate_poststratified"
-            ]
             if np.isfinite(truth):
                 whose = "everyone" if treatment is None else f"arm {treatment}"
                 name = _name(row | {"effect": whose})
                 found = _beside(row, truth, lambda mean: mean)
-                yield Claim("mean", name, row["subgroup"], *found, self.said.about(effects))
+                about = self._about_mean(said, treatment, row["alpha"], row["subgroup"])
+                yield Claim("mean", name, row["subgroup"], *found, about)
+
+    def _about_mean(
+        self, said: Said, treatment: int | None, alpha: float | None, subgroup: Any
+    ) -> frozenset[str]:
+        """Notes name effects. One is about a mean if it is about every effect that uses it."""
+        users = [
+            row
+            for row in self.rows
+            if row["subgroup"] == subgroup
+            and not row["effect"].startswith(("complier", "ate_post"))
+            and (treatment, alpha) in _sides(row)
+        ]
+        if not users:
+            users = [{"effect": "none", "subgroup": subgroup, "alpha": alpha}]
+        return frozenset.intersection(*(said.about([row]) for row in users))
 
     def _bands(self) -> Iterator[Claim]:
         said = Said(self.said)
@@ -225,6 +231,14 @@ class FittedStudy:
             rows = [row | {"subgroup": subgroup} for subgroup in ("member", "other")]
             if np.isfinite(self._truth(rows[0], "difference")):
                 yield _test("test_subgroups", _name(row), row, said.about(rows))
+
+
+def _sides(row: Row) -> list[tuple[Any, Any]]:
+    """The treatment and coverage of an effect's first mean, and of its second."""
+    if "arm" in row:
+        return [(row["arm"], None), (row["reference"], None)]
+    first, second, across = _EFFECTS[row["effect"].removeprefix("complier_")]
+    return [(first, row["alpha"]), (second, row["reference"] if across else row["alpha"])]
 
 
 def _rows(table: pd.DataFrame) -> list[Row]:

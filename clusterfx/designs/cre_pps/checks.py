@@ -54,7 +54,7 @@ def note_unequal_clusters(coverage: float, notes: Notes) -> None:
     """`coverage` is what Welch's interval can be expected to have, with these weights."""
     if coverage < LEAST_COVERAGE:
         notes.add(
-            Kind.SUPPORT,
+            Kind.INTERVAL,
             "A few clusters carry much of the weight, so the interval of the average effect is "
             f"likely too narrow: a 95% one holds the true effect in as few as {coverage:.0%} of "
             "such studies.",
