@@ -9,6 +9,7 @@ from clusterfx.designs.two_stage.arms import Arms
 from clusterfx.designs.two_stage.cells import Summaries
 from clusterfx.designs.two_stage.estimators import ESTIMATORS, Arm, ArmMeans
 from clusterfx.designs.two_stage.estimators.base import TREATMENT_MEANS
+from clusterfx.designs.two_stage.estimators.leverage import Correction
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many
 
@@ -84,6 +85,7 @@ class SideBySide:
         self.influence = np.zeros((*shape, clusters))
         self.mean_variance = np.full(shape, np.nan)
         self.direct_variance = np.full((populations, len(for_everyone)), np.nan)
+        self.of_level = Correction(np.ones(shape), np.full(shape, np.inf))
         for number, arm in enumerate(for_treatments):
             self._fill(number, arm, TREATMENT_MEANS)
             if arm.means.direct_variance is not None:
@@ -96,5 +98,8 @@ class SideBySide:
         self.estimate[:, means, number] = arm.means.estimate[:, means]
         self.df[:, means, number] = arm.means.df[:, means]
         self.influence[:, means, number, arm.clusters] = arm.means.influence[:, means]
+        if (of_level := arm.means.of_level) is not None:
+            self.of_level.factor[:, means, number] = of_level.factor[:, None]
+            self.of_level.df[:, means, number] = of_level.df[:, None]
         if arm.means.mean_variance is not None:
             self.mean_variance[:, means, number] = arm.means.mean_variance[:, means]

@@ -124,6 +124,7 @@ class TwoStageTrial(Trial):
             means.df,
             means.mean_variance,
             means.direct_variance,
+            means.of_level,
             cluster_level,
             inflation,
         )

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.designs.two_stage.estimators.leverage import Correction
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.regression import welch
 from clusterfx.protocol import TREATED, UNTREATED, Contrasts, Influence, Uncertainty
 from clusterfx.protocol.uncertainty import entry_counts, entry_rows, row_totals
@@ -14,7 +15,8 @@ class TwoStageUncertainty(Uncertainty):
 
     A single mean, or a direct effect, has its design variance where that is not NaN. Means and
     comparisons across arms pay for the `cluster_level` covariates by the `inflation`, and the
-    comparisons by as many df.
+    comparisons by as many df. Rows that take an arm's level have its correction `of_level`. In a
+    direct effect that level cancels, and large clusters are the least noisy, so it has none.
     """
 
     sharper = True
@@ -25,19 +27,26 @@ class TwoStageUncertainty(Uncertainty):
         df: FloatArray,  # (populations, means, arms)
         mean_variance: FloatArray,  # the same
         direct_variance: FloatArray,  # (populations, arms)
+        of_level: Correction,  # (populations, means, arms)
         cluster_level: int,
         inflation: float,
     ) -> None:
         self.plain = Influence(influence, df)
+        self._corrected = self.plain
+        if np.isfinite(of_level.df).any():
+            scaled = influence * np.sqrt(of_level.factor)[..., None]
+            self._corrected = Influence(scaled, np.minimum(df, of_level.df))
         self._shape = mean_variance.shape
         self._arms = self._shape[-1]
-        self._mean_variance = mean_variance.ravel()
+        self._mean_variance = (mean_variance * of_level.factor).ravel()
         self._direct_variance = direct_variance
         self._cluster_level = cluster_level
         self._inflation = inflation
 
     def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
         conservative = self.plain.variance(contrasts)
+        if (corrected := self._needs_correction(contrasts)).any():
+            conservative[corrected] = self._corrected.variance(contrasts[corrected])
         pays = self._pays_for_covariates(contrasts)
         conservative[pays] *= self._inflation
         if delta or not contrasts.nnz:
@@ -47,9 +56,10 @@ class TwoStageUncertainty(Uncertainty):
         return np.where(np.isnan(design), conservative, design)
 
     def influence(self, contrasts: Contrasts) -> FloatArray:
-        """If one row pays for the covariates, all do, so that their products are a covariance."""
+        """If one row pays or is corrected, all are, so that their products are a covariance."""
         inflation = self._inflation if self._pays_for_covariates(contrasts).any() else 1
-        return self.plain.influence(contrasts) * np.sqrt(inflation)
+        source = self._corrected if self._needs_correction(contrasts).any() else self.plain
+        return source.influence(contrasts) * np.sqrt(inflation)
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
         influence = self.influence(contrasts)
@@ -60,7 +70,10 @@ class TwoStageUncertainty(Uncertainty):
         parts = [self._in_arm(contrasts, arm) for arm in range(self._arms)]
         # These three are (arms, rows).
         involved = np.array([entry_counts(part) > 0 for part in parts])
-        arm_df = np.where(involved, [self.plain.df(part) for part in parts], 0)
+        arm_df = np.array([self.plain.df(part) for part in parts])
+        if (corrected := self._needs_correction(contrasts)).any():
+            arm_df = np.where(corrected, [self._corrected.df(part) for part in parts], arm_df)
+        arm_df = np.where(involved, arm_df, 0)
         variances = self._rough_variances(parts)
 
         pays = self._pays_for_covariates(contrasts)
@@ -70,23 +83,36 @@ class TwoStageUncertainty(Uncertainty):
         return np.where(unknown | (df < 1), np.nan, df)
 
     def _pays_for_covariates(self, contrasts: Contrasts) -> BoolArray:
-        """Whether a row is a mean or compares two arms' levels, which cluster-level slopes move.
+        """Whether a row is a mean, or compares the levels of two arms in one population.
 
-        It takes an arm's level if its weights on that arm's means don't add up to 0, as a direct
-        effect's do. Both arms must be of one population.
+        Those are what cluster-level slopes move.
         """
         rows = contrasts.shape[0]
         if not self._cluster_level:
             return np.zeros(rows, dtype=bool)
+        taken = self._levels_taken(contrasts, 1e-9)
+        row_and_population, levels = np.unique(taken[:, :2], axis=0, return_counts=True)
+        compares_levels = np.isin(np.arange(rows), row_and_population[levels > 1, 0])
+        return compares_levels | (entry_counts(contrasts) == 1)
+
+    def _needs_correction(self, contrasts: Contrasts) -> BoolArray:
+        """Whether a row is mostly of some arm's level, which a direct effect's ratio seldom is."""
+        rows = contrasts.shape[0]
+        if self._corrected is self.plain:
+            return np.zeros(rows, dtype=bool)
+        return np.isin(np.arange(rows), self._levels_taken(contrasts, 0.5)[:, 0])
+
+    def _levels_taken(self, contrasts: Contrasts, least: float) -> IntArray:
+        """Each (row, population, arm) whose weights don't add up to 0, as a direct effect's do.
+
+        Their sum must pass the share `least` of their sizes.
+        """
         population, _, arm = np.unravel_index(contrasts.indices, self._shape)
         keys = np.column_stack([entry_rows(contrasts), population, arm])
         groups, group = np.unique(keys, axis=0, return_inverse=True)
         net_weight = np.bincount(group.ravel(), contrasts.data)
         gross_weight = np.bincount(group.ravel(), np.abs(contrasts.data))
-        takes_level = np.abs(net_weight) > 1e-9 * gross_weight
-        row_and_population, levels = np.unique(groups[takes_level, :2], axis=0, return_counts=True)
-        compares_levels = np.isin(np.arange(rows), row_and_population[levels > 1, 0])
-        return compares_levels | (entry_counts(contrasts) == 1)
+        return groups[np.abs(net_weight) > least * gross_weight]
 
     def _design_variance(self, contrasts: Contrasts) -> FloatArray:
         """For multiples of one mean or of one direct effect; NaN for other rows."""
@@ -104,10 +130,10 @@ class TwoStageUncertainty(Uncertainty):
 
     def _rough_variances(self, parts: list[Contrasts]) -> FloatArray:
         """Variances to weigh the df by. With many clusters, Φ Φᵀ is quicker and precise enough."""
-        by_cluster = self.plain.by_cluster
+        by_cluster = self._corrected.by_cluster
         means, clusters = by_cluster.shape
         if clusters < 20 * means:
-            return np.array([self.plain.variance(part) for part in parts])
+            return np.array([self._corrected.variance(part) for part in parts])
         covariance = by_cluster @ by_cluster.T
         variances = []
         for part in parts:

@@ -40,6 +40,20 @@ def test_variance_and_df_are_bell_and_mccaffreys_where_the_plain_ones_fall_short
     assert found["df"] == pytest.approx(df)
 
 
+def test_a_direct_effect_keeps_the_plain_variance_and_a_spillover_does_not():
+    sizes = [10] * 16 + [80] * 4
+    data = trial(sizes)
+    means = data.query("arm == 0.3").groupby(["g", "t"])["y"].mean().unstack()
+    differences = means[1] - means[0]
+    terms = (differences - np.average(differences, weights=sizes)) * sizes / sum(sizes)
+    found = fit(data)
+    assert found.bse["direct(0.3)"] ** 2 == pytest.approx(20 / 19 * np.sum(terms**2))
+    effects = found.effects(0.7).set_index("effect")
+    assert effects.loc["direct", "df"] == 19 and effects.loc["indirect", "df"] < 10
+    untreated = found.means().query("treatment == 0")["std_error"]
+    assert effects.loc["indirect", "std_error"] == pytest.approx(np.linalg.norm(untreated))
+
+
 def test_only_the_estimator_that_lacks_the_correction_warns_of_a_few_large_clusters():
     data = trial([10] * 16 + [80] * 4)
     assert not warnings_of(lambda: fit(data))

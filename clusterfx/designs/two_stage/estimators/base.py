@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from clusterfx.designs.two_stage.cells import Summaries
+from clusterfx.designs.two_stage.estimators.leverage import Correction
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 
 TREATMENT_MEANS = slice(2)
@@ -77,6 +78,7 @@ class ArmMeans:
     mean_variance: FloatArray | None = None
     direct_variance: FloatArray | None = None  # (populations,)
     normalized_influence: FloatArray | None = None  # without the noise from the outcome's level
+    of_level: Correction | None = None  # for means, but not their differences: (populations,)
 
 
 def mean_over_clusters(terms: FloatArray, usable: BoolArray) -> ArmMeans:
