@@ -8,7 +8,7 @@ import numpy as np
 from clusterfx.blocks.coverage import expected_coverage
 from clusterfx.blocks.estimate import BlockFit, small_sample_subgroups
 from clusterfx.blocks.plan import Plan
-from clusterfx.blocks.ratio_bias import evident_bias
+from clusterfx.blocks.ratio_bias import biased_effects, biased_means
 from clusterfx.blocks.variances import BlockVariance
 from clusterfx.blocks.variances.small_blocks import (
     from_larger_blocks,
@@ -147,14 +147,20 @@ class BlockChecks:
                 about=self._about_all(),
             )
 
-    def note_ratio_bias(self, fit: BlockFit) -> None:
-        if (biased := evident_bias(self.plan, fit)).any():
+    def note_biased_effects(self, fit: BlockFit) -> None:
+        self._note_ratio_bias(biased_effects(self.plan, fit), "effect")
+
+    def note_biased_means(self, fit: BlockFit) -> None:
+        self._note_ratio_bias(biased_means(self.plan, fit), "outcome")
+
+    def _note_ratio_bias(self, biased: BoolArray, what: str) -> None:
+        if biased.any():
+            weight = "people's weights" if self._units == "people" else "clusters' sizes or weights"
             self.notes.add(
                 Kind.ASSUMPTION,
-                f"Within blocks, the outcome goes with the weight (or size) of {self._units}. In "
-                f"blocks this small that biases the means, and {self._effects(biased)} too if it "
-                "varies with weight. The intervals don't allow for that. If every block has the "
-                "same share treated, a fit without the blocks has no such bias.",
+                f"The {what} varies with the {weight}, which differ within blocks. In blocks this "
+                "small, that biases the estimates by more than the intervals allow. If every "
+                "block has the same share treated, a fit without the blocks has no such bias.",
                 urgent=True,
                 about=self._about(biased),
             )

@@ -150,6 +150,7 @@ class Tables:
         places = np.array([means.coverages.index(value) for value in alphas])
         index = means.index(population, arm, places[coverage])
         exists = index >= 0
+        notes.extend(means.notes_on_means)
         checks.note_skewed_means(means, index[exists], self.analysis.subgroups, notes)
 
         treatment = np.where(arm == EVERYONE, np.nan, arm)

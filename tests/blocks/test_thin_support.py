@@ -31,7 +31,7 @@ def fit(data, formula="y ~ t | b", **options):
 
 def test_pairs_whose_outcomes_go_with_size_warn_and_the_advice_removes_the_bias():
     data = pairs(3000, 1 / 3)
-    assert warned(lambda: fit(data), "the outcome goes with the weight")
+    assert warned(lambda: fit(data), "The effect varies with the clusters' sizes")
     truth = data["effect"].mean()
     assert abs(fit(data).t_test(f"ate = {truth}")["p_value"].item()) < 1e-4
     assert fit(data, "y ~ t").t_test(f"ate = {truth}")["p_value"].item() > 0.05
@@ -40,14 +40,26 @@ def test_pairs_whose_outcomes_go_with_size_warn_and_the_advice_removes_the_bias(
     assert not warnings_of(lambda: fit(pairs(3000, 0)))
 
 
-def test_the_estimated_bias_is_the_real_one_of_the_arms_average():
+def test_each_of_means_and_effects_is_warned_of_only_for_its_own_bias():
+    data = pairs(100, 1 / 30)
+    baseline = data.assign(y=data["y"] + data["effect"] * (1 - data["t"]))
+    assert not warnings_of(lambda: fit(baseline))
+    assert warned(fit(baseline).means, "The outcome varies with")
+    opposite = data.assign(y=data["y"] - data["effect"] / 2)
+    assert warned(lambda: fit(opposite), "The effect varies with")
+    assert not warnings_of(fit(opposite).means)
+
+
+def test_the_estimated_biases_are_the_real_ones():
     data = pairs(3000, 1 / 3)
     found = fit(data)
     trial = found._tables.analysis.trial
     plan = Plan(trial.rows, trial.method)
     (blocks,) = fit_blocks(plan, DESIGN_BASED, [trial.outcome])
     bias = found.means()["estimate"].mean() - data["mean"].mean()
-    assert ratio_bias._bias_by_stratum(plan, blocks).sum() == pytest.approx(bias, rel=0.15)
+    assert ratio_bias.bias_of_means(plan, blocks).value == pytest.approx(bias, rel=0.15)
+    bias = found.params["ate"] - data["effect"].mean()
+    assert ratio_bias.bias_of_effect(plan, blocks, 1).value == pytest.approx(bias, rel=0.15)
 
 
 @pytest.mark.parametrize(("treated", "warns"), [(29, True), (30, False)])

@@ -55,10 +55,13 @@ class BlockedTrial(Trial):
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[BlockedEstimates]:
         notes = Notes()
-        wholes, facts = self._fit_whole(outcomes, notes)
-        estimates = []
-        for whole, subgroups in zip(wholes, self._fit_subgroups(outcomes, notes)):
+        on_means = Notes()
+        wholes, facts = self._fit_whole(outcomes, notes, on_means)
+        estimates: list[BlockedEstimates] = []
+        for whole, subgroups in zip(wholes, self._fit_subgroups(outcomes, notes, on_means)):
             pooled = pooled_estimates(whole, subgroups, PooledUncertainty(whole, subgroups), notes)
+            if not estimates:  # the checks are of the first outcome
+                pooled.notes_on_means.extend(on_means)
             estimates.append(
                 BlockedEstimates(
                     **vars(pooled),
@@ -71,7 +74,7 @@ class BlockedTrial(Trial):
         return estimates
 
     def _fit_whole(
-        self, outcomes: Sequence[FloatArray], notes: Notes
+        self, outcomes: Sequence[FloatArray], notes: Notes, on_means: Notes
     ) -> tuple[list[BlockFit], dict[str, str]]:
         plan = Plan(self.rows, self.method)
         if not len(plan.layout):
@@ -85,11 +88,11 @@ class BlockedTrial(Trial):
         checks.note_fixed_effects(plan, notes)
         note_collinear("the adjustment", self.covariates.names, plan.adjustment.kept, notes)
         fits = fit_blocks(plan, self.variance, outcomes)
-        self._check(BlockChecks(plan, self.variance, WHOLE_SAMPLE, notes), fits[0])
+        self._check(BlockChecks(plan, self.variance, WHOLE_SAMPLE, notes), fits[0], on_means)
         return fits, describe(plan, self.design)
 
     def _fit_subgroups(
-        self, outcomes: Sequence[FloatArray], notes: Notes
+        self, outcomes: Sequence[FloatArray], notes: Notes, on_means: Notes
     ) -> Sequence[BlockFit | None]:
         if self.subgroup is None:
             return [None] * len(outcomes)
@@ -98,14 +101,15 @@ class BlockedTrial(Trial):
         check = BlockChecks(plan, self.variance, self.subgroup_labels.tolist(), notes)
         check.note_lost_strata(self.blocks.levels)
         check.note_empty_subgroups(fits[0])
-        self._check(check, fits[0])
+        self._check(check, fits[0], on_means)
         return fits
 
-    def _check(self, check: BlockChecks, fit: BlockFit) -> None:
+    def _check(self, check: BlockChecks, fit: BlockFit, on_means: Notes) -> None:
         check.note_small_strata()
         check.note_unidentified(self.covariates.names)
         check.note_many_slopes()
-        check.note_ratio_bias(fit)
+        check.note_biased_effects(fit)
+        replace(check, notes=on_means).note_biased_means(fit)
         check.note_fallbacks(fit)
         check.note_intervals(fit, checks.small_sample_advice(self.design))
 
