@@ -11,7 +11,7 @@ import numpy as np
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
-from clusterfx.protocol.estimates import WHOLE, Estimates
+from clusterfx.protocol.estimates import POSTSTRATIFIED, WHOLE, Estimates
 from clusterfx.protocol.joint import JointBySums, JointEffects, JointEstimates
 from clusterfx.protocol.uncertainty import Contrasts
 
@@ -45,7 +45,7 @@ class EffectToTest:
 
     @property
     def of_subgroups(self) -> bool:
-        return WHOLE not in self.populations
+        return not {WHOLE, POSTSTRATIFIED} & {*self.populations}
 
     def of_rows(self, rows: list[int]) -> "EffectToTest":
         populations = [self.populations[row] for row in rows]
@@ -104,9 +104,9 @@ class Trial(ABC):
         rows = list(range(len(effect.populations)))
         if not effect.on_residuals:
             return [self._sharp_null(effect, rows)]
-        whole = [row for row in rows if effect.populations[row] == WHOLE]
-        others = [row for row in rows if row not in whole]
-        return [self._sharp_null(effect.of_rows(part), part) for part in (whole, others) if part]
+        of_all = [row for row in rows if effect.populations[row] in (WHOLE, POSTSTRATIFIED)]
+        parts = (of_all, [row for row in rows if row not in of_all])
+        return [self._sharp_null(effect.of_rows(part), part) for part in parts if part]
 
     def _sharp_null(self, effect: EffectToTest, rows: list[int]) -> SharpNull:
         dose = effect.uptake

@@ -50,8 +50,9 @@ def note_unbounded(rows: EffectRows, unbounded: BoolArray, notes: Notes) -> None
     if unbounded.any():
         notes.add(
             Kind.SUPPORT,
-            f"The interval of {rows[unbounded].in_words()} is unbounded: the assignments are too "
-            "few, or the first stage too weak, to reject even a huge effect at this level.",
+            f"For {rows[unbounded].in_words()}, the interval is unbounded: no huge effect can be "
+            "rejected at this level. The assignments are too few, or the first stage too weak, or "
+            "the covariates leave nothing of the outcome.",
             urgent=True,
             about=rows[unbounded].about(),
         )
@@ -62,8 +63,8 @@ def note_estimate_outside(rows: EffectRows, outside: BoolArray, notes: Notes) ->
         notes.add(
             Kind.DESIGN,
             f"The fit's estimate of {rows[outside].in_words()} lies outside the test's interval. "
-            "The two don't allow for the covariates in the same way; the fit's notes name any that "
-            "it dropped.",
+            "The two don't allow for the covariates in the same way: the fit may have dropped "
+            "some, or there may be too many for these data.",
             urgent=True,
             about=rows[outside].about(),
         )

@@ -63,8 +63,9 @@ def note_skewed_means(
     notes.add(
         Kind.SUPPORT,
         f"For {about.whom()}, the intervals of some means are unreliable: events are rare, and "
-        "some people weigh far more than others, so that a mean's events count as just "
-        f"{1 / events.skewness[skewed].max() ** 2:.1f}. Differences between means suffer less.",
+        "some people weigh far more than others, so that a mean's events count as few as "
+        f"{1 / events.skewness[skewed].max() ** 2:.1f}, where it needs {FEW_EVENTS}. Effects "
+        "suffer less. If you can, weight people alike.",
         urgent=True,
         about=about,
     )
@@ -113,9 +114,9 @@ def note_weak_first_stage(rows: EffectRows, intervals: Fieller, notes: Notes) ->
         unbounded = rows[intervals.unbounded]
         notes.add(
             Kind.SUPPORT,
-            f"The offer has no significant effect on uptake for {unbounded.in_words()}. "
-            "With so weak a first stage, the interval is unbounded: at its level, no value of the "
-            "effect can be ruled out.",
+            f"The offer has no significant effect on uptake for {unbounded.in_words()}, at the "
+            "interval's level. With so weak a first stage, the interval is unbounded: at that "
+            "level, no value of the effect can be ruled out.",
             urgent=True,
             about=unbounded.about(),
         )

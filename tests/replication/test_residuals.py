@@ -54,6 +54,16 @@ def test_a_subgroups_test_ignores_the_outcomes_of_the_others(design):
     pd.testing.assert_series_equal(*(table["statistic"] for table in found))
 
 
+def test_the_subgroups_average_is_tested_on_everyones_residuals():
+    data = studies.blocked([40])
+    data["left"] = smf.ols("y ~ x + c", data).fit().resid
+    adjusted, plain = (
+        cfx.fit(f, data, "blocked", by="area") for f in ("y ~ t | b + x + c", "left ~ t")
+    )
+    found = run(adjusted, statistic="residual", reps=19)["statistic"]
+    np.testing.assert_allclose(found[:2], run(plain, reps=19)["statistic"][:2])
+
+
 def test_a_given_theta_is_not_taken_from_residuals_which_have_no_level():
     data, frame = studies.sampled([24])
     options = {"sampling": "srs", "estimator": "des_raj", "size": "size", "frame": frame}

@@ -125,7 +125,7 @@ def _remarks(table: pd.DataFrame, scale: Scale) -> list[str]:
             "Compliers take the treatment if offered it, and not otherwise. Their effects assume "
             "that offers act only through uptake, and that nobody does the opposite of the offer. "
             "Their intervals are Fieller's, and their tests are those of the offer's effect on the "
-            "outcome. But none is significant unless the offer's effect on uptake is."
+            "outcome. But none is significant at 5% unless the offer's effect on uptake is."
         )
     return remarks
 
