@@ -11,6 +11,7 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, expit, tota
 from clusterfx.numerics.basis import orthonormalize
 
 SIGNIFICANT = 0.001
+_FEW_VALUES = 30
 
 
 def note_unmodelled_subgroups(study: FittedStudy, columns: list[str], notes: Notes) -> None:
@@ -18,7 +19,7 @@ def note_unmodelled_subgroups(study: FittedStudy, columns: list[str], notes: Not
     if not columns or study.design.probability is not None:  # a known propensity needs no model
         return
     named = listing(columns)
-    advice = f"Add {' + '.join(f'C({_as_atom(name)})' for name in columns)} to the covariates"
+    advice = f"Add {' * '.join(f'C({_as_atom(name)})' for name in columns)} to the covariates"
     if isinstance(study.design.propensity, str) or isinstance(study.design.outcome, str):
         advice += ", and to the formulas that you gave for the models"
     if _predicts_both(study):
@@ -53,12 +54,18 @@ def _predicts_both(study: FittedStudy) -> bool:
 
 
 def _covariates(study: FittedStudy) -> FloatArray:
-    """All that the models know of people, with the fitted propensity for its curvature."""
+    """All that the models know of people, with the fitted propensity for its curvature.
+
+    If that has few values it is left out, as it could then stand in for a dummy that is missing.
+    """
     inputs = study.inputs
     parts = [np.ones((1, len(inputs.outcome)))]
     if study.weights is not None:
         propensity = study.weights.propensity
-        parts += [propensity.data.columns, expit(propensity.predictor())[None]]
+        parts.append(propensity.data.columns)
+        fitted = expit(propensity.predictor())
+        if len(np.unique(fitted[:: len(fitted) // 1000 + 1].round(9))) > _FEW_VALUES:
+            parts.append(fitted[None])
     if inputs.matrix is not None:
         parts.append(inputs.matrix.parts)
     elif inputs.covariates is not None and study.design._learned_models():

@@ -48,6 +48,13 @@ def test_a_model_that_only_mentions_the_subgroups_is_warned_of_too(term):
     assert "Add C(girl)" in said(study("2 * girl - 1"), f"y ~ t | g + x + {term}", by="girl")
 
 
+def test_cells_that_confound_need_the_product_of_their_columns():
+    data = study("2 * (girl == (x > 0)) - 1").eval("tall = x > 0")
+    by = ["girl", "tall"]
+    assert "Add C(girl) * C(tall)" in said(data, "y ~ t | g + C(girl) + C(tall)", by=by)
+    assert not said(data, "y ~ t | g + C(girl) * C(tall)", by=by)
+
+
 def test_the_advice_works_for_a_column_whose_name_has_a_space():
     data = study("2 * girl - 1").rename(columns={"girl": "a girl"})
     assert "Add C(`a girl`) to" in said(data, by="a girl")
