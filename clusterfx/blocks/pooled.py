@@ -74,12 +74,16 @@ class PooledUncertainty(Uncertainty):
         return bool(self._in_small_blocks[populations].all())
 
     def _add_poststratified(self, whole: BlockFit, subgroups: BlockFit) -> None:
-        """Its df are the sum of the subgroups', but no more than the whole sample's."""
+        """Its df are the sum of the subgroups', but no more than the whole sample's.
+
+        If that has none, they are the least of the subgroups'.
+        """
         shares = np.append(0, divide(subgroups.weight, subgroups.weight.sum()))
         average = sparse.csr_array(np.kron(shares, np.eye(self._arms)))
         self._composition = sparse.vstack([self._composition, average], "csr")
-        summed = self._pair_df[shares > 0].sum(axis=0) if shares.any() else np.nan
-        self._pair_df = np.concatenate([self._pair_df, np.minimum(summed, whole.df)])
+        own = self._pair_df[shares > 0] if shares.any() else np.full(whole.df.shape, np.nan)
+        df = np.where(np.isnan(whole.df), own.min(axis=0), np.minimum(own.sum(axis=0), whole.df))
+        self._pair_df = np.concatenate([self._pair_df, df])
 
     def _scale_to_small_sample(self) -> BoolArray:
         """Make the joint covariance at least as cautious as the small-sample variance.

@@ -70,3 +70,12 @@ def test_an_arm_needs_three_people_for_each_slope_of_its_own(treated, warns):
     text = "too few people for slopes of its own"
     assert warned(lambda: cfx.fit(formula, data, "blocked", adjust="interacted"), text) == warns
     assert not warned(lambda: cfx.fit(formula, data, "blocked"), text)
+
+
+def test_the_subgroups_average_has_an_interval_where_the_whole_sample_has_none():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(400) // 20, "kind": np.arange(400) % 2, "b": 0})
+    data = data.assign(t=data["g"] % 2, y=rng.normal(size=400), site=rng.integers(20, size=400))
+    options = {"cluster": "g", "by": "kind", "variance": "hc2"}
+    df = cfx.fit("y ~ t | b + C(site)", data, "blocked", **options).effects()["df"]
+    assert np.isnan(df[0]) and df[1] == df[2:].min()

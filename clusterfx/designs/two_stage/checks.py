@@ -11,7 +11,7 @@ from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.errors import counted, is_much, listing
 from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.notes import About, Kind, Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.numerics.regression import few_dominate
 from clusterfx.protocol import SPILLOVER_EFFECTS, TREATED, UNTREATED
 
@@ -89,20 +89,24 @@ class ArmChecks:
             )
 
     def note_rare_subgroups(self) -> None:
-        few = FEW_IF_NORMALIZED if ESTIMATORS[self.design.estimator].normalized else FEW_CLUSTERS
+        normalized = ESTIMATORS[self.design.estimator].normalized
+        few = FEW_IF_NORMALIZED if normalized else FEW_CLUSTERS
         rare = np.zeros((len(self.arms), len(self.populations)), dtype=bool)
         lone = np.zeros(len(self.populations), dtype=bool)
         for number, arm in enumerate(self.arms):
             members = self.cells.count[:, arm.treatments][..., arm.clusters]
             clusters = (members > 0).sum(axis=2).min(axis=1)  # at the rarer treatment
             rare[number] = clusters < min(few, 0.8 * clusters[0])
+            rare[number, 1:] |= _mostly_at_one_treatment(arm)[1:]
             no_df = ~np.isnan(arm.means.estimate) & (arm.means.df < 1)
             lone |= no_df[:, arm.defined].any(axis=1) & (clusters[0] > 1)
+        if not normalized:  # every arm's estimate is then scaled by the count in all of them
+            rare[:] = rare.any(axis=0)
         if rare.any():
             self.notes.add(
                 Kind.SUPPORT,
-                f"Subgroups in too few clusters (under {few} in some arm and treatment) "
-                f"for their intervals to be trusted: {self._about(rare.any(axis=0)).whom()}.",
+                "Subgroups in too few clusters, in some arm and treatment, for their intervals to "
+                f"be trusted: {self._about(rare.any(axis=0)).whom()}.",
                 urgent=True,
                 about=[
                     replace(self._about(own), coverages=(arm.name,))
@@ -190,6 +194,18 @@ class ArmChecks:
 
     def _about(self, populations: BoolArray) -> About:
         return About.populations(self.populations, populations)
+
+
+def _mostly_at_one_treatment(arm: FittedArm) -> BoolArray:
+    """The populations of which some treatment has few clusters, and far fewer than the df suppose.
+
+    Those count every cluster with a member. Kish's count is of the members at that treatment.
+    """
+    data = arm.data
+    weights = (data.scale[:, None] * data.cells.share())[:, arm.treatments]
+    effective = divide(weights.sum(axis=2) ** 2, (weights**2).sum(axis=2)).min(axis=1)
+    with_members = (data.cells.members > 0).sum(axis=1)
+    return effective < np.minimum(FEWEST_EFFECTIVE, with_members / 2)
 
 
 def _variances(influence: FloatArray) -> FloatArray:

@@ -58,3 +58,13 @@ def test_only_the_estimator_that_lacks_the_correction_warns_of_a_few_large_clust
     data = trial([10] * 16 + [80] * 4)
     assert not warnings_of(lambda: fit(data))
     assert "too few of the larger ones" in " ".join(warnings_of(lambda: fit(data, "ht")))
+
+
+@pytest.mark.parametrize(("untreated_in", "warns"), [(7, True), (12, False)])
+def test_a_subgroup_that_most_clusters_have_at_one_treatment_only_warns(untreated_in, warns):
+    data = trial([10] * 20)
+    place = data.groupby(["g", "t"]).cumcount()
+    data["member"] = (place == 0) & ((data["t"] == 1) | (data["g"] % 20 < untreated_in))
+    options = {"allocation": "arm", "estimator": "hajek", "by": "member"}
+    found = warnings_of(lambda: cfx.fit("y ~ t | g", data, "two_stage", **options))
+    assert ("Subgroups in too few clusters" in " ".join(found)) == warns
