@@ -148,18 +148,18 @@ class BlockChecks:
             )
 
     def note_biased_effects(self, fit: BlockFit) -> None:
-        self._note_ratio_bias(biased_effects(self.plan, fit), "effect")
+        self._note_ratio_bias(biased_effects(self.plan, fit), "effects")
 
     def note_biased_means(self, fit: BlockFit) -> None:
-        self._note_ratio_bias(biased_means(self.plan, fit), "outcome")
+        self._note_ratio_bias(biased_means(self.plan, fit), "means, and can bias their ratios")
 
     def _note_ratio_bias(self, biased: BoolArray, what: str) -> None:
         if biased.any():
             weight = "people's weights" if self._units == "people" else "clusters' sizes or weights"
             self.notes.add(
                 Kind.ASSUMPTION,
-                f"The {what} varies with the {weight}, which differ within blocks. In blocks this "
-                "small, that biases the estimates by more than the intervals allow. If every "
+                f"Outcomes go with the {weight}, which differ within blocks. In blocks this "
+                f"small, that biases the {what}. The intervals don't allow for that. If every "
                 "block has the same share treated, a fit without the blocks has no such bias.",
                 urgent=True,
                 about=self._about(biased),

@@ -94,7 +94,7 @@ class Estimates:
     defined: BoolArray | bool = True
     events: Events | None = None  # of any shape that broadcasts
     large_sample: LargeSample | None = None
-    notes_on_means: Notes = field(default_factory=Notes)  # that the effects don't need
+    notes_on_means: Notes = field(default_factory=Notes)  # and ratios, but not differences
 
     def __post_init__(self) -> None:
         """A mean of no events is 0, whatever rounding says."""

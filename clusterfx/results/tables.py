@@ -220,6 +220,7 @@ class Tables:
                 checks.note_compliers_left_out(rows[rows.complier], notes)
                 rows = rows[~rows.complier]
             checks.note_no_ratio(means, rows, scale, notes)
+            notes.extend(means.notes_on_means)
         curves = rows.curves() if simultaneous else []
         intervals, critical = effect_intervals(means, rows.pairs, scale.link, level, curves)
         if self.analysis.uptake is not None and rows.complier.any():

@@ -31,7 +31,7 @@ def fit(data, formula="y ~ t | b", **options):
 
 def test_pairs_whose_outcomes_go_with_size_warn_and_the_advice_removes_the_bias():
     data = pairs(3000, 1 / 3)
-    assert warned(lambda: fit(data), "The effect varies with the clusters' sizes")
+    assert warned(lambda: fit(data), "biases the effects")
     truth = data["effect"].mean()
     assert abs(fit(data).t_test(f"ate = {truth}")["p_value"].item()) < 1e-4
     assert fit(data, "y ~ t").t_test(f"ate = {truth}")["p_value"].item() > 0.05
@@ -44,22 +44,64 @@ def test_each_of_means_and_effects_is_warned_of_only_for_its_own_bias():
     data = pairs(100, 1 / 30)
     baseline = data.assign(y=data["y"] + data["effect"] * (1 - data["t"]))
     assert not warnings_of(lambda: fit(baseline))
-    assert warned(fit(baseline).means, "The outcome varies with")
+    assert warned(fit(baseline).means, "biases the means")
+    positive = fit(baseline.assign(y=baseline["y"] + 5))
+    assert warned(lambda: positive.effects(scale="ratio"), "can bias their ratios")
     opposite = data.assign(y=data["y"] - data["effect"] / 2)
-    assert warned(lambda: fit(opposite), "The effect varies with")
+    assert warned(lambda: fit(opposite), "biases the effects")
     assert not warnings_of(fit(opposite).means)
+
+
+def plan_and_blocks(found):
+    trial = found._tables.analysis.trial
+    plan = Plan(trial.rows, trial.method)
+    return plan, fit_blocks(plan, DESIGN_BASED, [trial.outcome])[0]
+
+
+def weighted_people(arms, blocks, of_outcome, of_effect, seed=0):
+    """Each block has these arms. Arm 1's effect and everyone's outcome go with the weights."""
+    rng = np.random.default_rng(seed)
+    t = rng.permuted(np.tile(arms, (blocks, 1)), axis=1).ravel()
+    w = rng.lognormal(0, 0.5, len(t))
+    data = pd.DataFrame({"b": np.arange(len(t)) // len(arms), "t": t, "w": w})
+    data["y"] = w * (of_outcome + of_effect * (t == 1)) + rng.normal(0, 0.3, len(t))
+    found = cfx.fit("y ~ t | b", data, "blocked", weights="w", control=0)
+    return found, of_effect * np.average(w, weights=w)
+
+
+@pytest.mark.parametrize("arms", [(0, 0, 1), (0, 1, 1, 1), (0, 0, 1, 2, 2)])
+@pytest.mark.parametrize(("of_outcome", "of_effect"), [(1, 0), (0, 1), (-1, 3)])
+def test_an_effects_bias_is_found_with_unequal_arms(arms, of_outcome, of_effect):
+    found, truth = weighted_people(arms, 100_000, of_outcome, of_effect)
+    for estimate in (ratio_bias.bias_of_effect, ratio_bias.linear_bias_of_effect):
+        bias = estimate(*plan_and_blocks(found), 1).value
+        assert bias == pytest.approx(found.params.iloc[0] - truth, abs=0.02)
+    assert "biases the effects" in " ".join(found.notes)
+
+
+def test_the_linear_estimates_error_is_its_spread():
+    fits = (weighted_people((0, 0, 1), 200, 1, 0, seed)[0] for seed in range(200))
+    biases = [ratio_bias.linear_bias_of_effect(*plan_and_blocks(found), 1) for found in fits]
+    value, error, _ = np.array(biases)[..., 0].T
+    assert np.sqrt(np.mean(error**2)) == pytest.approx(value.std(), rel=0.2)
+
+
+def test_pairs_that_all_weigh_the_same_can_still_be_found_biased():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"b": np.arange(2000) // 2, "w": np.tile([1.0, 3.0], 1000)})
+    data["t"] = rng.permuted(np.tile([0, 1], (1000, 1)), axis=1).ravel()
+    data["y"] = rng.normal(data["t"] * data["w"])
+    assert warned(lambda: cfx.fit("y ~ t | b", data, "blocked", weights="w"), "biases the effects")
 
 
 def test_the_estimated_biases_are_the_real_ones():
     data = pairs(3000, 1 / 3)
     found = fit(data)
-    trial = found._tables.analysis.trial
-    plan = Plan(trial.rows, trial.method)
-    (blocks,) = fit_blocks(plan, DESIGN_BASED, [trial.outcome])
+    plan, blocks = plan_and_blocks(found)
     bias = found.means()["estimate"].mean() - data["mean"].mean()
     assert ratio_bias.bias_of_means(plan, blocks).value == pytest.approx(bias, rel=0.15)
     bias = found.params["ate"] - data["effect"].mean()
-    assert ratio_bias.bias_of_effect(plan, blocks, 1).value == pytest.approx(bias, rel=0.15)
+    assert ratio_bias.linear_bias_of_effect(plan, blocks, 1).value == pytest.approx(bias, rel=0.15)
 
 
 @pytest.mark.parametrize(("treated", "warns"), [(29, True), (30, False)])
