@@ -151,6 +151,11 @@ def welch(variances: FloatArray, df: FloatArray) -> FloatArray:
     return np.where(inverse > 0, divide(1.0, inverse), df.sum(axis=0))
 
 
+def effective_number(weights: FloatArray) -> FloatArray:
+    """Kish's (Σ w)² / Σ w², along the last axis."""
+    return divide(weights.sum(axis=-1) ** 2, np.einsum("...j,...j->...", weights, weights))
+
+
 def few_dominate(weights: FloatArray, least: float = 15) -> bool:
     """Whether a weighted mean's variance rests on few of its terms, and on far from all of them.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clusterfx.designs.observational.diagnostics import NEARBY, Support, effective_number
+from clusterfx.designs.observational.diagnostics import NEARBY, Support
 from clusterfx.designs.observational.estimators import ESTIMATORS
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.designs.observational.policies import Policy
@@ -15,6 +15,7 @@ from clusterfx.designs.observational.weights import relative_weights
 from clusterfx.errors import listing
 from clusterfx.notes import About, Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
+from clusterfx.numerics.regression import effective_number
 from clusterfx.protocol import EVERYONE, TREATED, UNTREATED, LargeSample
 from clusterfx.protocol.uncertainty import row_squares
 

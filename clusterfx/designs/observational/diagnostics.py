@@ -8,6 +8,7 @@ from clusterfx.designs.observational.policies import MEANS, NEVER, Policy
 from clusterfx.designs.observational.sample import Population, Sample
 from clusterfx.designs.observational.weights import Weights, exp_weights, relative_weights
 from clusterfx.numerics.arrays import FloatArray, divide
+from clusterfx.numerics.regression import effective_number
 from clusterfx.protocol import EVERYONE, Columns
 
 NEARBY = 0.1
@@ -60,11 +61,6 @@ def unweighted_support(population: Population, coverages: int) -> Support:
     shape = (len(MEANS), coverages)
     effective = np.full(shape, effective_number(population.weights[None]))
     return Support(effective, mean=np.ones(shape), error=np.zeros(shape))
-
-
-def effective_number(weights: FloatArray) -> FloatArray:
-    """Kish's (Σ w)² / Σ w², for each row."""
-    return divide(weights.sum(axis=1) ** 2, np.einsum("ij,ij->i", weights, weights))
 
 
 def diagnose(sample: Sample, alphas: FloatArray, logs: FloatArray) -> Columns:

@@ -12,7 +12,7 @@ from clusterfx.errors import counted, is_much, listing
 from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.notes import About, Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
-from clusterfx.numerics.regression import few_dominate
+from clusterfx.numerics.regression import effective_number, few_dominate
 from clusterfx.protocol import SPILLOVER_EFFECTS, TREATED, UNTREATED
 
 # For a subgroup, in an arm and treatment. Terms that aren't normalized are far more skewed.
@@ -20,7 +20,7 @@ FEW_CLUSTERS = 15
 FEW_IF_NORMALIZED = 3
 FEWEST_CLUSTERS = 5  # in an arm
 FEWEST_EFFECTIVE = 8  # in an arm whose clusters count unequally
-FEWEST_IF_NORMALIZED = 2.5  # the same, for a variance that allows for their leverage
+FEWEST_IF_NORMALIZED = 2.5  # the same, where heavy clusters get a more cautious variance
 PEOPLE_PER_COVARIATE = 10
 
 ACROSS_ARMS = About(
@@ -106,7 +106,8 @@ class ArmChecks:
             self.notes.add(
                 Kind.SUPPORT,
                 "Subgroups in too few clusters, in some arm and treatment, for their intervals to "
-                f"be trusted: {self._about(rare.any(axis=0)).whom()}.",
+                f"be trusted: {self._about(rare.any(axis=0)).whom()}. Each should be spread "
+                f"over {FEWEST_EFFECTIVE if normalized else FEW_CLUSTERS} clusters or more there.",
                 urgent=True,
                 about=[
                     replace(self._about(own), coverages=(arm.name,))
@@ -197,15 +198,14 @@ class ArmChecks:
 
 
 def _mostly_at_one_treatment(arm: FittedArm) -> BoolArray:
-    """The populations of which some treatment has few clusters, and far fewer than the df suppose.
+    """The populations that have few effective clusters at some treatment, and far more at both.
 
-    Those count every cluster with a member. Kish's count is of the members at that treatment.
+    The df suppose the latter.
     """
-    data = arm.data
-    weights = (data.scale[:, None] * data.cells.share())[:, arm.treatments]
-    effective = divide(weights.sum(axis=2) ** 2, (weights**2).sum(axis=2)).min(axis=1)
-    with_members = (data.cells.members > 0).sum(axis=1)
-    return effective < np.minimum(FEWEST_EFFECTIVE, with_members / 2)
+    scale, cells = arm.data.scale, arm.data.cells
+    at_each = effective_number(scale[:, None] * cells.share())[:, arm.treatments]
+    at_both = effective_number(scale * divide(cells.members, cells.people.sum(axis=0)))
+    return at_each.min(axis=1) < np.minimum(FEWEST_EFFECTIVE, at_both / 2)
 
 
 def _variances(influence: FloatArray) -> FloatArray:

@@ -68,3 +68,21 @@ def test_a_subgroup_that_most_clusters_have_at_one_treatment_only_warns(untreate
     options = {"allocation": "arm", "estimator": "hajek", "by": "member"}
     found = warnings_of(lambda: cfx.fit("y ~ t | g", data, "two_stage", **options))
     assert ("Subgroups in too few clusters" in " ".join(found)) == warns
+
+
+def test_unequal_sizes_alone_are_no_reason_to_warn_of_a_subgroup():
+    data = trial([20] * 13 + [120] * 2)
+    data["member"] = data.index % 2
+    options = {"allocation": "arm", "estimator": "hajek", "average": "individuals", "by": "member"}
+    assert not warnings_of(lambda: cfx.fit("y ~ t | g", data, "two_stage", **options))
+
+
+@pytest.mark.parametrize(
+    ("sizes", "conservative"), [([10] * 16 + [80] * 4, True), ([10, 20, 30] * 7, False)]
+)
+def test_heavy_clusters_own_effects_get_the_conservative_variance(sizes, conservative):
+    data = trial(sizes)
+    data["y"] += 3 * data["t"] * (data["g"] % 2)
+    options = {"allocation": "arm", "estimator": "hajek", "average": "individuals"}
+    found = cfx.fit("y ~ t | g", data, "two_stage", **options).bse["direct(0.3)"]
+    assert np.isclose(found, fit(data).bse["direct(0.3)"]) == conservative
