@@ -10,7 +10,8 @@ from support import ROOT
 
 import clusterfx as cfx
 from clusterfx.cli import main
-from validation.__main__ import TABLES, with_table
+from validation.__main__ import TABLES
+from validation.common import with_table
 from vignettes.refresh import run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

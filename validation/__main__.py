@@ -2,11 +2,10 @@
 
 import argparse
 import warnings
-from pathlib import Path
 
 import clusterfx as cfx
 from validation import agreement, count_weights, coverage, learning, papers, placebo, trust
-from validation.common import Runner, markdown
+from validation.common import PAGE, Runner, markdown, with_table
 
 TABLES = {
     "agreement": agreement.with_r,
@@ -24,12 +23,6 @@ TABLES = {
     "linear": learning.linear,
     "hard_shapes": trust.hard_shapes,
 }
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "validation.md"
-
-
-def with_table(page: str, name: str, table: str) -> str:
-    start = page.index(mark := f"<!-- {name} -->\n") + len(mark)
-    return f"{page[:start]}\n{table}\n\n{page[page.index('<!-- end -->', start) :]}"
 
 
 def main() -> None:

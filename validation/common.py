@@ -15,6 +15,7 @@ Table = Iterator[dict[str, str]]
 
 _DEFAULT = Path(__file__).resolve().parents[2] / "shared" / "reference"
 REFERENCE = Path(os.environ.get("CLUSTERFX_REFERENCE", _DEFAULT))
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "validation.md"
 
 
 def reference(name: str) -> pd.DataFrame | None:
@@ -47,3 +48,8 @@ def markdown(rows: list[dict[str, str]]) -> str:
 
 def beside(ours: float, published: float | None, digits: int = 3) -> str:
     return f"{ours:z.{digits}f}" + ("" if published is None else f" ({published:g})")
+
+
+def with_table(page: str, name: str, table: str) -> str:
+    start = page.index(mark := f"<!-- {name} -->\n") + len(mark)
+    return f"{page[:start]}\n{table}\n\n{page[page.index('<!-- end -->', start) :]}"

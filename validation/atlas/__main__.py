@@ -10,10 +10,10 @@ import sys
 
 import joblib
 
-from validation.__main__ import PAGE, with_table
 from validation.atlas.features import DESIGNS, Shape, all_shapes
 from validation.atlas.judging import MOST_EXCUSED, simulate
 from validation.atlas.reporting import DOUBTFUL, Verdict, excused_share, figure, tables
+from validation.common import PAGE, with_table
 
 
 def judge(shape: Shape, studies: int, seed: list[int]) -> Verdict:

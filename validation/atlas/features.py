@@ -84,6 +84,25 @@ _ORDINARY: Features = {
     "block": (None, 2, 10),
     "asks": ("ratio", "tests"),
 }
+
+# Faults that a release has had. Each needs three features or more, so crossing pairs can miss it.
+_PLAIN = {
+    "clusters": 48,
+    "sizes": "unequal",
+    "effect": "constant",
+    "correlation": 0.02,
+    "outcome": "normal",
+    "asks": "ratio",
+}
+_ONCE_WRONG: list[tuple[str, dict[str, Any]]] = [
+    ("cre_pps", {"covariates": "personal", "subgroup": "half"}),  # subgroups' means
+    ("cre_pps", {"effect": "subgroups", "subgroup": "clusters"}),  # their average
+    ("cre_pps", {"effect": "level", "subgroup": "clusters", "block": 2, "clusters": 200}),  # strata
+    ("blocked", {"effect": "level", "block": 2, "sizes": "equal"}),  # a ratio's error
+    ("blocked", {"effect": "level", "block": 4, "pooling": "fixed_effects"}),  # the same
+    ("blocked", {"arms": 4, "block": 4, "clusters": 16, "asks": "tests"}),  # the joint test
+]
+
 _OPTIONS = ("average", "weights", "pooling", "adjust")
 _CANDIDATES = 3_000
 
@@ -147,7 +166,10 @@ def possible(shape: Shape) -> bool:
 
 
 def all_shapes(seed: int) -> list[Shape]:
-    """For each design: the recommended options, the others, and both on ordinary studies."""
+    """For each design: the recommended options, the others, and both on ordinary studies.
+
+    Last come the shapes in which a release was wrong.
+    """
     rng = np.random.default_rng(seed)
     shapes = []
     for design in DESIGNS:
@@ -159,6 +181,9 @@ def all_shapes(seed: int) -> list[Shape]:
         methods += [{"method": "default"}] if "default" in OTHERS[design] else []
         for shape, method in itertools.product(crossed(design, ordinary, rng), methods):
             shapes.append(Shape(design, shape.features | method, ordinary=True))
+    for design, features in _ONCE_WRONG:
+        method = {"recommended": next(iter(RECOMMENDED[design]))}
+        shapes.append(Shape(design, _PLAIN | features | method))
     return shapes
 
 

@@ -21,9 +21,9 @@ MOST_ERROR_RATIO = 1.5
 ENOUGH_COVERAGE = 0.94  # for a warning of a narrow interval to be needless
 SHRUNK = 0.7
 
-# A release from before the five kinds has only the last class.
-_TOO_FEW = frozenset({"SupportWarning", "ClusterfxWarning"})
-_CAUTIONS = _TOO_FEW | {"IntervalWarning", "AssumptionWarning"}
+_TOO_FEW = frozenset({"SupportWarning"})
+# A release from before the five kinds has only the last class, which can't say that data are few.
+_CAUTIONS = _TOO_FEW | {"IntervalWarning", "AssumptionWarning", "ClusterfxWarning"}
 _FEWEST_FOR_SPREAD = 50
 
 

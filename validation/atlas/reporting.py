@@ -105,5 +105,5 @@ def figure(verdicts: list[Verdict]) -> plt.Figure:
         ax.set(title=design, xlabel="Share of claims excused", xlim=(-0.05, 1.05))
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].set_ylabel("Misses with no excuse")
-    axes[-1].legend(frameon=False, fontsize=8)
+    made.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
     return made
