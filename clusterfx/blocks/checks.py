@@ -8,7 +8,7 @@ import numpy as np
 from clusterfx.blocks.coverage import expected_coverage
 from clusterfx.blocks.estimate import BlockFit, small_sample_subgroups
 from clusterfx.blocks.plan import Plan
-from clusterfx.blocks.ratio_bias import biased_effects, biased_means
+from clusterfx.blocks.ratio_bias import RatioBias
 from clusterfx.blocks.variances import BlockVariance
 from clusterfx.blocks.variances.small_blocks import (
     from_larger_blocks,
@@ -147,16 +147,15 @@ class BlockChecks:
                 about=self._about_all(),
             )
 
-    def note_biased_effects(self, fit: BlockFit) -> None:
-        self._note_ratio_bias(biased_effects(self.plan, fit), "effects")
+    def note_ratio_bias(self, fit: BlockFit, on_means: Notes) -> None:
+        bias = RatioBias(self.plan, fit)
+        self._note_biased(bias.biased_effects, "effects", self.notes)
+        self._note_biased(bias.biased_means, "means, and can bias their ratios", on_means)
 
-    def note_biased_means(self, fit: BlockFit) -> None:
-        self._note_ratio_bias(biased_means(self.plan, fit), "means, and can bias their ratios")
-
-    def _note_ratio_bias(self, biased: BoolArray, what: str) -> None:
+    def _note_biased(self, biased: BoolArray, what: str, notes: Notes) -> None:
         if biased.any():
             weight = "people's weights" if self._units == "people" else "clusters' sizes or weights"
-            self.notes.add(
+            notes.add(
                 Kind.ASSUMPTION,
                 f"Outcomes go with the {weight}, which differ within blocks. In blocks this "
                 f"small, that biases the {what}. The intervals don't allow for that. If every "

@@ -6,9 +6,9 @@ import pytest
 from support import warned, warnings_of
 
 import clusterfx as cfx
-from clusterfx.blocks import ratio_bias
 from clusterfx.blocks.estimate import fit_blocks
 from clusterfx.blocks.plan import Plan
+from clusterfx.blocks.ratio_bias import RatioBias
 from clusterfx.blocks.variances import DESIGN_BASED
 
 
@@ -52,10 +52,10 @@ def test_each_of_means_and_effects_is_warned_of_only_for_its_own_bias():
     assert not warnings_of(fit(opposite).means)
 
 
-def plan_and_blocks(found):
+def ratio_bias(found):
     trial = found._tables.analysis.trial
     plan = Plan(trial.rows, trial.method)
-    return plan, fit_blocks(plan, DESIGN_BASED, [trial.outcome])[0]
+    return RatioBias(plan, fit_blocks(plan, DESIGN_BASED, [trial.outcome])[0])
 
 
 def weighted_people(arms, blocks, of_outcome, of_effect, seed=0):
@@ -73,15 +73,15 @@ def weighted_people(arms, blocks, of_outcome, of_effect, seed=0):
 @pytest.mark.parametrize(("of_outcome", "of_effect"), [(1, 0), (0, 1), (-1, 3)])
 def test_an_effects_bias_is_found_with_unequal_arms(arms, of_outcome, of_effect):
     found, truth = weighted_people(arms, 100_000, of_outcome, of_effect)
-    for estimate in (ratio_bias.bias_of_effect, ratio_bias.linear_bias_of_effect):
-        bias = estimate(*plan_and_blocks(found), 1).value
+    for estimate in (RatioBias.of_effect, RatioBias.of_linear_effect):
+        bias = estimate(ratio_bias(found), 1).value
         assert bias == pytest.approx(found.params.iloc[0] - truth, abs=0.02)
     assert "biases the effects" in " ".join(found.notes)
 
 
 def test_the_linear_estimates_error_is_its_spread():
     fits = (weighted_people((0, 0, 1), 200, 1, 0, seed)[0] for seed in range(200))
-    biases = [ratio_bias.linear_bias_of_effect(*plan_and_blocks(found), 1) for found in fits]
+    biases = [ratio_bias(found).of_linear_effect(1) for found in fits]
     value, error, _ = np.array(biases)[..., 0].T
     assert np.sqrt(np.mean(error**2)) == pytest.approx(value.std(), rel=0.2)
 
@@ -97,11 +97,10 @@ def test_pairs_that_all_weigh_the_same_can_still_be_found_biased():
 def test_the_estimated_biases_are_the_real_ones():
     data = pairs(3000, 1 / 3)
     found = fit(data)
-    plan, blocks = plan_and_blocks(found)
     bias = found.means()["estimate"].mean() - data["mean"].mean()
-    assert ratio_bias.bias_of_means(plan, blocks).value == pytest.approx(bias, rel=0.15)
+    assert ratio_bias(found).of_means().value == pytest.approx(bias, rel=0.15)
     bias = found.params["ate"] - data["effect"].mean()
-    assert ratio_bias.linear_bias_of_effect(plan, blocks, 1).value == pytest.approx(bias, rel=0.15)
+    assert ratio_bias(found).of_linear_effect(1).value == pytest.approx(bias, rel=0.15)
 
 
 @pytest.mark.parametrize(("treated", "warns"), [(29, True), (30, False)])

@@ -85,7 +85,6 @@ _ORDINARY: Features = {
     "asks": ("ratio", "tests"),
 }
 
-# Faults that a release has had. Each needs three features or more, so crossing pairs can miss it.
 _PLAIN = {
     "clusters": 48,
     "sizes": "unequal",
@@ -94,6 +93,7 @@ _PLAIN = {
     "outcome": "normal",
     "asks": "ratio",
 }
+# Faults that a release has had. Each needs three features or more, so crossing pairs can miss it.
 _ONCE_WRONG: list[tuple[str, dict[str, Any]]] = [
     ("cre_pps", {"covariates": "personal", "subgroup": "half"}),  # subgroups' means
     ("cre_pps", {"effect": "subgroups", "subgroup": "clusters"}),  # their average

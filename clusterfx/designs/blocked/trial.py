@@ -108,8 +108,7 @@ class BlockedTrial(Trial):
         check.note_small_strata()
         check.note_unidentified(self.covariates.names)
         check.note_many_slopes()
-        check.note_biased_effects(fit)
-        replace(check, notes=on_means).note_biased_means(fit)
+        check.note_ratio_bias(fit, on_means)
         check.note_fallbacks(fit)
         check.note_intervals(fit, checks.small_sample_advice(self.design))
 
