@@ -97,7 +97,7 @@ class ArmChecks:
             members = self.cells.count[:, arm.treatments][..., arm.clusters]
             clusters = (members > 0).sum(axis=2).min(axis=1)  # at the rarer treatment
             rare[number] = clusters < min(few, 0.8 * clusters[0])
-            rare[number, 1:] |= _mostly_at_one_treatment(arm)[1:]
+            rare[number, 1:] |= _unevenly_spread(arm)[1:]
             no_df = ~np.isnan(arm.means.estimate) & (arm.means.df < 1)
             lone |= no_df[:, arm.defined].any(axis=1) & (clusters[0] > 1)
         if not normalized:  # every arm's estimate is then scaled by the count in all of them
@@ -107,7 +107,7 @@ class ArmChecks:
                 Kind.SUPPORT,
                 "Subgroups in too few clusters, in some arm and treatment, for their intervals to "
                 f"be trusted: {self._about(rare.any(axis=0)).whom()}. Each should be spread "
-                f"over {FEWEST_EFFECTIVE if normalized else FEW_CLUSTERS} clusters or more there.",
+                f"evenly over {FEWEST_EFFECTIVE if normalized else FEW_CLUSTERS} clusters or more.",
                 urgent=True,
                 about=[
                     replace(self._about(own), coverages=(arm.name,))
@@ -197,15 +197,19 @@ class ArmChecks:
         return About.populations(self.populations, populations)
 
 
-def _mostly_at_one_treatment(arm: FittedArm) -> BoolArray:
-    """The populations that have few effective clusters at some treatment, and far more at both.
+def _unevenly_spread(arm: FittedArm) -> BoolArray:
+    """The populations whose effective clusters are few, and far fewer than the df suppose.
 
-    The df suppose the latter.
+    Either one treatment lacks members in many clusters, or a few clusters hold most of the
+    members, beyond what their sizes explain.
     """
     scale, cells = arm.data.scale, arm.data.cells
     at_each = effective_number(scale[:, None] * cells.share())[:, arm.treatments]
     at_both = effective_number(scale * divide(cells.members, cells.people.sum(axis=0)))
-    return at_each.min(axis=1) < np.minimum(FEWEST_EFFECTIVE, at_both / 2)
+    if_even = np.minimum((cells.members > 0).sum(axis=1), at_both[0])
+    lopsided = at_each.min(axis=1) < np.minimum(FEWEST_EFFECTIVE, at_both / 2)
+    concentrated = at_both < np.minimum(FEWEST_EFFECTIVE, if_even / 2)
+    return lopsided | concentrated
 
 
 def _variances(influence: FloatArray) -> FloatArray:

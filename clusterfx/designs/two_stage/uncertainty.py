@@ -16,7 +16,7 @@ class TwoStageUncertainty(Uncertainty):
     A single mean, or a direct effect, has its design variance where that is not NaN. Means and
     comparisons across arms pay for the `cluster_level` covariates by the `inflation`, and the
     comparisons by as many df. Rows that take an arm's level have its correction `of_level`. In a
-    direct effect that level cancels, and large clusters are the least noisy, so it has none.
+    direct effect that level cancels, so it keeps the `direct_variance` that its estimator gave.
     """
 
     sharper = True

@@ -86,3 +86,13 @@ def test_heavy_clusters_own_effects_get_the_conservative_variance(sizes, conserv
     options = {"allocation": "arm", "estimator": "hajek", "average": "individuals"}
     found = cfx.fit("y ~ t | g", data, "two_stage", **options).bse["direct(0.3)"]
     assert np.isclose(found, fit(data).bse["direct(0.3)"]) == conservative
+
+
+@pytest.mark.parametrize(("heavy", "warns"), [(2, True), (8, False)])
+def test_a_subgroup_that_lives_mostly_in_a_few_clusters_warns(heavy, warns):
+    data = trial([40] * 15)
+    place = data.groupby(["g", "t"]).cumcount()
+    data["member"] = np.where(data["g"] % 15 < heavy, place > 0, place == 0)
+    options = {"allocation": "arm", "estimator": "hajek", "average": "individuals", "by": "member"}
+    found = warnings_of(lambda: cfx.fit("y ~ t | g", data, "two_stage", **options))
+    assert ("Subgroups in too few clusters" in " ".join(found)) == warns
