@@ -17,8 +17,9 @@ from clusterfx.blocks.plan import Plan
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, totals
 from clusterfx.numerics.regression import Cells
 
+# Each is shared among all the subgroups and arms that are tested, as Bonferroni's rule has it.
 SIGNIFICANT = 0.01
-SIGNIFICANT_IF_MEANS_ARE_BIASED = 0.1
+SIGNIFICANT_IF_MEANS_ARE_BIASED = 0.05  # for the whole sample alone
 MOST_BIAS = 0.3  # in an effect's standard errors
 
 
@@ -42,17 +43,21 @@ class RatioBias:
         """The subgroups for which there is evidence of a bias that matters."""
         if not self._is_possible:
             return np.zeros(self.plan.layout.subgroups, dtype=bool)
-        return self._evident(self.of_means(), arm=1)
+        return self._evident(self.of_means(), arm=1, level=SIGNIFICANT / self._tested_subgroups)
 
     @property
     def biased_effects(self) -> BoolArray:
         """The same, for any arm against the first. Each estimate sees what the other can't."""
         biased = np.zeros(self.plan.layout.subgroups, dtype=bool)
-        if self._is_possible:
-            level = np.where(self.biased_means, SIGNIFICANT_IF_MEANS_ARE_BIASED, SIGNIFICANT)
-            for arm in range(1, self.plan.layout.arms):
-                biased |= self._evident(self.of_effect(arm), arm)
-                biased |= self._evident(self.of_linear_effect(arm), arm, level)
+        if not self._is_possible:
+            return biased
+        treated_arms = range(1, self.plan.layout.arms)
+        tests = len(treated_arms) * self._tested_subgroups
+        suspect = self.plan.layout.rows.subgroup is None and self.biased_means.any()
+        level = SIGNIFICANT_IF_MEANS_ARE_BIASED if suspect else SIGNIFICANT
+        for arm in treated_arms:
+            biased |= self._evident(self.of_effect(arm), arm, SIGNIFICANT / tests)
+            biased |= self._evident(self.of_linear_effect(arm), arm, level / tests)
         return biased
 
     def of_means(self) -> Bias:
@@ -107,6 +112,11 @@ class RatioBias:
         """Of the strata."""
         return Cells.of(self.plan.layout.subgroup, self.plan.layout.subgroups)
 
+    @property
+    def _tested_subgroups(self) -> int:
+        """A test compares a subgroup's strata, and so needs two."""
+        return max(int((self._subgroups.total > 1).sum()), 1)
+
     @cached_property
     def _shares(self) -> FloatArray:
         units = self.plan.layout.units
@@ -141,7 +151,7 @@ class RatioBias:
         variance = layout.by_subgroup(centred**2) * divide(df + 1, df)
         return Bias(layout.by_subgroup(terms), np.sqrt(variance), df)
 
-    def _evident(self, bias: Bias, arm: int, level: FloatArray | float = SIGNIFICANT) -> BoolArray:
+    def _evident(self, bias: Bias, arm: int, level: float) -> BoolArray:
         """Where it is significant, and large beside the error of that arm's effect."""
         t = divide(np.abs(bias.value), bias.error)
         evident: BoolArray = 2 * special.stdtr(bias.df, -t) < level

@@ -52,6 +52,22 @@ def test_each_of_means_and_effects_is_warned_of_only_for_its_own_bias():
     assert not warnings_of(fit(opposite).means)
 
 
+@pytest.mark.parametrize(("blocks", "of_outcome"), [(12, 0), (40, 1)])
+def test_many_arms_and_subgroups_are_seldom_told_of_a_bias_that_effects_lack(blocks, of_outcome):
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(4 * blocks), 4)
+    alarms = 0
+    for _ in range(100):
+        arm = rng.permuted(np.tile(np.arange(4), (blocks, 1)), axis=1).ravel()
+        weight = rng.uniform(1, 6, 4 * blocks)[g]
+        data = pd.DataFrame({"g": g, "b": g // 4, "t": arm[g], "w": weight})
+        data["kind"] = np.arange(len(g)) % 4
+        data["y"] = rng.normal(of_outcome * weight)
+        found = fit(data, weights="w", by="kind", control=0)
+        alarms += "biases the effects" in " ".join(found.notes)
+    assert alarms < 10
+
+
 def ratio_bias(found):
     trial = found._tables.analysis.trial
     plan = Plan(trial.rows, trial.method)
