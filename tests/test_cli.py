@@ -140,18 +140,33 @@ def test_a_pipe_is_read_and_csv_is_utf8_in_any_locale(run):
     assert "北京" in done.stdout.decode("utf-8")
 
 
-def test_a_plot_that_cannot_be_written_leaves_the_old_file(run, tmp_path):
-    (old := tmp_path / "old.png").write_bytes(bytes(50_000))
-    assert run("--plot", "old.png/")[0] == 2
-    done = shell("ulimit -f 4; FIT y~t data.csv --plot old.png --overwrite")
+@pytest.mark.parametrize("name", ["old.png", "old.jpg"])
+def test_a_plot_that_cannot_be_written_leaves_the_old_file(run, tmp_path, name):
+    (old := tmp_path / name).write_bytes(bytes(50_000))
+    assert run("--plot", f"{name}/")[0] == 2
+    done = shell(f"ulimit -f 4; FIT y~t data.csv --plot {name} --overwrite")
     assert done.returncode == 2 and done.stderr.count(b"\n") == 1
     assert old.read_bytes() == bytes(50_000)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", "old.png"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["data.csv", name]
+
+
+@pytest.mark.parametrize(("redirection", "left"), [(">", b""), (">>", b"earlier")])
+def test_output_that_is_cut_short_is_an_error_and_is_taken_back(run, tmp_path, redirection, left):
+    (out := tmp_path / "out.json").write_bytes(b"earlier")
+    fit = "FIT y~t data.csv --by g --format json"
+    done = shell(f"ulimit -f 1; PYTHONUNBUFFERED=1 {fit} {redirection} out.json")
+    assert done.returncode == 2 and b"can't be written" in done.stderr
+    assert out.read_bytes() == left
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
-def test_a_full_disk_is_reported_in_a_line(run):
-    done = shell("FIT y~t data.csv > /dev/full")
+@pytest.mark.parametrize(
+    "command",
+    ["FIT y~t data.csv", "FIT --help", f"{sys.executable} -m clusterfx --version"],
+    ids=["fit", "help", "version"],
+)
+def test_a_full_disk_is_reported_in_a_line(run, command):
+    done = shell(f"PYTHONUNBUFFERED=1 {command} > /dev/full")
     assert done.returncode == 2 and done.stderr.count(b"\n") == 1 and b"space" in done.stderr
 
 

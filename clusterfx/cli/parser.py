@@ -7,6 +7,7 @@ from typing import NoReturn
 
 import clusterfx
 from clusterfx.api import DESIGNS
+from clusterfx.cli.output import show_output
 from clusterfx.errors import ClusterfxError
 from clusterfx.results.scales import SCALES
 
@@ -27,10 +28,20 @@ class _RaisingParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ClusterfxError(f"{message}. See {self.prog} --help.")
 
+    def print_help(self, file: object = None) -> None:
+        """argparse's own would hide a failure to write."""
+        show_output(self.format_help(), for_people=True)
+
+
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        show_output(f"clusterfx {clusterfx.__version__}", for_people=True)
+        parser.exit()
+
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _RaisingParser(prog="clusterfx", description=clusterfx.__doc__)
-    parser.add_argument("--version", action="version", version=f"clusterfx {clusterfx.__version__}")
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", title="commands")
     commands.add_parser("demo", help="analyse a simulated vaccine study")
     fit = commands.add_parser(
