@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from clusterfx.results.display.escaping import (
     csv_text,
     html_text,
-    latex_text,
     markdown_text,
     one_line,
 )
+from clusterfx.results.display.latex import latex_text
 
 WIDTH = 100
 _NAME_WIDTH = 8  # the least that a column of names gets
