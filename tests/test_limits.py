@@ -55,3 +55,14 @@ def test_a_stray_cell_far_from_the_table_costs_little(tmp_path):
     book.save(tmp_path / "a.xlsx")
     with refused("limit"):
         cfx.read_data(tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize("unit", [1e-30, 50_000, 1e30])
+def test_a_polynomial_of_the_highest_degree_fits_in_any_unit(unit):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.random(4000), "t": np.arange(4000) % 2})
+    data["y"] = rng.normal(data["t"] + np.sin(20 * data["x"]))
+    legendre = np.polynomial.legendre.legvander(2 * data["x"] - 1, limits.DEGREE)
+    expected = np.linalg.lstsq(np.c_[data["t"], legendre], data["y"])[0][0]
+    fit = cfx.fit(f"y ~ t + poly(x, {limits.DEGREE})", data.assign(x=data["x"] * unit), "blocked")
+    assert fit.params["ate"] == pytest.approx(expected)

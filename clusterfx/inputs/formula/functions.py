@@ -84,16 +84,27 @@ def _bounded(name: str) -> Callable[..., object]:
     basis = TRANSFORMS[name]
 
     @stateful_transform
-    def bounded(
-        x: pd.Series, *arguments: object, _state: object = None, **options: object
-    ) -> object:
+    def bounded(x: pd.Series, *arguments: object, _state: Any = None, **options: object) -> object:
         given = inspect.signature(basis).bind(x, *arguments, **options).arguments
         _require_moderate_basis(name, given, len(x))
         if name == "bs" and _state:  # an outcome model is evaluated at shares that nobody had
             options.setdefault("extrapolation", "extend")
-        return basis(as_float(x), *arguments, _state=_state, **options)
+        values = as_float(x)
+        if name == "poly" and not given.get("raw"):
+            values = _in_moderate_units(values, _state)
+        return basis(values, *arguments, _state=_state, **options)
 
     return bounded
+
+
+def _in_moderate_units(x: Any, state: dict[str, Any]) -> Any:
+    """With a range of 2 to 4, in which high powers neither overflow nor vanish.
+
+    Orthonormal polynomials are free of the unit, and a power of two changes none of their digits.
+    """
+    if "exponent" not in state:
+        _, state["exponent"] = np.frexp(np.nanmax(x) - np.nanmin(x))
+    return np.ldexp(x, 2 - state["exponent"])
 
 
 def _require_moderate_basis(name: str, arguments: Mapping[str, Any], rows: int) -> None:
