@@ -1,5 +1,6 @@
-"""R's files. rdata parses them, and only the data frame that is wanted is converted."""
+"""R's files. rdata parses their data, and only the data frame that is wanted is converted."""
 
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,18 +9,35 @@ import pandas as pd
 from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.data.value_labels import ValueLabels
 from clusterfx.inputs.files.r_parsing import Node, parse
-from clusterfx.inputs.files.readers import Typed, choose, note_left_out, require_moderate
+from clusterfx.inputs.files.readers import (
+    Typed,
+    choose,
+    note_dates_as_numbers,
+    note_left_out,
+    require_moderate,
+)
 from clusterfx.inputs.files.text import Decoder
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray
+
+_SECONDS_IN_DAY = 86_400
+_FIRST_SECOND = -62_135_596_800  # of the year 1
+_LAST_SECOND = 253_402_300_799  # of the year 9999
+_TIME_PARTS = {
+    "year": "year",
+    "month": "mon",
+    "day": "mday",
+    "hour": "hour",
+    "minute": "min",
+    "second": "sec",
+}
 
 
 def read_r(
     raw: bytes, stem: str, sheet: str | int | None, encoding: str | None, notes: Notes
 ) -> Typed:
     """`stem` is the name of a data frame that was saved alone, and so has none of its own."""
-    top = parse(raw, Decoder(encoding, notes))
-    objects = {stem: top} if top.inherits("data.frame") else top.items()
+    objects = parse(raw, stem, Decoder(encoding, notes))
     frames = {name: node for name, node in objects.items() if node.inherits("data.frame")}
     if not frames:
         raise ClusterfxError(
@@ -50,6 +68,8 @@ def _columns(
         name = prefix + inner_name
         if node.inherits("data.frame"):
             yield from _columns(node, f"{name}.", labels, notes)
+        elif node.inherits("POSIXlt"):
+            yield name, _clock_times(node)
         elif not node.is_atomic:
             reason = "it is a list, or of another type that isn't numbers or text"
             note_left_out(name, reason, notes)
@@ -59,7 +79,38 @@ def _columns(
             # As haven names them, or as foreign does.
             if codes := node.attribute("labels") or node.attribute("value.labels"):
                 labels[name] = _value_labels(codes)
-            yield name, _vector(node)
+            yield name, _column(node, name, notes)
+
+
+def _column(node: Node, name: str, notes: Notes) -> pd.Series:
+    """R counts a date in days from 1970, and a time in seconds."""
+    values = _vector(node)
+    is_time = node.inherits("Date") or node.inherits("POSIXct")
+    if not is_time or node.kind == "STR":
+        return values
+    seconds = values.to_numpy(float, na_value=np.nan)
+    if node.inherits("Date"):
+        seconds = np.floor(seconds) * _SECONDS_IN_DAY
+    seconds = np.where(np.isinf(seconds), np.nan, seconds)  # as min() gives for no dates
+    if ((seconds < _FIRST_SECOND) | (seconds > _LAST_SECOND)).any():
+        note_dates_as_numbers(name, notes)
+        return values
+    times = pd.Series(np.rint(1e6 * seconds).astype("timedelta64[us]") + np.datetime64("1970"))
+    zone = node.attribute("tzone")
+    with contextlib.suppress(KeyError, ValueError):  # a zone that is unknown here
+        if zone is not None and (names := zone.values()) and names[0]:
+            return times.dt.tz_localize("UTC").dt.tz_convert(names[0]).dt.tz_localize(None)
+    return times
+
+
+def _clock_times(node: Node) -> pd.Series:
+    """POSIXlt, which strptime() gives, is a list of a time's parts."""
+    fields = node.items()
+    parts = pd.DataFrame({ours: _vector(fields[theirs]) for ours, theirs in _TIME_PARTS.items()})
+    parts = parts.astype(float)
+    parts["year"] += 1900
+    parts["month"] += 1
+    return pd.to_datetime(parts.dropna(), errors="coerce").reindex(parts.index)
 
 
 def _rows_of_matrix(node: Node) -> int | None:
@@ -112,7 +163,7 @@ def _stored_values(node: Node) -> pd.Series:
     if node.kind == "REAL" and node.inherits("integer64"):
         return _integer64(values)
     if node.kind == "REAL":
-        return pd.Series(np.ma.filled(values, np.nan))
+        return pd.Series(values)
     nullable = pd.arrays.BooleanArray if node.kind == "LGL" else pd.arrays.IntegerArray
     return pd.Series(nullable(np.ma.getdata(values), np.ma.getmaskarray(values)))
 

@@ -1,41 +1,24 @@
-"""rdata's parse tree, made easy to walk, and the few kinds of object that its parser lacks."""
+"""rdata's parse tree, made easy to walk."""
 
 import math
-import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from clusterfx.inputs.files.r_pruning import saved_objects
 from clusterfx.inputs.files.readers import import_extra
 from clusterfx.inputs.files.text import Decoder
 from clusterfx.numerics.arrays import FloatArray
 
 if TYPE_CHECKING:
     from rdata.parser import RObject, RObjectInfo
-    from rdata.parser._xdr import ParserXDR
-
-_BINARY_FORMAT = re.compile(rb"(RDX[23]\n)?X\n")  # the usual one
 
 # A string's flags.
 _LATIN1 = 4
 _UTF8 = 8
-
-# An object starts with a word that holds its type and its flags.
-_WORD_BYTES = 4
-_TYPE_MASK = 255
-_HAS_ATTRIBUTES = 512
-
-# R's codes for types. rdata's parser lacks all but the last.
-_WEAK_REFERENCE = 23
-_RAW = 24
-_PERSISTENT = 247
-_PACKAGE = 248
-_BASE_NAMESPACE = 250
-_UNBOUND = 252
-_NULL = 254
-_SKIPPED_TYPES = (_WEAK_REFERENCE, _RAW, _PERSISTENT, _PACKAGE, _BASE_NAMESPACE, _UNBOUND)
 
 
 @dataclass(frozen=True)
@@ -57,6 +40,11 @@ class Node:
     def is_atomic(self) -> bool:
         return self.kind in ("LGL", "INT", "REAL", "STR")
 
+    @property
+    def name(self) -> str:
+        """That of a symbol."""
+        return str(self._text(self.parsed.value))
+
     def attribute(self, name: str) -> "Node | None":
         attributes = self.parsed.attributes
         return None if attributes is None else self._child(attributes).items().get(name)
@@ -67,6 +55,9 @@ class Node:
 
     def values(self) -> Any:
         """An array, masked where NA; or for strings a list, with None."""
+        if self.kind == "REAL" and not self.inherits("integer64"):
+            # R's NA is a NaN that makes NumPy warn of any arithmetic on it.
+            return np.where(np.isnan(self.parsed.value), np.nan, self.parsed.value)
         if self.kind != "STR":
             return self.parsed.value if self.is_atomic else []
         return [self._text(string) for string in self.parsed.value]
@@ -98,30 +89,39 @@ class Node:
         while node.kind == "LIST":
             element, rest = node.parsed.value
             if node.parsed.tag is not None:
-                symbol = self._child(node.parsed.tag)
-                yield str(self._text(symbol.parsed.value)), self._child(element)
+                yield self._child(node.parsed.tag).name, self._child(element)
             node = self._child(rest)
 
     def items(self) -> dict[str, "Node"]:
         return dict(self.pairs())
 
 
-def parse(raw: bytes, decoder: Decoder) -> Node:
-    """`raw` has been decompressed."""
+def parse(raw: bytes, stem: str, decoder: Decoder) -> dict[str, Node]:
+    """A decompressed file's objects by name. `stem` names a data frame that was saved alone."""
+    objects = {}
+    for symbol, data in saved_objects(raw):
+        node = _parse_object(data, decoder)
+        if symbol is None:
+            return {stem: node} if node.inherits("data.frame") else node.items()
+        objects[_parse_object(symbol, decoder).name] = node
+    return objects
+
+
+def _parse_object(rds: bytes, decoder: Decoder) -> Node:
     rdata = import_extra("rdata.parser", "R")
     # How to expand the vectors that R saved in a compact form (ALTREP).
-    constructors = dict(rdata.DEFAULT_ALTREP_MAP)
+    constructors = defaultdict(lambda: _unknown_vector, rdata.DEFAULT_ALTREP_MAP)
     constructors[b"deferred_string"] = _deferred_strings
     constructors[b"wrap_list"] = constructors[b"wrap_real"]
-    if signature := _BINARY_FORMAT.match(raw):
-        body = memoryview(raw)[signature.end() :]
-        parser_class = _tolerant_parser_class()
-        parser = parser_class(body, expand_altrep=True, altrep_constructor_dict=constructors)
-        parsed = parser.parse_all()
-    else:
-        extension = ".rda" if raw.startswith(b"RD") else ".rds"
-        parsed = rdata.parse_data(raw, altrep_constructor_dict=constructors, extension=extension)
+    parsed = rdata.parse_data(rds, altrep_constructor_dict=constructors, extension=".rds")
     return Node(parsed.object, decoder, parsed.extra.encoding)
+
+
+def _unknown_vector(state: "RObject") -> tuple["RObjectInfo", None]:
+    """One that only its own R package can expand. It becomes NULL, and so is left out."""
+    from rdata.parser import RObjectType
+
+    return replace(state.info, type=RObjectType.NILVALUE), None
 
 
 def _deferred_strings(state: "RObject") -> tuple["RObjectInfo", list["RObject"]]:
@@ -142,49 +142,3 @@ def _deferred_strings(state: "RObject") -> tuple["RObjectInfo", list["RObject"]]
         return string
 
     return info, [corrected(string, value) for string, value in zip(strings, values)]
-
-
-def _tolerant_parser_class() -> type["ParserXDR"]:
-    """It is defined on demand, since its base class comes from an optional library."""
-    from rdata.parser._xdr import ParserXDR
-
-    class TolerantParser(ParserXDR):
-        """Steps over what only functions and models hold, and gives NULL in its place."""
-
-        def parse_R_object(
-            self,
-            reference_list: list["RObject"] | None = None,
-            bytecode_rep_list: list["RObject | None"] | None = None,
-            info_int: int | None = None,
-        ) -> "RObject":
-            references = [] if reference_list is None else reference_list
-            start = self.file.tell()
-            flags = int.from_bytes(self.file.read(_WORD_BYTES))
-            if (flags & _TYPE_MASK) in _SKIPPED_TYPES:
-                return self._skip(flags, references)
-            self.file.seek(start)
-            return super().parse_R_object(references, bytecode_rep_list, info_int)
-
-        def _skip(self, flags: int, references: list["RObject"]) -> "RObject":
-            null = _null(ParserXDR)
-            kind = flags & _TYPE_MASK
-            if kind == _RAW:
-                self.file.read(self.parse_int())
-            elif kind in (_PACKAGE, _PERSISTENT):  # a zero, a count, and that many strings
-                self.parse_int()
-                for _ in range(self.parse_int()):
-                    self.parse_R_object(references)
-            if kind in (_WEAK_REFERENCE, _PACKAGE, _PERSISTENT):  # later objects may refer to it
-                references.append(null)
-            if kind in (_RAW, _WEAK_REFERENCE) and flags & _HAS_ATTRIBUTES:
-                self.parse_R_object(references)
-            return null
-
-    return TolerantParser
-
-
-def _null(parser_class: type["ParserXDR"]) -> "RObject":
-    """R's NULL, as the parser represents it."""
-    serialized = memoryview(_NULL.to_bytes(_WORD_BYTES))
-    parser = parser_class(serialized, expand_altrep=False, altrep_constructor_dict={})
-    return parser.parse_R_object()

@@ -65,3 +65,7 @@ def require_moderate(rows: int, columns: int) -> None:
 
 def note_left_out(name: str, reason: str | Exception, notes: Notes) -> None:
     notes.add(Kind.DATA, f"The column {name!r} is left out, as it can't be read: {reason}.")
+
+
+def note_dates_as_numbers(name: str, notes: Notes) -> None:
+    notes.add(Kind.DATA, f"The column {name!r} has a date out of range, so it is read as numbers.")

@@ -21,3 +21,19 @@ helper <- compiler::cmpfun(function(x) x + 1)
 bytes <- as.raw(1:3)
 own <- mean
 save(model, helper, bytes, own, trial, file = "workspace.RData")
+
+# Objects that rdata's parser fails on, around one data frame.
+logistic <- glm(t ~ y, binomial, trial)
+outer_function <- compiler::cmpfun(function(x) sapply(x, function(v) v + 1))
+nested <- Reduce(function(inner, level) list(inner), 1:1500, list())
+place <- new.env()
+place$itself <- place
+for (i in 1:600) assign(paste0("number", i), i)
+trial$seen <- as.Date("2024-03-01") + c(0, 1, NA, 3)
+trial$parsed <- strptime(paste(trial$seen, "10:30"), "%Y-%m-%d %H:%M")
+trial$local <- as.POSIXct(trial$parsed, tz = "Africa/Nairobi")
+trial$region <- structure(c(1, 2, 3, 1), labels = c(north = 1, centre = 2, south = 3),
+                          class = c("haven_labelled", "vctrs_vctr", "double"))
+kept <- c("logistic", "outer_function", "nested", "place", paste0("number", 1:600), "trial")
+save(list = kept, file = "crowded.RData")
+save(list = kept, file = "crowded_text.RData", ascii = TRUE, compress = "xz")
