@@ -25,6 +25,9 @@ def read_arms(atom: Expression, table: Table, rows: BoolArray, control: object) 
 
     levels = arms.levels.tolist()
     labels = table.value_labels(atom.column)
+    is_code = label_text(control) in map(label_text, levels)
+    if len(levels) > 2 or not is_code:  # several arms are named by their labels
+        table.rely_on_labels(atom.column)
     control_place = find_arm("control", control, levels, labels)
     if len(levels) == 1:
         raise ClusterfxError(f"Everyone has the control's value of {atom.text!r}, {show(control)}.")

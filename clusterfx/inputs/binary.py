@@ -46,6 +46,7 @@ def read_binary(
     """`to_binary`, for values that may be a labelled `column`."""
     labels = table.value_labels(column)
     if labels and _needs_its_labels(values, labels):
+        table.rely_on_labels(column)
         values = values.map(labels)
     flags = to_binary(values, text, role)
     if column is not None and values.dtype.kind in "iuf":
@@ -142,6 +143,8 @@ def _sides(codes: Sequence[Hashable], labels: ValueLabels) -> list[LabelSide]:
 def note_labelled_outcome(name: str, codes: pd.Series, table: Table) -> None:
     """Say that an outcome's codes are averaged, and warn if "yes" has the lower of two."""
     labels = table.value_labels(name)
+    if not labels:
+        return
     present = sorted(codes.unique().tolist())
     if not all(code in labels for code in present):
         return

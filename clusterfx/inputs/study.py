@@ -11,16 +11,19 @@ from clusterfx.errors import ClusterfxError, as_list, check_choice, check_text, 
 from clusterfx.inputs.arms import read_arms, too_many_arms
 from clusterfx.inputs.binary import note_labelled_outcome, read_treatment
 from clusterfx.inputs.data.labels import LabelArray, Labels, combine, to_labels
-from clusterfx.inputs.data.missing import MODES, Roles, rows_to_keep
+from clusterfx.inputs.data.missing import MODES, Roles, refuse_if_on_other_rows, rows_to_keep
+from clusterfx.inputs.data.summary_rows import note_summary_rows
 from clusterfx.inputs.data.table import to_numbers
 from clusterfx.inputs.formula.expressions import PEERS_OF_TREATMENT, Scope
 from clusterfx.inputs.formula.factors import evaluate_column
 from clusterfx.inputs.formula.grammar import Formula, interaction_error, parse_formula
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
+from clusterfx.inputs.formula.quoting import backtick_advice, is_path, unquoted_names
+from clusterfx.inputs.formula.syntax import not_text
 from clusterfx.inputs.formula.terms import Terms, parse_terms
 from clusterfx.inputs.opening import open_table
 from clusterfx.inputs.uptake import note_blank_uptake, read_uptake
-from clusterfx.notes import Kind, Notes
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many
 
 
@@ -37,31 +40,51 @@ class Request:
         control: object = None,
     ) -> None:
         check_choice("missing", missing, MODES)
-        self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
         self.text = str(formula)
         self.missing = missing
         self.control = control
+        if not isinstance(formula, str | Formula):
+            raise not_text(formula)
         self.table = open_table(data)
         self.scope = Scope(self.table, caller)
-        self.outcome = self.scope.compile(self.formula.outcome)
-        self.treatment = self.scope.compile(self.formula.treatment)
-        self.group = [self.scope.compile(atom) for atom in self.formula.group]
+        with self._watching_names(self.text):
+            self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
+            self.outcome = self.scope.compile(self.formula.outcome)
+            self.treatment = self.scope.compile(self.formula.treatment)
+            if self.outcome.key == self.treatment.key:
+                raise ClusterfxError(f"{self.outcome.text!r} can't be both outcome and treatment.")
+            self.group = [self.scope.compile(atom) for atom in self.formula.group]
+            self.covariates = self._checked_terms(self.formula.covariates, exposures=False)
         self.by: list[str] = []
         for name in [] if by is None else as_list("by", by):
             check_text("by", name if name is not None else 0, "a column's name or a list of them")
             self.by += [part for part in self.table.split(name) if part not in self.by]
-        if self.outcome.key == self.treatment.key:
-            raise ClusterfxError(f"{self.outcome.text!r} can't be both outcome and treatment.")
         for name in self.by:
             if [name] in (self.outcome.reads, self.treatment.reads):
                 raise ClusterfxError(
                     f"by={name!r} is the outcome or the treatment. Subgroups must be defined "
                     "by what was known at baseline."
                 )
-        self.covariates = self.terms(self.formula.covariates)
 
     def terms(self, text: str, *, exposures: bool = False) -> Terms:
         """A right-hand side. Only with `exposures` may it use the treatment."""
+        with self._watching_names(text):
+            return self._checked_terms(text, exposures)
+
+    @contextlib.contextmanager
+    def _watching_names(self, text: str) -> Iterator[None]:
+        """While this text is parsed, look out for a column's name that lacks its backticks."""
+        names = unquoted_names(text, self.table.names)
+        try:
+            yield
+        except ClusterfxError as error:
+            if names:
+                error.args = (f"{backtick_advice(names)} {error}",)
+            raise
+        for name in filter(is_path, names):
+            self.table.doubt(f"{show(name)} is read as several columns. {backtick_advice([name])}")
+
+    def _checked_terms(self, text: str, exposures: bool) -> Terms:
         terms = parse_terms(text, self.scope, self.treatment if exposures else None)
         for product in terms.products:
             term = ":".join(terms.atoms[atom].text for atom in product)
@@ -77,21 +100,16 @@ class Request:
 
     @contextlib.contextmanager
     def explaining(self) -> Iterator[None]:
-        """Comparisons that nobody met join an error that they may explain, or else the warnings."""
+        """The doubts about the data join any error, since they may explain it."""
         try:
             yield
         except ClusterfxError as error:
-            error.args = (" ".join([*dict.fromkeys(self.table.unmatched), str(error)]),)
+            error.args = (" ".join([*dict.fromkeys(self.table.doubts), str(error)]),)
             raise
         except MemoryError:
             raise ClusterfxError(
                 "There is not enough memory for this fit. Use fewer terms, subgroups or alphas."
             ) from None
-        self._note_unmatched()
-
-    def _note_unmatched(self) -> None:
-        for text in self.table.unmatched:
-            self.table.notes.add(Kind.DATA, text, urgent=True)
 
     def require_clusters(self, design: str) -> None:
         if not self.group:
@@ -226,13 +244,18 @@ def _outcome(request: Request, rows: BoolArray) -> tuple[FloatArray, tuple[float
     table = request.table
     known = rows & ~table.gaps(atom.reads)
     if not known.any():
+        refuse_if_on_other_rows(table, atom.reads, f"the outcome {atom.text!r}")
         raise ClusterfxError(f"The outcome {atom.text!r} is missing in every row.")
     column = evaluate_column(atom, table, known)
-    if (name := atom.column) is not None and table.value_labels(name):
+    if (name := atom.column) is not None:
         column = table.as_number(name, column)
         note_labelled_outcome(name, column, table)
     values = to_numbers(column, f"The outcome {atom.text!r}", known)
-    least, greatest = float(values.min()), float(values.max())
+    extremes = np.array([values.argmin(), values.argmax()])
+    least, greatest = values[extremes].tolist()
+    if len(values) < len(known):
+        extremes = np.flatnonzero(known)[extremes]
+    note_summary_rows(table, atom.reads[0], extremes, rows)
     if max(greatest, -least) > 1e140:
         raise ClusterfxError(f"The outcome {atom.text!r} is too large to square. Rescale it.")
     return _with_gaps(values, known, rows, np.nan), (least, greatest)

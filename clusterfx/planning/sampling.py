@@ -18,6 +18,7 @@ from clusterfx.errors import (
     show,
 )
 from clusterfx.inputs.data.labels import values_by_label
+from clusterfx.inputs.data.summary_rows import note_summaries_in_list
 from clusterfx.inputs.data.table import Table, cite
 from clusterfx.inputs.opening import open_table
 from clusterfx.notes import Reporting
@@ -80,6 +81,7 @@ def sample_pps(
         rng = random_generator(seed)
         table.require_free(["inclusion"])
         sizes = _sizes(table, size)
+        note_summaries_in_list(table, size, sizes)
         inclusion = np.zeros(len(table))  # stays 0 for those not drawn
         for rows, count, name in _strata(table, strata, n):
             sampler = _sampler(method, sizes[rows], count, name)

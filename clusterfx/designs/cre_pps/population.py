@@ -10,6 +10,7 @@ from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.sample import Respondents, Sampled, check_sizes
 from clusterfx.errors import ClusterfxError, check_number, listing, show
 from clusterfx.inputs.data.labels import match_labels, values_by_label
+from clusterfx.inputs.data.summary_rows import note_summaries_in_list
 from clusterfx.inputs.data.table import cite
 from clusterfx.inputs.opening import open_table
 from clusterfx.inputs.study import Study
@@ -119,6 +120,8 @@ def _read_frame(study: Study, design: CrePPS, sample: Sampled) -> Frame:
     rows = table.complete([*names, *strata, str(design.size)])
     labels = table.labels(names, rows)
     size = table.numbers(str(design.size), rows, "The size")
+    note_summaries_in_list(table, str(design.size), size)
+    study.notes.extend(table.notes)
     if len(labels) < len(table):
         twice = labels.levels[np.bincount(labels.codes).argmax()]
         raise ClusterfxError(f"The frame lists cluster {show(twice)} twice. Give each one row.")

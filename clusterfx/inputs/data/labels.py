@@ -59,7 +59,9 @@ class Labels:
 
 
 def label_text(label: object) -> str:
-    """A label as text, the same for 3, 3.0 and '3'."""
+    """A label as text, the same for 3, 3.0 and '3', and for a date in any type."""
+    if isinstance(label, pd.Timestamp) and label.tz is None and label == label.normalize():
+        return str(label.date())
     if isinstance(label, float | np.floating) and float(label).is_integer():
         return str(int(label))
     return str(as_typed_number(label))

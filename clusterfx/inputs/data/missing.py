@@ -10,6 +10,9 @@ from clusterfx.numerics.arrays import BoolArray, how_many
 
 MODES = ("auto", "indicator", "drop", "raise")
 
+# In an export that has one of these, the first column identifies people.
+_REDCAP_COLUMNS = {"redcap_event_name", "redcap_repeat_instrument", "Event Name"}
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -48,6 +51,18 @@ def rows_to_keep(
         )
     _note_gaps(table, roles, essential, kept, notes)
     return kept
+
+
+def refuse_if_on_other_rows(table: Table, names: Sequence[str], what: str) -> None:
+    """For columns that no kept row has. Other rows may, if there is one for each visit or form."""
+    if table.gaps(names).all():
+        return
+    person = repr(table.names[0]) if _REDCAP_COLUMNS.intersection(table.names) else "PERSON_ID"
+    raise ClusterfxError(
+        f"No row has both {what} and all that the design needs, such as the treatment. If people "
+        "have a row for each visit or form, keep the visits that you want, and join each person's "
+        f"rows: data.groupby({person}, as_index=False).last()."
+    )
 
 
 def _refuse_observational_gaps(table: Table, roles: Roles, mode: str) -> None:

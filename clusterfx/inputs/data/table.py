@@ -1,7 +1,8 @@
 """One view of the user's data, whichever library holds it. Columns are converted on demand."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ import pandas as pd
 from clusterfx.errors import ClusterfxError, listing, show, suggest
 from clusterfx.inputs.data.columns import as_frame, decoded, from_other_library, plain
 from clusterfx.inputs.data.labels import LabelArray, Labels, combine, to_labels
+from clusterfx.inputs.data.missing_codes import describe_missing_codes, missing_codes
+from clusterfx.inputs.data.recoding import CurrentLabels, current_labels
 from clusterfx.inputs.data.value_labels import (
     ATTRIBUTE,
     ValueLabels,
@@ -34,9 +37,13 @@ class Table:
         # Filled on demand.
         self._columns: dict[str, pd.Series] = {}
         self._gap_rows: dict[str, IntArray] = {}
+        self._current_labels: dict[str, CurrentLabels] = {}
+        self._checked_for_codes: set[str] = set()
 
         self.notes = Notes()
-        self.unmatched: list[str] = []  # comparisons that nobody met, which may explain an error
+        self.doubts: list[str] = []  # the warnings among them that may also explain an error
+        # By column, the numbers that a formula names beside it. Its writer knows of those.
+        self.named_numbers: defaultdict[str, set[float]] = defaultdict(set)
         # For peers(): the rows that a study keeps, and their clusters.
         self.clusters: tuple[BoolArray, IntArray] | None = None
         if not len(self) or not self.names:
@@ -53,6 +60,8 @@ class Table:
         index = getattr(self._frame, "index", None)
         if name in getattr(index, "names", ()):
             advice = " It is in the index: call reset_index() first."
+        elif f"{name}.1" in self and f"{name}.2" in self:
+            advice = f" Columns that shared a name are numbered: write `{name}.1` or `{name}.2`."
         else:
             advice = suggest(name, self.names) or f" The columns are {listing(self.names, 12)}."
         return ClusterfxError(f"There is no column {show(name)} in {self.what}.{advice}")
@@ -81,24 +90,36 @@ class Table:
         values.attrs = {}
         return decoded(values)
 
+    def doubt(self, text: str) -> None:
+        self.doubts.append(text)
+        _note_doubt(text, self.notes)
+
     def value_labels(self, name: str | None) -> ValueLabels:
         """What the column's codes stand for, if it came from a file that says."""
-        if not isinstance(self._value_labels, Mapping):
+        if not isinstance(self._value_labels, Mapping) or not name:
             return {}
-        labels = self._value_labels.get(name, {})
-        if labels and name and self.column(name).dtype.kind in "iuf":  # JSON makes text of codes
-            with contextlib.suppress(ValueError):
-                return {float(code): label for code, label in labels.items()}
-        return labels
+        if not (labels := self._value_labels.get(name)):
+            return {}
+        if name not in self._current_labels:
+            if self.column(name).dtype.kind in "iuf":  # JSON makes text of codes
+                with contextlib.suppress(ValueError):
+                    labels = {float(code): label for code, label in labels.items()}
+            self._current_labels[name] = current_labels(self._frame, name, labels)
+        return self._current_labels[name].labels
+
+    def rely_on_labels(self, name: str | None) -> None:
+        """Warn if the column's labels may be stale, now that a result goes by them."""
+        self.value_labels(name)
+        current = self._current_labels.get(name or "")
+        if name and current and current.doubt:
+            self.doubt(current.describe(name))
 
     def as_number(self, name: str, values: pd.Series) -> pd.Series:
         """A column's values where a number is wanted: its codes, if it is labelled."""
-        labels = self.value_labels(name)
-        if not labels:
-            return values
-        codes = plain(to_codes(values, labels))
-        self.note_stray_codes(name, codes)
-        return codes
+        if labels := self.value_labels(name):
+            values = plain(to_codes(values, labels))
+        self.note_stray_codes(name, values)
+        return values
 
     def note_stray_codes(self, name: str, codes: pd.Series) -> None:
         """Warn if some of these codes, which are used as numbers, stand for no answer."""
@@ -108,6 +129,16 @@ class Table:
             every_code = plain(to_codes(self.column(name).dropna(), labels))
             text = describe_stray_codes(name, every_code, labels) or of_these
             self.notes.add(Kind.DATA, text, urgent=True)
+        elif name not in self._checked_for_codes and codes.dtype.kind in "if":
+            self._checked_for_codes.add(name)
+            values = codes.to_numpy()
+            stray = [
+                code
+                for code in missing_codes(values)
+                if code not in labels and abs(code) not in self.named_numbers[name]
+            ]
+            if stray:
+                self.doubt(describe_missing_codes(name, values, stray))
 
     def gaps(self, names: Iterable[str]) -> BoolArray:
         """The rows that lack a value in any of these columns."""
@@ -180,11 +211,35 @@ class Table:
                 "overwritten. Rename or drop it first."
             )
 
+    def texts(self, name: str | None) -> pd.Series | pd.Index:
+        """A column's values as they are stored. None names the index."""
+        values = pd.DataFrame(self._frame).index if name is None else self._read(name)
+        return values.map(str) if pd.api.types.infer_dtype(values) == "mixed" else values
+
+    def texts_in(self, rows: IntArray) -> dict[str | None, list[str]]:
+        """The words in a few rows, by column, without converting any whole column."""
+        cells: dict[str | None, Iterable[object]]
+        if isinstance(self._frame, pd.DataFrame):
+            few = self._frame.take(rows)
+            cells = {None: few.index, **dict(zip(self.names, few.to_numpy(object).T))}
+        else:
+            cells = dict(self._frame[rows.tolist()].to_dict(as_series=False).items())
+        return {name: [one for one in own if isinstance(one, str)] for name, own in cells.items()}
+
+    def numeric_columns(self) -> Iterator[FloatArray]:
+        for name in self.names:
+            if (values := self._read(name)).dtype.kind in "iuf":
+                yield values.to_numpy(float, na_value=np.nan)
+
     def to_pandas(self) -> pd.DataFrame:
         """A copy of the whole table."""
         if isinstance(self._frame, pd.DataFrame):
             return self._frame.copy()
         return pd.DataFrame({name: self.column(name) for name in self.names})
+
+
+def _note_doubt(text: str, notes: Notes) -> None:
+    notes.add(Kind.DATA, text, urgent=True)
 
 
 def to_numbers(values: pd.Series, what: str, rows: BoolArray) -> FloatArray:

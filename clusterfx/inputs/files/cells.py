@@ -1,4 +1,4 @@
-"""Columns of text as numbers, Booleans or labels."""
+"""Columns of text as numbers, Booleans, dates or labels."""
 
 import itertools
 import re
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE
+from clusterfx.inputs.files.dates import parse_dates
 from clusterfx.inputs.files.grid import Grid
 from clusterfx.inputs.files.numerals import (
     DECIMAL_MARKS,
@@ -246,7 +247,7 @@ def _note_merged_labels(name: str, spellings: list[str], notes: Notes) -> None:
 
 
 def _read_words(column: _TextColumn, missing_numbers: set[float]) -> pd.Series:
-    """Booleans or labels, for a column in which some value is not a number."""
+    """Booleans, dates or labels, for a column in which some value is not a number."""
     if missing_numbers:
         numbers = (plain_numbers([untagged(text)]) for text in column.texts)
         column = column.without([not missing_numbers.isdisjoint(number) for number in numbers])
@@ -255,6 +256,8 @@ def _read_words(column: _TextColumn, missing_numbers: set[float]) -> pd.Series:
     if all(text.lower() in ("true", "false") for text in column.texts):
         flags = column.by_row([text.lower() == "true" for text in column.texts], "boolean")
         return flags if flags.hasnans else flags.astype(bool)
+    if (dates := parse_dates(column.texts)) is not None:
+        return pd.Series(dates.take(column.codes, allow_fill=True, fill_value=pd.NaT))
     _refuse_stray_word(column)
     return column.as_text()
 

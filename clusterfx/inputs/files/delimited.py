@@ -1,10 +1,12 @@
 """Delimited text, as rows of cells."""
 
+import contextlib
 import csv
 import io
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from clusterfx import limits
@@ -43,30 +45,55 @@ def split_rows(text: str, sep: str | None, notes: Notes) -> tuple[NumberedRows, 
         text = text[declared.end() :]
     sep = sep or _guess_separator(text)
     limits.require_within(text.count(sep), limits.VALUES, "The file's number of cells", _ADVICE)
-    rows, last_lines = _parse(text, sep)
-    if last_lines:
-        rows = _undo_false_quotations(rows, last_lines, text, sep, notes)
+    with _cells_of_any_length():
+        rows, last_lines = _parse(text, sep)
+        if last_lines:
+            rows = _undo_false_quotations(rows, last_lines, text, sep, notes)
     return rows, sep
+
+
+@contextlib.contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """The csv module's limit is the whole program's, so it is put back."""
+    usual = csv.field_size_limit(limits.FILE_BYTES)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(usual)
 
 
 def _parse(text: str, sep: str) -> tuple[NumberedRows, dict[int, int]]:
     """The rows; and for each that takes several lines, its last line by its first."""
     reader = _reader(text, sep, strict=True)
-    rows = []
+    rows: NumberedRows = []
     last_lines = {}
+    lines: list[str] = []  # split only if one of them fails
     line = 1
-    try:
-        for cells in reader:
-            rows.append((line, cells))
-            if reader.line_num > line:
-                last_lines[line] = reader.line_num
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ClusterfxError(
-            f"Line {line} of the file can't be split at {sep!r} ({error}). Look there for a "
-            "quotation mark that isn't closed, or give the separator with sep=."
-        ) from None
-    return rows, last_lines
+    while True:
+        try:
+            for cells in reader:
+                rows.append((line, cells))
+                if reader.line_num > line:
+                    last_lines[line] = reader.line_num
+                line = reader.line_num + 1
+            return rows, last_lines
+        except csv.Error as error:
+            # Free text may begin with a quotation, as in: "Fine" is all he said
+            lines = lines or _LINE_BREAK.split(text)
+            cells = lines[line - 1].split(sep)
+            is_whole_row = bool(rows) and len(cells) == len(rows[-1][1])
+            if reader.line_num > line or not is_whole_row or lines[line - 1].count('"') % 2:
+                raise ClusterfxError(
+                    f"Line {line} of the file can't be split at {sep!r} ({error}). Look there for "
+                    "a quotation mark that isn't closed, or give the separator with sep=."
+                ) from None
+            rows.append((line, [_unquoted(cell) for cell in cells]))
+            line += 1
+
+
+def _unquoted(cell: str) -> str:
+    cell = cell.strip()
+    return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
 
 
 def _undo_false_quotations(

@@ -1,14 +1,16 @@
 """The table in rows of cells: its columns' names, and the rows that are data."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, counted, listing, show
-from clusterfx.inputs.files.header import find_header
+from clusterfx.inputs.files.header import distinct_names, find_header, without_descriptions
 from clusterfx.inputs.files.rows import NumberedRows, untagged
 from clusterfx.notes import Kind, Notes
+from clusterfx.numerics.arrays import BoolArray
 
 _SAMPLE_ROWS = 50  # which are looked at for row names
 
@@ -20,12 +22,17 @@ class Grid:
     columns: dict[str, NDArray[np.object_]]
     lines: list[int]
 
+    def only(self, rows: BoolArray) -> "Grid":
+        columns = {name: cells[rows] for name, cells in self.columns.items()}
+        return Grid(columns, list(itertools.compress(self.lines, rows)))
+
 
 def find_table(rows: NumberedRows, header: int | None, notes: Notes) -> Grid:
     """`header` is the line of the columns' names, if the user gave it."""
     rows = [row for row in rows if "".join(row[1]).strip()]
     if len(rows) < 2:
         raise ClusterfxError("The file is empty: it needs a header, and rows of data under it.")
+    rows = without_descriptions(rows, header)
     place = find_header(rows, header, notes)
     header_line, header_cells = rows[place]
     body = rows[place + 1 :]
@@ -42,7 +49,7 @@ def find_table(rows: NumberedRows, header: int | None, notes: Notes) -> Grid:
 
     short_lines = _make_rectangular(body, names, header_line)
     _note_short_lines(short_lines, notes)
-    return Grid(_named_columns(body, names, header_line), [line for line, _ in body])
+    return Grid(_named_columns(body, names), [line for line, _ in body])
 
 
 def _extent(cells: list[str]) -> int:
@@ -105,18 +112,11 @@ def _note_short_lines(lines: list[int], notes: Notes) -> None:
         )
 
 
-def _named_columns(
-    body: NumberedRows, names: list[str], header_line: int
-) -> dict[str, NDArray[np.object_]]:
+def _named_columns(body: NumberedRows, names: list[str]) -> dict[str, NDArray[np.object_]]:
     """A column that has neither a name nor a value is left out."""
     by_row = np.array([cells for _, cells in body], dtype=object)
     columns = {}
-    for place, (name, column) in enumerate(zip(names, by_row.T)):
-        if name in columns:
-            raise ClusterfxError(
-                f"Two columns in line {header_line} are named {name!r}. Rename one, or if the "
-                "names are in another line, give it with header=."
-            )
+    for place, (name, column) in enumerate(zip(distinct_names(names), by_row.T)):
         if name:
             columns[name] = column
         elif "".join(column).strip():

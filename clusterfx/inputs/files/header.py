@@ -1,4 +1,4 @@
-"""Which row holds the columns' names, when titles and remarks may stand above it."""
+"""Which row holds the columns' names, when titles may stand above it and descriptions below."""
 
 import re
 from collections import Counter
@@ -9,6 +9,43 @@ from clusterfx.notes import Kind, Notes
 
 _SAMPLE_ROWS = 200
 _NUMBER_LIKE = re.compile(rf"\s*[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?{FLOAT_TAG}?\s*")
+
+# Under the names, Qualtrics puts each question's text, and then perhaps its ID in JSON.
+_IMPORT_ID = '{"ImportId"'
+_QUALTRICS_DESCRIPTIONS = {
+    ("ResponseId", "Response ID"),
+    ("ResponseID", "ResponseID"),
+    ("V1", "ResponseID"),
+    ("StartDate", "Start Date"),
+    ("RecordedDate", "Recorded Date"),
+}
+
+
+def without_descriptions(rows: NumberedRows, header: int | None) -> NumberedRows:
+    """Without the rows that Qualtrics puts under the names, unless one is to be the `header`."""
+    names, *below = [[cell.strip() for cell in cells] for _, cells in rows[:3]]
+    count = int(not _QUALTRICS_DESCRIPTIONS.isdisjoint(zip(names, below[0])))
+    for place, cells in enumerate(below, 1):
+        if any(cell.startswith(_IMPORT_ID) for cell in cells):
+            count = place
+    asked_for = [row for row in rows[1 : 1 + count] if row[0] == header]
+    return [rows[0], *asked_for, *rows[1 + count :]]
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """Columns that share a name become `name.1`, `name.2`, so that none is taken for another."""
+    counts = Counter(names)
+    taken = set(names)
+    latest: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        own = name
+        while name and counts[name] > 1 and own in taken:
+            latest[name] += 1
+            own = f"{name}.{latest[name]}"
+        taken.add(own)
+        distinct.append(own)
+    return distinct
 
 
 def find_header(rows: NumberedRows, line: int | None, notes: Notes) -> int:

@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, refuse_unused
+from clusterfx.inputs.data.summary_rows import certain_summaries
 from clusterfx.inputs.files.cells import convert
 from clusterfx.inputs.files.delimited import split_rows
-from clusterfx.inputs.files.grid import find_table
+from clusterfx.inputs.files.grid import Grid, find_table
 from clusterfx.inputs.files.parquet import read_parquet
 from clusterfx.inputs.files.r_files import read_r
 from clusterfx.inputs.files.readers import Typed
@@ -19,13 +22,14 @@ from clusterfx.inputs.files.text import decode_file
 from clusterfx.inputs.files.typed import finish
 from clusterfx.inputs.files.workbooks import workbook_rows
 from clusterfx.notes import Kind, Notes, warn
+from clusterfx.numerics.arrays import BoolArray
 
 # The keywords that apply to every format, and those that apply to each.
 _COMMON_KEYWORDS = ("encoding", "na_values")
 _KEYWORDS = {
     "text": ("header", "sep", "decimal", "text"),
     "Excel": ("sheet", "header", "decimal", "text"),
-    "R": ("sheet",),
+    "R": ("sheet", "labels"),
     "Parquet": (),
     "Stata": ("labels",),
     "SPSS": ("labels",),
@@ -46,7 +50,7 @@ def read_data(
     text: str | Sequence[str] | None = None,
     labels: bool = True,
 ) -> pd.DataFrame:
-    """Read a data file: CSV or TSV (gzipped too), Excel, Stata, SPSS, SAS, R or Parquet.
+    """Read a data file: CSV or TSV, Excel, Stata, SPSS, SAS, R or Parquet, zipped or not.
 
     The keywords are seldom needed. Where a file is ambiguous, the message says which to give.
 
@@ -54,7 +58,8 @@ def read_data(
     ----------
     path : str or path
     sheet : str or int, optional
-        A workbook's sheet, or a data frame in an R file: its name, or its place from 0.
+        A workbook's sheet, a data frame in an R file, or one of an archive's tables: its name, or
+        its place from 0.
     header : int, optional
         The line of the file that has the columns' names, counted from 1.
     sep : str, optional
@@ -69,7 +74,7 @@ def read_data(
     text : str or list of str, optional
         Columns to keep as text, in which only an empty cell is missing.
     labels : bool
-        Whether Stata's and SPSS's value labels replace their codes. 0/1 columns keep the codes.
+        Whether value labels replace their codes. 0/1 columns keep the codes.
         Either way they are kept in ``attrs["value_labels"]``, and a formula knows both.
 
     Returns
@@ -109,7 +114,9 @@ def read_file(given: object, settings: Settings) -> FileData:
     """As `read_data`, except that a column which can't be read is no error yet."""
     notes = Notes()
     try:
-        with opened(given) as source:
+        with opened(given, settings.sheet) as source:
+            if source.chosen_by_sheet:
+                settings = replace(settings, sheet=None)
             _refuse_other_keywords(source.kind, settings)
             return _read(source, settings, notes)
     except MemoryError:
@@ -128,28 +135,46 @@ def _refuse_other_keywords(kind: str, settings: Settings) -> None:
 
 def _read(source: Source, settings: Settings, notes: Notes) -> FileData:
     if source.kind == "text":
-        return _read_text(source, settings, notes)
+        text = decode_file(source.read(), settings.encoding, notes)
+        rows, sep = split_rows(text, settings.sep, notes)
+        return _from_cells(find_table(rows, settings.header, notes), settings, sep, notes)
     if source.kind == "Excel":
-        return _read_workbook(source, settings, notes)
-    replace_codes = settings.labels and source.kind != "R"
+        _note_needless_encoding(settings, notes)
+        with source.failures():
+            rows = workbook_rows(source.read(), settings.sheet)
+        return _from_cells(find_table(rows, settings.header, notes), settings, None, notes)
     with source.failures():
         typed = _read_typed(source, settings, notes)
-        return FileData(finish(typed, settings, replace_codes=replace_codes))
+        frame = finish(typed, settings)
+        kept, left_out = _without_summaries(frame, notes)
+        if left_out:
+            frame = finish(replace(typed, frame=typed.frame[kept].reset_index(drop=True)), settings)
+        return FileData(frame, remarks=left_out)
 
 
-def _read_text(source: Source, settings: Settings, notes: Notes) -> FileData:
-    text = decode_file(source.read(), settings.encoding, notes)
-    rows, sep = split_rows(text, settings.sep, notes)
-    grid = find_table(rows, settings.header, notes)
-    return convert(grid, settings, sep, notes)
+def _from_cells(grid: Grid, settings: Settings, sep: str | None, notes: Notes) -> FileData:
+    data = convert(grid, settings, sep, notes)
+    kept, left_out = _without_summaries(data.frame, notes)
+    if left_out:  # their headings and fractions may have decided a column's type
+        data = convert(grid.only(kept), settings, sep, notes)
+    return replace(data, remarks=left_out)
 
 
-def _read_workbook(source: Source, settings: Settings, notes: Notes) -> FileData:
-    _note_needless_encoding(settings, notes)
-    with source.failures():
-        rows = workbook_rows(source.read(), settings.sheet)
-    grid = find_table(rows, settings.header, notes)
-    return convert(grid, settings, None, notes)
+def _without_summaries(frame: pd.DataFrame, notes: Notes) -> tuple[BoolArray, list[str]]:
+    """The rows that don't sum up others, and what is said of those that do."""
+    kept = np.ones(len(frame), dtype=bool)
+    remarks = []
+    for headed in certain_summaries(frame):
+        if kept[headed.rows].any():
+            kept[headed.rows] = False
+            remarks.append(f"{headed.describe()}, with totals or means of the others: left out.")
+    _note_summaries(remarks, notes)
+    return kept, remarks
+
+
+def _note_summaries(remarks: list[str], notes: Notes) -> None:
+    for text in remarks:
+        notes.add(Kind.DATA, text)
 
 
 def _note_needless_encoding(settings: Settings, notes: Notes) -> None:

@@ -74,10 +74,14 @@ class Settings:
 
 @dataclass(frozen=True)
 class FileData:
-    """A table, and what is wrong with some of its columns. That matters only if they are used."""
+    """A table, and what is wrong with some of its columns. That matters only if they are used.
+
+    `remarks` are of rows that were left out, and belong among a fit's notes.
+    """
 
     frame: pd.DataFrame
     problems: dict[str, str] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
 
 
 def _check_separator(sep: object) -> None:

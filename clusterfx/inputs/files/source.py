@@ -1,4 +1,4 @@
-"""A file's bytes and its format, whether it is on disk, in a pipe or compressed."""
+"""A file's bytes and its format, whether it is on disk, in a pipe, compressed or archived."""
 
 import bz2
 import contextlib
@@ -7,14 +7,18 @@ import io
 import lzma
 import os
 import re
+import tarfile
 import tempfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, suggest
+from clusterfx.inputs.files.archives import choose_table, members_of, tables_among
 
 _SUFFIXES = {
     ".rds": "R",
@@ -29,6 +33,7 @@ _SUFFIXES = {
     ".sas7bdat": "SAS",
     ".xpt": "SAS transport",
 }
+_TABLE_SUFFIXES = (*_SUFFIXES, ".csv", ".tsv", ".tab", ".xls", ".xlsm", ".xlsb", ".ods")
 # Patterns for a file's first bytes.
 _SIGNATURES = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "Excel",
@@ -44,6 +49,14 @@ _COMPRESSIONS: dict[bytes, Callable[[str], io.BufferedIOBase]] = {
     rb"BZh[1-9]1AY": bz2.BZ2File,
     rb"\xfd7zXZ": lzma.LZMAFile,
 }
+_DAMAGE = (
+    EOFError,
+    gzip.BadGzipFile,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+)
 _HEAD_BYTES = 64
 _BLOCK_BYTES = 1 << 24
 _ADVICE = "Save the columns that you need in a smaller file, or as Parquet."
@@ -51,13 +64,17 @@ _ADVICE = "Save the columns that you need in a smaller file, or as Parquet."
 
 @dataclass(frozen=True)
 class Source:
-    """`path` is that of an ordinary, uncompressed file. `signed` if its own bytes tell its kind."""
+    """`path` is that of an ordinary, uncompressed file. `signed` if its own bytes tell its kind.
+
+    `chosen_by_sheet` if `sheet=` was spent on picking it from an archive.
+    """
 
     name: str
     path: str
     head: bytes
     kind: str
     signed: bool
+    chosen_by_sheet: bool
 
     def read(self) -> bytes:
         size = os.path.getsize(self.path)
@@ -83,37 +100,48 @@ class Source:
 
 
 @contextlib.contextmanager
-def opened(given: object) -> Iterator[Source]:
+def opened(given: object, sheet: str | int | None) -> Iterator[Source]:
     path = _existing(given)
+    name = path.name
+    chosen_by_sheet = False
     with contextlib.ExitStack() as stack:
-        try:
-            plain_path = _as_plain_file(path, stack)
+        with _unpacking(name):
+            # A pipe can be read only once.
+            plain_path = str(path) if path.is_file() else _copied(path.open("rb"), stack)
+            plain_path = _decompressed(plain_path, stack)
+            if (members := members_of(plain_path, stack)) is not None:
+                tables = tables_among(members, _TABLE_SUFFIXES)
+                chosen_by_sheet = len(tables) > 1 or sheet in [member.name for member in tables]
+                member = choose_table(tables, sheet if chosen_by_sheet else None)
+                _require_moderate_expansion(member.size)
+                name = member.name
+                plain_path = _decompressed(_copied(member.open(), stack), stack)
             head = _head(plain_path)
-        except (EOFError, gzip.BadGzipFile, zlib.error, lzma.LZMAError) as error:
-            raise ClusterfxError(
-                f"{path.name!r} can't be read as a compressed file: {error}. It is damaged or cut "
-                "short."
-            ) from error
-        except OSError as error:
-            raise ClusterfxError(
-                f"{path.name!r} can't be read: {error.strerror or error}."
-            ) from error
         if not head:
-            raise ClusterfxError(f"The file {path.name!r} is empty.")
+            raise ClusterfxError(f"The file {name!r} is empty.")
         signed_kind = _kind_by_signature(head)
-        kind = signed_kind or _kind_by_suffix(path, head)
-        yield Source(path.name, plain_path, head, kind, signed=signed_kind is not None)
+        kind = signed_kind or _kind_by_suffix(Path(name), head)
+        yield Source(name, plain_path, head, kind, signed_kind is not None, chosen_by_sheet)
 
 
-def _as_plain_file(path: Path, stack: contextlib.ExitStack) -> str:
-    """The path of an ordinary, uncompressed file: this one, or a copy that `stack` will delete."""
-    plain_path = str(path)
-    if not path.is_file():  # a pipe can be read only once
-        plain_path = _copied(path.open("rb"), stack)
+@contextlib.contextmanager
+def _unpacking(name: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ClusterfxError(
+            f"{name!r} can't be read as a compressed file: {error}. It is damaged or cut short."
+        ) from error
+    except OSError as error:
+        raise ClusterfxError(f"{name!r} can't be read: {error.strerror or error}.") from error
+
+
+def _decompressed(path: str, stack: contextlib.ExitStack) -> str:
+    """This path, or that of an expanded copy which `stack` will delete."""
     for signature, open_compressed in _COMPRESSIONS.items():
-        if re.match(signature, _head(plain_path)):
-            plain_path = _copied(open_compressed(plain_path), stack)
-    return plain_path
+        if re.match(signature, _head(path)):
+            path = _copied(open_compressed(path), stack)
+    return path
 
 
 def _kind_by_signature(head: bytes) -> str | None:
@@ -135,19 +163,22 @@ def _head(path: str) -> bytes:
         return file.read(_HEAD_BYTES)
 
 
-def _copied(stream: io.BufferedIOBase, stack: contextlib.ExitStack) -> str:
+def _copied(stream: IO[bytes] | io.BufferedIOBase, stack: contextlib.ExitStack) -> str:
     """A temporary file with the stream's bytes, which are counted as they come."""
     folder = stack.enter_context(tempfile.TemporaryDirectory())
     handle, path = tempfile.mkstemp(dir=folder)
     with stream, open(handle, "wb") as copy:
         while block := stream.read(_BLOCK_BYTES):
-            if copy.tell() + len(block) > limits.FILE_BYTES:
-                raise ClusterfxError(
-                    f"The file expands to more than the limit of {limits.FILE_BYTES:,} bytes. "
-                    f"{_ADVICE}"
-                )
+            _require_moderate_expansion(copy.tell() + len(block))
             copy.write(block)
     return path
+
+
+def _require_moderate_expansion(size: int) -> None:
+    if size > limits.FILE_BYTES:
+        raise ClusterfxError(
+            f"The file expands to more than the limit of {limits.FILE_BYTES:,} bytes. {_ADVICE}"
+        )
 
 
 def _existing(given: object) -> Path:

@@ -3,13 +3,20 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from clusterfx.inputs.data.precision import as_typed
 from clusterfx.inputs.data.value_labels import ValueLabels
-from clusterfx.inputs.files.readers import Typed, import_extra, note_left_out, require_moderate
+from clusterfx.inputs.files.readers import (
+    Typed,
+    import_extra,
+    note_dates_as_numbers,
+    note_left_out,
+    require_moderate,
+)
 from clusterfx.inputs.files.text import Decoder
 from clusterfx.notes import Kind, Notes
 
@@ -21,6 +28,7 @@ _READERS = {
 }
 _BYTES = "latin1"  # which maps each byte to a character, and so can be undone
 _STATA_14_OR_LATER = re.compile(rb"<release>1(1[89]|2)")  # earlier ones record no encoding
+_FORMAT_WIDTH = re.compile(r"[\d.]*$")  # as in REGION8.
 _BAD_VALUE = (OverflowError, ValueError)  # the errors that one column's values can cause
 
 _Value = TypeVar("_Value")
@@ -38,11 +46,13 @@ def read_statistical(
     _, metadata = read(metadataonly=True, encoding=_BYTES)
     require_moderate(metadata.number_rows or 0, metadata.number_columns)
 
+    in_catalog = _catalog_labels(path, metadata, encoding, notes) if kind.startswith("SAS") else {}
+
     declares_encoding = kind != "Stata" or _STATA_14_OR_LATER.search(head)
     if declares_encoding and encoding is None:
         try:
             frame, metadata = read()
-            return _typed(frame, metadata.variable_value_labels)
+            return _typed(frame, metadata.variable_value_labels | in_catalog)
         except MemoryError:
             raise
         except Exception:  # tried again below, more carefully
@@ -51,11 +61,37 @@ def read_statistical(
     declared = None if kind == "Stata" else _declared_encoding(read)
     repair = partial(_repaired, decoder=Decoder(encoding, notes), declared=declared)
     frame = _read_bytes(read, metadata.column_names, repair, notes)
-    labels = {}
+    labels = dict(in_catalog)
     for name, raw_labels in metadata.variable_value_labels.items():
         repaired_name = repair(name)
         labels[repaired_name] = {repair(code): repair(text) for code, text in raw_labels.items()}
     return _typed(frame.rename(columns=repair), labels)
+
+
+def _catalog_labels(
+    path: str, metadata: Any, encoding: str | None, notes: Notes
+) -> dict[str, ValueLabels]:
+    """SAS keeps value labels in a file of their own, and a column has only its format's name."""
+    beside = (Path(path).with_suffix(".sas7bcat"), Path(path).with_name("formats.sas7bcat"))
+    catalog = next((own for own in beside if own.is_file()), None)
+    if catalog is None:
+        return {}
+    pyreadstat = import_extra("pyreadstat", "SAS")
+    try:
+        formats = pyreadstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
+    except (pyreadstat.ReadstatError, UnicodeError) as error:
+        _note_unread_catalog(catalog.name, error, notes)
+        return {}
+    formats = {_FORMAT_WIDTH.sub("", name): labels for name, labels in formats.items()}
+    return {
+        name: formats[bare]
+        for name, given in metadata.original_variable_types.items()
+        if (bare := _FORMAT_WIDTH.sub("", given or "")) in formats
+    }
+
+
+def _note_unread_catalog(name: str, error: Exception, notes: Notes) -> None:
+    notes.add(Kind.DATA, f"The value labels in {name!r} can't be read ({error}), so codes stay.")
 
 
 def _declared_encoding(read: Reader) -> str | None:
@@ -104,7 +140,7 @@ def _readable_parts(
             return
         try:
             yield _read_columns(partial(read, disable_datetime_conversion=True), names)
-            _note_dates_as_numbers(names[0], notes)
+            note_dates_as_numbers(names[0], notes)
         except _BAD_VALUE:
             failures[names[0]] = error
 
@@ -115,10 +151,6 @@ def _read_columns(read: Reader, names: list[str]) -> pd.DataFrame:
     else:  # the reader can't pick columns by such names
         frame, _ = read()
     return frame[names]
-
-
-def _note_dates_as_numbers(name: str, notes: Notes) -> None:
-    notes.add(Kind.DATA, f"The column {name!r} has a date out of range, so it is read as numbers.")
 
 
 def _typed(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> Typed:

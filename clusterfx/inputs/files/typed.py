@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.inputs.data.labels import label_text
-from clusterfx.inputs.data.precision import like_column
+from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE, like_column
+from clusterfx.inputs.data.recoding import RECORD, record_codes
 from clusterfx.inputs.data.value_labels import ATTRIBUTE, ValueLabels
+from clusterfx.inputs.files.dates import as_times
 from clusterfx.inputs.files.numerals import plain_numbers
 from clusterfx.inputs.files.readers import Typed
 from clusterfx.inputs.files.settings import Settings
 
 
-def finish(typed: Typed, settings: Settings, *, replace_codes: bool) -> pd.DataFrame:
-    """Trim text, blank out `na_values`, and keep the value labels in `attrs`."""
+def finish(typed: Typed, settings: Settings) -> pd.DataFrame:
+    """Trim text, blank out `na_values`, settle the types, and keep the value labels in `attrs`."""
     frame = typed.frame.rename(columns=lambda name: str(name).strip())
     all_labels = {name.strip(): dict(labels) for name, labels in typed.labels.items() if labels}
     settings.require_columns(frame.columns)
@@ -23,14 +25,28 @@ def finish(typed: Typed, settings: Settings, *, replace_codes: bool) -> pd.DataF
         values = _trimmed(values)
         if missing := settings.missing_in(name):
             values = _without(values, missing, labels)
-        if labels and replace_codes:
+        values = _gaps_as_nan(as_times(values))
+        if labels and settings.labels:
             categories = _as_categories(values, labels)
             if categories is not None:
                 all_labels[name] = _reversible(labels, values)
                 values = categories
         frame.isetitem(place, values)
-    frame.attrs = {ATTRIBUTE: all_labels} if all_labels else {}
+    frame.attrs = {}
+    if all_labels:
+        frame.attrs = {ATTRIBUTE: all_labels, RECORD: record_codes(frame, all_labels)}
     return frame
+
+
+def _gaps_as_nan(values: pd.Series) -> pd.Series:
+    """Integers with gaps as floats, as from a text file, unless those would round them."""
+    if values.dtype == object:
+        is_integer = pd.api.types.infer_dtype(values) in ("integer", "empty")
+    else:
+        is_integer = values.dtype.kind in "iu"
+    if not is_integer or not values.hasnans or values.dropna().abs().ge(EXACT_IN_DOUBLE).any():
+        return values
+    return pd.Series(values.to_numpy(float, na_value=np.nan), values.index)
 
 
 def _trimmed(values: pd.Series) -> pd.Series:

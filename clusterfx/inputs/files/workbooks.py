@@ -48,7 +48,7 @@ def _check_archive(raw: bytes) -> None:
         )
         names = archive.namelist()
         if not any(name.startswith("xl/") or name == "content.xml" for name in names):
-            raise ClusterfxError("The file is a ZIP archive, and not a workbook. Unpack it first.")
+            raise ClusterfxError("The archive holds another archive. Unpack it first.")
         for name in names:
             if "worksheets/" in name and name.endswith(".xml"):
                 _require_moderate_area(archive.read(name))

@@ -89,6 +89,12 @@ class Expression:
         return ClusterfxError(message)
 
 
+def _numbers_in(code: str) -> list[float]:
+    """Without their signs."""
+    constants = (node.value for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Constant))
+    return [value for value in constants if isinstance(value, int | float)]
+
+
 class Scope:
     """Compiles the atoms of one fit, against its data and its caller's variables."""
 
@@ -131,7 +137,10 @@ class Scope:
         rewriter = Rewriter(treatment_atom, self._resolver.columns, objects)
         rewritten = rewriter.visit(tree)
         names = {"_as_float": as_float, "_meanings": Meanings(self.table, text), **objects}
-        return self._expression(text, rewritten, key, names, rewriter.peers)
+        expression = self._expression(text, rewritten, key, names, rewriter.peers)
+        for column in expression.reads:
+            self.table.named_numbers[column].update(_numbers_in(code))
+        return expression
 
     def _expression(
         self,

@@ -10,6 +10,7 @@ from clusterfx import limits
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.data.columns import plain
 from clusterfx.inputs.data.labels import Labels, label_text, to_labels
+from clusterfx.inputs.data.missing import refuse_if_on_other_rows
 from clusterfx.inputs.data.table import Table, are_words, check_finite, cite
 from clusterfx.inputs.formula.contrasts import coding_matrix
 from clusterfx.inputs.formula.expressions import Expression
@@ -79,12 +80,17 @@ def evaluate_factor(atom: Expression, table: Table, rows: BoolArray) -> Factor:
     """Evaluate an atom where its columns have values, leaving the other rows to be filled."""
     known = rows & ~table.gaps(atom.columns.values())
     if not known.any():
+        refuse_if_on_other_rows(
+            table, list(atom.columns.values()), f"the covariate {show(atom.text)}"
+        )
         raise ClusterfxError(f"The covariate {show(atom.text)} is missing in every row. Remove it.")
     value = atom.evaluate(_variables(atom, table, known))
     factor = to_factor(atom, value, known)
     if atom.column is not None and not factor.categorical:
         table.note_stray_codes(atom.column, value)
     _note_single_level(factor, table.notes)
+    if isinstance(value, pd.Series) and value.dtype.kind == "M":
+        _note_many_dates(factor, table.notes)
 
     is_bare_peers = atom.code in atom.peers
     if is_bare_peers and isinstance(value, pd.DataFrame) and value.attrs[_OF_CATEGORY]:
@@ -100,6 +106,18 @@ def _note_single_level(factor: Factor, notes: Notes) -> None:
         notes.add(
             Kind.DATA,
             f"The covariate {show(factor.text)} is {level} for everyone, so it adjusts nothing.",
+        )
+
+
+def _note_many_dates(factor: Factor, notes: Notes) -> None:
+    if factor.width() > _MANY_LEVELS:
+        text = factor.text
+        notes.add(
+            Kind.DATA,
+            f"The covariate {show(text)} holds {factor.width():,} dates, and each is taken as a "
+            f"category. If you meant that, write C({text}). For a trend, write "
+            f"I(({text} - {text}.min()).dt.days).",
+            urgent=True,
         )
 
 
@@ -234,8 +252,12 @@ def _categories(text: str, value: Categorical, rows: BoolArray) -> Labels:
 
 
 def _refuse_accidental_categories(labels: Labels, column: pd.Series, rows: BoolArray) -> None:
-    """Dates, complex numbers and numbers held as text are categories only if C() says so."""
+    """Times, complex numbers and numbers held as text are categories only if C() says so."""
     text = labels.name
+    if column.dtype.kind == "M":
+        are_dates = all(time == time.normalize() for time in labels.levels[: limits.COLUMNS])
+        if are_dates or len(labels) <= _MANY_LEVELS:
+            return
     if column.dtype.kind in "mMc":
         raise ClusterfxError(
             f"The covariate {show(text)} holds {column.dtype} values. Convert it to real numbers, "

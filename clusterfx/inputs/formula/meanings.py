@@ -1,5 +1,6 @@
 """Inside a formula: a labelled column answers to its labels and to its codes alike."""
 
+import datetime
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,10 +52,13 @@ class Meanings:
             equal = self.isin(values, [other], column)
             return equal if kind == "Eq" else ~equal
         labels = self.table.value_labels(column)
-        if labels and column:
+        if column:
             values = self.number(values, column)
-            if isinstance(other, str):
-                other = _codes_of([other], labels)[0]
+        if isinstance(other, str):
+            self.table.rely_on_labels(column)
+            other = _codes_of([other], labels)[0]
+        if values.dtype.kind == "M":
+            other = _as_time(other)
         if values.dtype == float:
             other = like_column(other, values.to_numpy())
         matches = OPERATORS[kind](values, other)
@@ -67,6 +71,10 @@ class Meanings:
         labels = self.table.value_labels(column)
         codes = to_codes(values, labels)
         wanted = list(wanted)
+        if any(isinstance(one, str) for one in wanted):
+            self.table.rely_on_labels(column)
+        if values.dtype.kind == "M":
+            wanted = [_as_time(one) for one in wanted]
         if labels:
             wanted += _codes_of(wanted, labels)
         if codes.dtype == float:
@@ -79,10 +87,15 @@ class Meanings:
         self, matches: pd.Series, values: pd.Series, labels: ValueLabels
     ) -> None:
         if len(matches) and not matches.any():
-            self.table.unmatched.append(
+            self.table.doubt(
                 f"In {show(self.text)} a comparison is true for nobody: the values are "
                 f"{_describe_values(values, labels)}."
             )
+
+
+def _as_time(value: object) -> object:
+    """pandas would find a column of times unequal to any date, and to text in a list."""
+    return pd.Timestamp(value) if isinstance(value, str | datetime.date) else value
 
 
 def _codes_of(wanted: Sequence[object], labels: ValueLabels) -> Sequence[object]:

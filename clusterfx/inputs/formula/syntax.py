@@ -32,10 +32,7 @@ class Token:
 
 def tokenize(formula: object, what: str = "The formula") -> list[Token]:
     if not isinstance(formula, str):
-        raise ClusterfxError(
-            f"{what} must be a string such as 'y ~ treat | cluster + x', "
-            f"not a {type(formula).__name__}."
-        )
+        raise not_text(formula, what)
     if len(formula) > limits.FORMULA_LENGTH:
         raise ClusterfxError(
             f"{what} has {len(formula):,} characters; the limit is {limits.FORMULA_LENGTH:,}. "
@@ -59,6 +56,13 @@ def tokenize(formula: object, what: str = "The formula") -> list[Token]:
         if text == "(":
             depth += 1
     return tokens
+
+
+def not_text(formula: object, what: str = "The formula") -> ClusterfxError:
+    return ClusterfxError(
+        f"{what} must be a string such as 'y ~ treat | cluster + x', "
+        f"not a {type(formula).__name__}."
+    )
 
 
 def _end_of_atom(formula: str, start: int, end_of_name: int, closing: dict[int, int]) -> int:

@@ -115,13 +115,13 @@ def _letters(text: str) -> list[str]:
 def _pdflatex_knows(letter: str) -> bool:
     if letter in _LATEX or letter in _PLAIN:
         return True
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     is_early = len(letter) == 1 and letter < _END_OF_LATIN
     return is_early and base.isascii() and all(mark in _ACCENTS for mark in marks)
 
 
 def _stand_ins(letters: list[str]) -> str:
-    parts = []
+    parts: list[str] = []
     for is_latin, run in itertools.groupby(letters, lambda letter: bool(_nearest(letter))):
         if is_latin:
             parts += map(_nearest, run)
@@ -133,7 +133,7 @@ def _stand_ins(letters: list[str]) -> str:
 
 def _nearest(letter: str) -> str:
     """It is empty if the letter isn't Latin. pdfLaTeX can set one accent above, and one below."""
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     nearest = _unaccented(base)
     above = [mark for mark in marks if mark in _ACCENTS and mark not in _BELOW]
     below = [mark for mark in marks if mark in _BELOW]

@@ -1,0 +1,75 @@
+"""Numbers such as -999 that stand for no answer, in a column that has no labels to say so."""
+
+import re
+
+import numpy as np
+
+from clusterfx.errors import counted, listing
+from clusterfx.numerics.arrays import FloatArray
+
+# The likes of 9, -8, 97, 888, -999 and 99.9.
+_CODE = re.compile(r"-?(?:9+[5-8]?|8+|7+|6{2,}|9+\.9+)|-1")
+_REPEATED = 3  # rows that hold a code, for it to be no chance value
+_REPEATED_IF_ONE_DIGIT = 5
+# How far a code must lie from the other values, as a multiple of their range.
+_FAR_IF_REPEATED = 0.6
+_FAR_IF_LONG = 2  # of three digits or more
+_FAR = 5
+_TIMES_WIDEST_GAP = 2  # among the others, since a long tail has gaps of its own
+
+
+def missing_codes(values: FloatArray) -> list[float]:
+    """Those that are spelt as codes are, and lie apart from all other values.
+
+    Nearly every column is cleared by its least and its greatest value alone.
+    """
+    if not len(values) or not (_is_code(values.min()) or _is_code(values.max())):
+        return []
+    distinct, counts = np.unique(values, return_counts=True)
+    below = _codes_at_start(distinct)
+    above = len(distinct) - _codes_at_start(distinct[::-1])
+    others = distinct[below:above]
+    if len(others) < 2:
+        return []
+    found = []
+    # The codes nearest to the others may be real, as 7 is on a scale of 1 to 7.
+    for end in range(below, 0, -1):
+        if _lie_apart(distinct[:end], counts[:end], distinct[end:above]):
+            found += distinct[:end].tolist()
+            break
+    for start in range(above, len(distinct)):
+        if _lie_apart(distinct[start:], counts[start:], distinct[below:start]):
+            found += distinct[start:].tolist()
+            break
+    return found
+
+
+def _is_code(value: float) -> bool:
+    return bool(_CODE.fullmatch(f"{value:.15g}"))
+
+
+def _codes_at_start(values: FloatArray) -> int:
+    return next((place for place, value in enumerate(values) if not _is_code(value)), len(values))
+
+
+def _lie_apart(codes: FloatArray, counts: FloatArray, others: FloatArray) -> bool:
+    """Both are sorted, and all the codes are on one side of the others."""
+    gap = max(others[0] - codes[-1], codes[0] - others[-1])
+    size = np.abs(codes).max()
+    is_repeated = counts.max() >= (_REPEATED if size > 9 else _REPEATED_IF_ONE_DIGIT)
+    if codes[-1] < 0 <= others[0] and gap > 2 and (size > 9 or counts.max() >= _REPEATED):
+        return True  # the only negative values
+    far = _FAR_IF_REPEATED if is_repeated else _FAR_IF_LONG if size > 100 else _FAR
+    return bool(gap > max(far * np.ptp(others), _TIMES_WIDEST_GAP * np.diff(others).max()))
+
+
+def describe_missing_codes(name: str, values: FloatArray, codes: list[float]) -> str:
+    is_code = np.isin(values, codes)
+    others = values[~is_code]
+    typed = listing([int(code) if code == int(code) else code for code in codes], len(codes))
+    return (
+        f"{name!r} holds {typed} in {counted(is_code.sum(), 'row')}, apart from its other values, "
+        f"which run from {others.min():g} to {others.max():g}. If that means missing, write "
+        f"data[{name!r}] = data[{name!r}].mask(data[{name!r}].isin([{typed}])), or read the file "
+        f"with na_values={{{name!r}: [{typed}]}}."
+    )

@@ -1,0 +1,185 @@
+"""Whether a column still has the codes that its value labels were written for.
+
+pandas keeps `attrs` when a column is overwritten, so labels outlive a recode. `read_data` therefore
+records the codes of a sample of rows. The record is text, which pandas copies at no cost and can
+save. Those rows are found again by their other values, or else by the index.
+"""
+
+import json
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clusterfx.inputs.data.labels import label_text
+from clusterfx.inputs.data.value_labels import ValueLabels, describe_codes, to_codes
+from clusterfx.numerics.arrays import FloatArray, IntArray, how_many
+
+RECORD = "codes_as_read"
+"""The entry of a frame's `attrs` that holds the record."""
+
+_SAMPLE_ROWS = 400
+_MOST_KEYS = 4  # columns that together tell the rows apart
+_ROWS_FOR_KEYS = 5000  # in which those columns are chosen
+_NEARLY_ALL = 0.9
+_FEWEST_TO_FOLLOW = 10  # rows, for a new code to be no coincidence
+
+
+@dataclass(frozen=True)
+class CurrentLabels:
+    """A column's labels, and any `doubt`: a clause that says why they may mislead."""
+
+    labels: ValueLabels
+    doubt: str | None = None
+
+    def describe(self, name: str) -> str:
+        fate = "They are left out."
+        if self.labels:
+            codes = sorted(self.labels, key=str)
+            fate = f"They are taken to be {describe_codes(codes, self.labels)}."
+        return (
+            f"The value labels of {name!r} may be stale, as {self.doubt}. {fate} To go by its "
+            f'codes alone, write del data.attrs["value_labels"][{name!r}], and give codes in the '
+            "call."
+        )
+
+
+def record_codes(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> str:
+    """For a frame that has just been read, and so has a plain index."""
+    frame = frame.loc[:, ~frame.columns.duplicated()]
+    keys = _key_columns(frame.drop(columns=list(labels)))
+    hashes = _row_hashes(frame, keys) if keys else np.arange(len(frame))
+    candidates = np.flatnonzero(~pd.Index(hashes).duplicated(keep=False))
+    if len(candidates) < min(_SAMPLE_ROWS, len(frame) / 4):
+        keys, candidates = [], np.arange(len(frame))
+    rows = np.sort(np.random.default_rng(0).permutation(candidates)[:_SAMPLE_ROWS])
+    columns = {}
+    for name, own in labels.items():
+        codes = _as_floats(to_codes(frame[name].iloc[rows], own))
+        if codes is not None:
+            columns[name] = [_digest(own), " ".join(map(label_text, codes))]
+    record = {
+        "length": len(frame),
+        "rows": rows.tolist(),
+        "keys": keys,
+        "hashes": hashes[rows].tolist(),
+    }
+    return json.dumps(record | {"columns": columns})
+
+
+def current_labels(frame: pd.DataFrame, name: str, labels: ValueLabels) -> CurrentLabels:
+    """Labels that the user has set or changed are taken as they are."""
+    record = json.loads(frame.attrs.get(RECORD, "{}"))
+    digest, recorded = record.get("columns", {}).get(name, (None, ""))
+    if digest != _digest(labels) or frame[name].dtype.kind not in "iufb":
+        return CurrentLabels(labels)
+    codes_as_read = np.array(recorded.split(), dtype=float)
+
+    def pairs(places: IntArray) -> pd.DataFrame:
+        found = places >= 0
+        now = _as_floats(frame[name].iloc[places[found]])
+        return pd.DataFrame({"old": codes_as_read[found], "new": now}).dropna()
+
+    by_index = pairs(_places_among(frame.index, record["rows"]))
+    is_telling = len(by_index) > _SAMPLE_ROWS / 10 and by_index["old"].nunique() > 1
+    if is_telling and _same(by_index) and _keys_agree(frame, record):
+        return CurrentLabels(labels)  # with no pass over all the rows
+    places = _places_by_keys(frame, record)
+    expected = len(places) * min(len(frame) / record["length"], 1)
+    if how_many(places >= 0) > expected / 2:  # fewer may be keys that changed, and met by chance
+        return _after_recoding(labels, pairs(places))
+    if len(by_index) and len(_new_codes(by_index)) == by_index["old"].nunique():
+        return _after_recoding(labels, by_index)
+    return CurrentLabels(labels, "its rows can no longer be matched to the file's")
+
+
+def _after_recoding(labels: ValueLabels, pairs: pd.DataFrame) -> CurrentLabels:
+    """Labels follow their rows if each code plainly became a code of its own. Else they stay."""
+    if _same(pairs):
+        return CurrentLabels(labels)
+    new_codes = _new_codes(pairs)
+    is_one_to_one = new_codes.nunique() == pairs["old"].nunique() > 1
+    if is_one_to_one and len(pairs) >= _FEWEST_TO_FOLLOW:
+        labels = {new: labels[old] for old, new in new_codes.items() if old in labels}
+    return CurrentLabels(labels, "it has been recoded since it was read")
+
+
+def _same(pairs: pd.DataFrame) -> bool:
+    """Whether each code keeps most of its rows. A few may have been corrected."""
+    return bool((pairs["old"].eq(pairs["new"]).groupby(pairs["old"]).mean() >= 0.5).all())
+
+
+def _new_codes(pairs: pd.DataFrame) -> pd.Series:
+    """By old code, the one that nearly all its rows now have, if there is one."""
+    shares = pairs.groupby("old")["new"].value_counts(normalize=True)
+    return shares[shares >= _NEARLY_ALL].index.to_frame().set_index("old")["new"]
+
+
+def _key_columns(frame: pd.DataFrame) -> list[str]:
+    """The most varied, and no more than are needed."""
+    sample = frame.iloc[:: len(frame) // _ROWS_FOR_KEYS + 1]
+    variety = {
+        name: values.nunique()
+        for name, values in sample.items()
+        if pd.api.types.is_numeric_dtype(values) or pd.api.types.is_string_dtype(values)
+    }
+    keys: list[str] = []
+    for name in sorted(variety, key=lambda name: -variety[name])[:_MOST_KEYS]:
+        keys.append(name)
+        if not pd.Index(_row_hashes(frame, keys)).has_duplicates:
+            break
+    return keys
+
+
+def _row_hashes(frame: pd.DataFrame, keys: list[str]) -> IntArray:
+    """They stay the same if a column of integers becomes one of floats."""
+    columns = {}
+    for name in keys:
+        numbers = _as_floats(frame[name])
+        columns[name] = frame[name].astype(str).to_numpy() if numbers is None else numbers
+    return pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
+
+
+def _has_keys(frame: pd.DataFrame, record: dict[str, Any]) -> bool:
+    names = frame.columns.tolist()
+    return bool(record["keys"]) and all(names.count(key) == 1 for key in record["keys"])
+
+
+def _keys_agree(frame: pd.DataFrame, record: dict[str, Any]) -> bool:
+    """Whether the index leads to the recorded rows, as far as the keys that are left can tell."""
+    if not _has_keys(frame, record):
+        return True
+    places = _places_among(frame.index, record["rows"])
+    found = places >= 0
+    hashes = _row_hashes(frame[record["keys"]].iloc[places[found]], record["keys"])
+    return bool((hashes == np.array(record["hashes"], dtype=np.uint64)[found]).all())
+
+
+def _places_by_keys(frame: pd.DataFrame, record: dict[str, Any]) -> IntArray:
+    if not _has_keys(frame, record):
+        return np.full(len(record["rows"]), -1)
+    hashes = pd.Index(_row_hashes(frame, record["keys"]))
+    return _places_among(hashes, np.array(record["hashes"], dtype=np.uint64))
+
+
+def _places_among(index: pd.Index, wanted: IntArray | list[int]) -> IntArray:
+    """The first place of each wanted label, or -1."""
+    if index.dtype.kind not in "iu":
+        return np.full(len(wanted), -1)
+    if isinstance(index, pd.RangeIndex):
+        return index.get_indexer(wanted)
+    places = np.flatnonzero(index.isin(wanted))
+    places = places[~index[places].duplicated()]
+    return np.append(places, -1)[index[places].get_indexer(wanted)]
+
+
+def _as_floats(values: pd.Series) -> FloatArray | None:
+    return values.to_numpy(float, na_value=np.nan) if values.dtype.kind in "iufb" else None
+
+
+def _digest(labels: ValueLabels) -> int:
+    texts = sorted(f"{label_text(code)}={label}" for code, label in labels.items())
+    return zlib.crc32("\n".join(texts).encode(errors="replace"))

@@ -1,0 +1,106 @@
+"""Rows of totals and means, and ordinary rows that look like them."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from support import assert_same, noted, refused, warned, warnings_of
+
+import clusterfx as cfx
+
+RNG = np.random.default_rng(0)
+DATA = pd.DataFrame(
+    {
+        "school": [f"s{i}" for i in range(40)],
+        "grant": 500 * (np.arange(40) % 2),
+        "pupils": RNG.integers(50, 400, 40),
+        "y": RNG.normal(12, 2, 40).round(2),
+    }
+)
+FORMULA = "y ~ I(grant > 0)"
+
+
+def summary(heading, statistic="sum", data=DATA):
+    row = data.drop(columns="school").agg(statistic).round(2)
+    return row.to_frame().T.assign(school=heading)[data.columns]
+
+
+def stacked(*parts):
+    return pd.concat(parts, ignore_index=True)
+
+
+TABLES = {
+    "last": stacked(DATA, summary("Total")),
+    "first": stacked(summary("All schools"), DATA),
+    "sorted in": stacked(DATA[:20], summary("TOTAL:"), DATA[20:]),
+    "mean": stacked(DATA, summary("Average", "mean")),
+    "several": stacked(DATA, summary("Sum"), summary("Median", "median"), summary("SD", "std")),
+    "subtotals": stacked(
+        DATA[:20],
+        summary("North total", data=DATA[:20]),
+        DATA[20:],
+        summary("South total", data=DATA[20:]),
+        summary("Grand Total"),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize("writer", ["to_csv", "to_excel", "to_parquet"])
+def test_a_files_summary_rows_are_left_out_with_a_warning(name, writer, tmp_path):
+    path = tmp_path / ("a.xlsx" if writer == "to_excel" else "a")
+    getattr(TABLES[name], writer)(path, index=False)
+    assert warned(lambda: cfx.read_data(path), "left out")
+    pd.testing.assert_frame_equal(cfx.read_data(path), DATA, check_dtype=False)
+    assert noted(cfx.fit(FORMULA, path, "blocked"), "left out")
+
+
+def test_a_heading_among_numeric_identifiers_does_not_make_them_text(tmp_path):
+    stacked(DATA.assign(school=range(40)), summary("Total")).to_csv(tmp_path / "a", index=False)
+    assert cfx.read_data(tmp_path / "a")["school"].tolist() == list(range(40))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        *TABLES.values(),
+        TABLES["last"].set_index("school"),
+        stacked(DATA, summary(None)),
+        stacked(DATA, summary("Yhteensä")),
+    ],
+)
+def test_a_tables_summary_rows_warn_and_the_advice_works(data):
+    message = " ".join(warnings_of(lambda: cfx.fit(FORMULA, data, "blocked")))
+    advice = message.split("as with ")[1].removesuffix(".")
+    exec(advice, found := {"data": data, "np": np})
+    assert_same(*(cfx.fit(FORMULA, own, "blocked") for own in (found["data"], DATA)))
+
+
+def test_a_total_warns_after_filtering_and_in_other_libraries():
+    for data in (TABLES["last"][10:], pl.from_pandas(TABLES["last"])):
+        assert warned(lambda own=data: cfx.fit(FORMULA, own, "blocked"), "'Total' in 'school'")
+
+
+def test_a_total_explains_the_error_that_it_causes():
+    with refused("headed 'Total'.*must be 0/1"):
+        cfx.fit("y ~ grant", TABLES["last"].assign(grant=lambda d: d["grant"] / 500), "blocked")
+
+
+def test_a_total_in_a_sampling_frame_warns():
+    assert warned(lambda: cfx.sample_pps(TABLES["last"], "pupils", 5, seed=1), "headed 'Total'")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_categories_and_names_that_sound_like_headings_stay(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    data = DATA.assign(
+        school=rng.permutation(
+            [*DATA["school"][3:], "Max", "Total Learning Academy", "All Saints"]
+        ),
+        health=rng.choice(["poor", "average", "good", "very good"], 40),
+        surgery=rng.choice(["total", "partial", "none", "other"], 40),
+        ill=rng.integers(2, size=40),
+    )
+    data.to_csv(tmp_path / "a.csv", index=False)
+    assert not warnings_of(lambda: cfx.fit(FORMULA, tmp_path / "a.csv", "blocked"))
+    assert not noted(cfx.fit("ill ~ I(grant > 0)", data, "blocked"), "headed")
