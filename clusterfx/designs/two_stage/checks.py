@@ -97,7 +97,7 @@ class ArmChecks:
             members = self.cells.count[:, arm.treatments][..., arm.clusters]
             clusters = (members > 0).sum(axis=2).min(axis=1)  # at the rarer treatment
             rare[number] = clusters < min(few, 0.8 * clusters[0])
-            rare[number, 1:] |= _unevenly_spread(arm)[1:]
+            rare[number, 1:] |= _mostly_at_one_treatment(arm)[1:]
             no_df = ~np.isnan(arm.means.estimate) & (arm.means.df < 1)
             lone |= no_df[:, arm.defined].any(axis=1) & (clusters[0] > 1)
         if not normalized:  # every arm's estimate is then scaled by the count in all of them
@@ -107,7 +107,7 @@ class ArmChecks:
                 Kind.SUPPORT,
                 "Subgroups in too few clusters, in some arm and treatment, for their intervals to "
                 f"be trusted: {self._about(rare.any(axis=0)).whom()}. Each should be spread "
-                f"evenly over {FEWEST_EFFECTIVE if normalized else FEW_CLUSTERS} clusters or more.",
+                f"over {FEWEST_EFFECTIVE if normalized else FEW_CLUSTERS} clusters or more there.",
                 urgent=True,
                 about=[
                     replace(self._about(own), coverages=(arm.name,))
@@ -121,6 +121,26 @@ class ArmChecks:
                 "In just one cluster of an arm, so with no standard error: "
                 f"{self._about(lone).whom()}.",
                 about=self._about(lone),
+            )
+
+    def note_concentrated_subgroups(self) -> None:
+        """Where a normalized estimator corrects for heavy clusters, only direct effects suffer."""
+        normalized = ESTIMATORS[self.design.estimator].normalized
+        effects = ("direct", "complier_direct") if normalized else None
+        concentrated = np.array([_mostly_in_few_clusters(arm) for arm in self.arms])
+        if concentrated.any():
+            self.notes.add(
+                Kind.SUPPORT,
+                "In some arm, a few clusters hold most of the members of "
+                f"{self._about(concentrated.any(axis=0)).whom()}. If effects differ between "
+                f"clusters, the intervals of their {'direct ' if normalized else ''}effects are "
+                "too narrow.",
+                urgent=True,
+                about=[
+                    replace(self._about(own), coverages=(arm.name,), effects=effects)
+                    for arm, own in zip(self.arms, concentrated)
+                    if own.any()
+                ],
             )
 
     def note_missing_estimates(self) -> None:
@@ -197,19 +217,26 @@ class ArmChecks:
         return About.populations(self.populations, populations)
 
 
-def _unevenly_spread(arm: FittedArm) -> BoolArray:
-    """The populations whose effective clusters are few, and far fewer than the df suppose.
+def _mostly_at_one_treatment(arm: FittedArm) -> BoolArray:
+    """The populations that have few effective clusters at some treatment, and far more at both.
 
-    Either one treatment lacks members in many clusters, or a few clusters hold most of the
-    members, beyond what their sizes explain.
+    The df suppose the latter.
     """
-    scale, cells = arm.data.scale, arm.data.cells
-    at_each = effective_number(scale[:, None] * cells.share())[:, arm.treatments]
-    at_both = effective_number(scale * divide(cells.members, cells.people.sum(axis=0)))
-    if_even = np.minimum((cells.members > 0).sum(axis=1), at_both[0])
-    lopsided = at_each.min(axis=1) < np.minimum(FEWEST_EFFECTIVE, at_both / 2)
-    concentrated = at_both < np.minimum(FEWEST_EFFECTIVE, if_even / 2)
-    return lopsided | concentrated
+    at_each = effective_number(arm.data.scale[:, None] * arm.data.cells.share())[:, arm.treatments]
+    return at_each.min(axis=1) < np.minimum(FEWEST_EFFECTIVE, _effective_clusters(arm) / 2)
+
+
+def _mostly_in_few_clusters(arm: FittedArm) -> BoolArray:
+    """The subgroups with few effective clusters, and far fewer than the clusters' sizes explain."""
+    effective = _effective_clusters(arm)
+    if_even = np.minimum((arm.data.cells.members > 0).sum(axis=1), effective[0])
+    return effective < np.minimum(FEWEST_EFFECTIVE, if_even / 2)
+
+
+def _effective_clusters(arm: FittedArm) -> FloatArray:
+    """Kish's count for each population, with both treatments together."""
+    cells = arm.data.cells
+    return effective_number(arm.data.scale * divide(cells.members, cells.people.sum(axis=0)))
 
 
 def _variances(influence: FloatArray) -> FloatArray:

@@ -144,6 +144,7 @@ class TwoStageTrial(Trial):
     def _check(self, check: ArmChecks) -> None:
         check.note_clusters(self.cluster_labels)
         check.note_rare_subgroups()
+        check.note_concentrated_subgroups()
         check.note_missing_estimates()
         check.note_thin_arms()
         check.note_many_covariates(len(self.covariates.names) if self.covariates else 0)

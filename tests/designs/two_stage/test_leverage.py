@@ -95,4 +95,4 @@ def test_a_subgroup_that_lives_mostly_in_a_few_clusters_warns(heavy, warns):
     data["member"] = np.where(data["g"] % 15 < heavy, place > 0, place == 0)
     options = {"allocation": "arm", "estimator": "hajek", "average": "individuals", "by": "member"}
     found = warnings_of(lambda: cfx.fit("y ~ t | g", data, "two_stage", **options))
-    assert ("Subgroups in too few clusters" in " ".join(found)) == warns
+    assert ("intervals of their direct effects" in " ".join(found)) == warns
