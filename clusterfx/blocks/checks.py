@@ -149,20 +149,46 @@ class BlockChecks:
 
     def note_ratio_bias(self, fit: BlockFit, on_means: Notes) -> None:
         bias = RatioBias(self.plan, fit)
-        self._note_biased(bias.biased_effects, "effects", self.notes)
-        self._note_biased(bias.biased_means, "means, and can bias their ratios", on_means)
-
-    def _note_biased(self, biased: BoolArray, what: str, notes: Notes) -> None:
-        if biased.any():
-            weight = "people's weights" if self._units == "people" else "clusters' sizes or weights"
-            notes.add(
+        if (biased := bias.biased_effects).any():
+            what = f"the effects{self._within(biased)}"
+            self._note_biased(what, self._about(biased), self.notes)
+        elif bias.biased_average:
+            about = About(effects=("ate_poststratified",))
+            self._note_biased("the effects' average, ate_poststratified", about, self.notes)
+        if bias.worsened_by_slopes:
+            self.notes.add(
                 Kind.ASSUMPTION,
-                f"Outcomes go with the {weight}, which differ within blocks. In blocks this "
-                f"small, that biases the {what}. The intervals don't allow for that. If every "
-                "block has the same share treated, a fit without the blocks has no such bias.",
+                f"A covariate goes with the {self._unequal}, and these blocks are too small for "
+                'adjust="interacted" to learn its slope in each arm. If the effect goes with it '
+                "too, the estimate is badly biased. If every block has the same share treated, a "
+                "fit without the blocks has no such bias.",
                 urgent=True,
-                about=self._about(biased),
             )
+        if (biased := bias.biased_means).any():
+            what = f"the means{self._within(biased)}, and can bias their ratios"
+            self._note_biased(what, self._about(biased), on_means)
+
+    @property
+    def _unequal(self) -> str:
+        """What makes a block's units count unequally."""
+        if self._units == "people":
+            return "people's weights"
+        if self.labels is WHOLE_SAMPLE:
+            return "clusters' sizes or weights"
+        return "clusters' numbers or weights of a subgroup's members"
+
+    def _note_biased(self, what: str, about: About, notes: Notes) -> None:
+        notes.add(
+            Kind.ASSUMPTION,
+            f"Outcomes go with the {self._unequal}, which differ within blocks. In blocks this "
+            f"small, that biases {what}. The intervals don't allow for that. If every block has "
+            "the same share treated, a fit without the blocks has no such bias.",
+            urgent=True,
+            about=about,
+        )
+
+    def _within(self, subgroups: BoolArray) -> str:
+        return "" if self.labels is WHOLE_SAMPLE else f" in {self._named(subgroups)}"
 
     def note_many_slopes(self) -> None:
         layout = self.plan.layout

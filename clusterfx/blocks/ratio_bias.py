@@ -14,21 +14,33 @@ from scipy import special
 
 from clusterfx.blocks.estimate import BlockFit
 from clusterfx.blocks.plan import Plan
-from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, totals
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.numerics.regression import Cells
 
-# Each is shared among all the subgroups and arms that are tested, as Bonferroni's rule has it.
+# These two levels are shared among the subgroups and arms that are tested, by Bonferroni's rule.
 SIGNIFICANT = 0.01
 SIGNIFICANT_IF_MEANS_ARE_BIASED = 0.05  # for the whole sample alone
+
 MOST_BIAS = 0.3  # in an effect's standard errors
+
+# For slopes to be blamed, the bias that an effect of w would have must pass both of these.
+_TIMES_UNADJUSTED = 1.5
+_TIMES_SPREAD_OF_WEIGHTS = 0.4
 
 
 class Bias(NamedTuple):
-    """An estimate for each subgroup."""
+    """An estimate for each subgroup, and each stratum's part in its error."""
 
     value: FloatArray
-    error: FloatArray
+    influence: FloatArray
     df: FloatArray
+
+
+class _Analysed(NamedTuple):
+    """The cells' adjusted means of some outcome, and their parts in its bias: (strata, arms)."""
+
+    means: FloatArray
+    excess: FloatArray
 
 
 @dataclass(frozen=True)
@@ -49,16 +61,41 @@ class RatioBias:
     def biased_effects(self) -> BoolArray:
         """The same, for any arm against the first. Each estimate sees what the other can't."""
         biased = np.zeros(self.plan.layout.subgroups, dtype=bool)
-        if not self._is_possible:
-            return biased
-        treated_arms = range(1, self.plan.layout.arms)
-        tests = len(treated_arms) * self._tested_subgroups
+        tests = len(self._of_effects) * self._tested_subgroups
         suspect = self.plan.layout.rows.subgroup is None and self.biased_means.any()
         level = SIGNIFICANT_IF_MEANS_ARE_BIASED if suspect else SIGNIFICANT
-        for arm in treated_arms:
-            biased |= self._evident(self.of_effect(arm), arm, SIGNIFICANT / tests)
-            biased |= self._evident(self.of_linear_effect(arm), arm, level / tests)
+        for arm, (model_free, linear) in self._of_effects.items():
+            biased |= self._evident(model_free, arm, SIGNIFICANT / tests)
+            biased |= self._evident(linear, arm, level / tests)
         return biased
+
+    @property
+    def biased_average(self) -> bool:
+        """The same for the subgroups' average, in which biases too small to see can add up."""
+        return self._tested_subgroups > 1 and any(
+            self._evident_in_average(linear, arm, SIGNIFICANT / len(self._of_effects))
+            for arm, (_, linear) in self._of_effects.items()
+        )
+
+    @property
+    def worsened_by_slopes(self) -> bool:
+        """Whether the arms' own slopes would add much to the bias of an effect that goes with w.
+
+        It takes no outcome. A lone unit has no spread from which to learn its arm's slope.
+        """
+        layout = self.plan.layout
+        is_at_risk = self.plan.method.interacted and self.plan.small.any() and layout.subgroups == 1
+        if not is_at_risk or not self._is_possible:
+            return False
+        treated = np.arange(layout.arms) == 1
+        adjusted, unadjusted = (
+            abs(_contrast(self._analysed(treated, adjust).excess, 1).sum())
+            for adjust in (True, False)
+        )
+        spread = np.std(layout.subcluster_weights() / layout.subcluster_weights().max())
+        return bool(
+            adjusted > max(_TIMES_UNADJUSTED * unadjusted, _TIMES_SPREAD_OF_WEIGHTS * spread)
+        )
 
     def of_means(self) -> Bias:
         """Σ_b Σ_t p_bt D_bt. Averaged so over the arms, the stratum's own level cancels."""
@@ -66,46 +103,59 @@ class RatioBias:
 
     def of_effect(self, arm: int) -> Bias:
         """Σ_b (D_bt - D_b0). This needs no model, but is noisy where the strata's levels differ."""
-        return self._summed(self._excess[:, arm] - self._excess[:, 0])
+        return self._summed(_contrast(self._excess, arm))
 
     def of_linear_effect(self, arm: int) -> Bias:
-        """Σ_b [(1/p_bt - 1/p_b0) L_b (τ_b - τ) - δ (2/q_b - 1) S²_b] / W, whatever those levels.
+        """The same sum for fitted outcomes, which are free of those levels.
 
-        It supposes that outcomes are linear in the units' weights. The two arms have the share q_b
-        of the stratum's units, and arm t has L_b less of their weight than its part of those units.
-        S²_b is the variance of the units' weights. δ is the slope of the strata's effects τ_b on
-        their units' mean weight, and its error is HC3.
+        It supposes that a unit of weight w has the outcome γ w + δ w in this arm and γ w in the
+        others, beside a level and a common effect. The estimator is linear, so that
+
+            τ_b = τ + γ τ_b(w) + δ τ_b(w in the arm)        bias = γ B(w) + δ B(w in the arm)
+
+        where B(·) is the bias for such an outcome. γ and δ are fitted across the strata, with HC3.
         """
         layout = self.plan.layout
-        subgroups = self._subgroups
-        means = self.fit.strata.means
-        weight = self.plan.weight[layout.subgroup]
-        p_0, p_t = self._shares[:, [0, arm]].T
-        w_0, w_t = layout.arm_weight[:, [0, arm]].T
-        lacking = (w_0 + w_t) * p_t / (p_0 + p_t) - w_t
-        _, effects = subgroups.split(means[:, arm] - means[:, 0])
-        of_outcome = (1 / p_t - 1 / p_0) * lacking * effects / weight
+        everyones = self._in_weights
+        arms_own = self._analysed(np.arange(layout.arms) == arm)
+        effects = self._centred(_contrast(self.fit.strata.means, arm))
+        of_outcome = self._varying(_contrast(everyones.means, arm))
+        of_effect = self._varying(_contrast(arms_own.means, arm))
 
-        mean_weight, variance_of_weights = self._units_weights
-        tilt = layout.by_subgroup((2 / (p_0 + p_t) - 1) * variance_of_weights / weight)
-        _, x = subgroups.split(mean_weight)
-        to_slope = divide(x, layout.by_subgroup(x**2)[layout.subgroup])
-        slope = layout.by_subgroup(to_slope * effects)
-        leverage = to_slope * x + 1 / subgroups.total[layout.subgroup]
-        left_out = divide(effects - slope[layout.subgroup] * x, 1 - leverage)
+        # With the second regressor made orthogonal to the first, each slope is found alone.
+        overlap = self._slope(of_effect, of_outcome)
+        of_effect = self._varying(of_effect - overlap * of_outcome)
+        outcome_terms = _contrast(everyones.excess, arm)
+        effect_terms = _contrast(arms_own.excess, arm) - overlap * outcome_terms
+        gamma, delta = self._slope(effects, of_outcome), self._slope(effects, of_effect)
+        residuals = effects - gamma * of_outcome - delta * of_effect
 
-        _, centred = subgroups.split(of_outcome)
-        influence = centred - tilt[layout.subgroup] * to_slope * left_out
+        leverage = 1 / self._subgroups.total[layout.subgroup]
+        reach = np.zeros(len(layout))  # of each stratum's effect on the estimate
+        for x, terms in ((of_outcome, outcome_terms), (of_effect, effect_terms)):
+            leverage += divide(x**2, self._total(x**2))
+            reach += divide(x, self._total(x**2)) * self._total(terms)
+        influence = reach * divide(residuals, 1 - leverage) + self._centred(gamma * outcome_terms)
         return Bias(
-            value=layout.by_subgroup(of_outcome) - slope * tilt,
-            error=np.sqrt(layout.by_subgroup(influence**2)),
-            df=np.maximum(subgroups.total - 2, 0),
+            value=layout.by_subgroup(gamma * outcome_terms + delta * effect_terms),
+            influence=influence,
+            df=np.maximum(self._subgroups.total - 3, 0),
         )
+
+    def error(self, bias: Bias) -> FloatArray:
+        return np.sqrt(self.plan.layout.by_subgroup(bias.influence**2))
 
     @property
     def _is_possible(self) -> bool:
         layout = self.plan.layout
-        return not (layout.equal_units or self.plan.method.fixed_effects or layout.rows.blocks < 3)
+        has_strata = layout.rows.blocks >= 3 and len(layout) > 0
+        return has_strata and not (layout.equal_units or self.plan.method.fixed_effects)
+
+    @cached_property
+    def _of_effects(self) -> dict[int, tuple[Bias, Bias]]:
+        """Both estimates, by treated arm."""
+        arms = range(1, self.plan.layout.arms) if self._is_possible else ()
+        return {arm: (self.of_effect(arm), self.of_linear_effect(arm)) for arm in arms}
 
     @cached_property
     def _subgroups(self) -> Cells:
@@ -123,14 +173,36 @@ class RatioBias:
         return units / units.sum(axis=1, keepdims=True)
 
     @cached_property
-    def _units_weights(self) -> tuple[FloatArray, FloatArray]:
-        """Their mean and variance in each stratum."""
+    def _lacking(self) -> FloatArray:
+        """(W_b - W_bt / p_bt) / W, (strata, arms)."""
         layout = self.plan.layout
-        units = layout.units.sum(axis=1)
-        mean = layout.weight / units
-        stratum = layout.subcluster_cell // layout.arms
-        squares = totals(stratum, (layout.subcluster_weights() - mean[stratum]) ** 2, len(units))
-        return mean, squares / (units - 1)
+        lacking = layout.weight[:, None] - layout.arm_weight / self._shares
+        return lacking / self.plan.weight[layout.subgroup, None]
+
+    @cached_property
+    def _row_weights(self) -> FloatArray:
+        """The weight of each row's unit, relative to the largest."""
+        layout = self.plan.layout
+        weights = layout.subcluster_weights()
+        weights = weights / weights.max()
+        return weights if layout.subcluster is None else weights[layout.subcluster]
+
+    @cached_property
+    def _in_weights(self) -> _Analysed:
+        return self._analysed(np.ones(self.plan.layout.arms, dtype=bool))
+
+    def _analysed(self, arms: BoolArray, adjust: bool = True) -> _Analysed:
+        """The outcome that is w in these arms and 0 in the others, whose truth is known."""
+        layout = self.plan.layout
+        values = self._row_weights
+        total = layout.by_cell(layout.by_subcluster(values)).sum(axis=1)
+        truth = np.outer(total / layout.weight, arms)
+        outcome = values * arms[layout.cells.codes % layout.arms]
+        if adjust:
+            means = self.plan.adjustment.adjust(outcome).means
+        else:
+            means = layout.cells.mean(outcome).reshape(-1, layout.arms)
+        return _Analysed(means, self._lacking * (means - truth))
 
     @cached_property
     def _excess(self) -> FloatArray:
@@ -138,27 +210,65 @@ class RatioBias:
 
         They sum to an arm's mean less the consistent one, which weights cells by W_bt / p_bt.
         """
+        deviations = self.fit.strata.means - self.fit.means[self.plan.layout.subgroup]
+        return self._lacking * deviations
+
+    def _total(self, by_stratum: FloatArray) -> FloatArray:
+        """That of each stratum's subgroup."""
         layout = self.plan.layout
-        lacking = layout.weight[:, None] - layout.arm_weight / self._shares
-        deviations = self.fit.strata.means - self.fit.means[layout.subgroup]
-        return lacking * deviations / self.plan.weight[layout.subgroup, None]
+        return layout.by_subgroup(by_stratum)[layout.subgroup]
+
+    def _slope(self, y: FloatArray, x: FloatArray) -> FloatArray:
+        """That in each stratum's subgroup, for a centred x."""
+        return divide(self._total(x * y), self._total(x**2))
+
+    def _varying(self, relative_weights: FloatArray) -> FloatArray:
+        """Centred, and 0 in a subgroup where they differ only by rounding."""
+        centred = self._centred(relative_weights)
+        return centred * (self._total(centred**2) > 1e-18)
+
+    def _centred(self, by_stratum: FloatArray) -> FloatArray:
+        return self._subgroups.split(by_stratum)[1]
 
     def _summed(self, terms: FloatArray) -> Bias:
         """Of one independent term for each stratum."""
         layout = self.plan.layout
         df = self._subgroups.total - 1
-        _, centred = self._subgroups.split(terms)
-        variance = layout.by_subgroup(centred**2) * divide(df + 1, df)
-        return Bias(layout.by_subgroup(terms), np.sqrt(variance), df)
+        influence = self._centred(terms) * np.sqrt(divide(df + 1, df))[layout.subgroup]
+        return Bias(layout.by_subgroup(terms), influence, df)
 
     def _evident(self, bias: Bias, arm: int, level: float) -> BoolArray:
         """Where it is significant, and large beside the error of that arm's effect."""
-        t = divide(np.abs(bias.value), bias.error)
-        evident: BoolArray = 2 * special.stdtr(bias.df, -t) < level
+        evident = _is_significant(bias.value, self.error(bias), bias.df, level)
         for subgroup in np.flatnonzero(evident):
-            effect = np.zeros((1, *self.fit.means.shape))
-            effect[0, subgroup, [0, arm]] = -1, 1
-            least = MOST_BIAS * np.sqrt(self.fit.variances(effect)[0])
-            rounding = 1e-10 * np.abs(self.fit.means[subgroup]).max()
-            evident[subgroup] = abs(bias.value[subgroup]) > least + rounding
+            alone = np.arange(len(evident)) == subgroup
+            evident[subgroup] = self._matters(bias.value[subgroup], 1.0 * alone, arm)
         return evident
+
+    def _evident_in_average(self, bias: Bias, arm: int, level: float) -> bool:
+        """A block's strata may share its clusters, so their influences are added up."""
+        layout = self.plan.layout
+        shares = self.plan.weight / self.plan.weight.sum()
+        by_block = np.bincount(layout.block, shares[layout.subgroup] * bias.influence)
+        value = shares @ bias.value
+        df = min(bias.df.sum(), layout.rows.blocks - 3)
+        is_significant = _is_significant(value, np.sqrt(by_block @ by_block), df, level)
+        return bool(is_significant) and self._matters(value, shares, arm)
+
+    def _matters(self, bias: float, shares: FloatArray, arm: int) -> bool:
+        """For the average of the subgroups' effects that has these shares."""
+        effect = np.zeros((1, *self.fit.means.shape))
+        effect[0, :, 0] = -shares
+        effect[0, :, arm] = shares
+        rounding = 1e-10 * np.abs(self.fit.means[shares > 0]).max()
+        return bool(abs(bias) > MOST_BIAS * np.sqrt(self.fit.variances(effect)[0]) + rounding)
+
+
+def _contrast(by_cell: FloatArray, arm: int) -> FloatArray:
+    return by_cell[:, arm] - by_cell[:, 0]
+
+
+def _is_significant(
+    value: FloatArray | float, error: FloatArray | float, df: FloatArray | float, level: float
+) -> BoolArray:
+    return 2 * special.stdtr(df, -divide(np.abs(value), error)) < level

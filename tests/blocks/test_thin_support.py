@@ -97,9 +97,47 @@ def test_an_effects_bias_is_found_with_unequal_arms(arms, of_outcome, of_effect)
 
 def test_the_linear_estimates_error_is_its_spread():
     fits = (weighted_people((0, 0, 1), 200, 1, 0, seed)[0] for seed in range(200))
-    biases = [ratio_bias(found).of_linear_effect(1) for found in fits]
-    value, error, _ = np.array(biases)[..., 0].T
+    biases = [(own, own.of_linear_effect(1)) for own in map(ratio_bias, fits)]
+    value, error = np.array([(bias.value, own.error(bias)) for own, bias in biases])[..., 0].T
     assert np.sqrt(np.mean(error**2)) == pytest.approx(value.std(), rel=0.2)
+
+
+def with_size_as_covariate(arms, blocks, slope):
+    """Skewed sizes, and an effect that has this slope in them."""
+    rng = np.random.default_rng(0)
+    sizes = 3 + np.minimum(rng.lognormal(2, 0.8, blocks * len(arms)), 60).astype(int)
+    g = np.repeat(np.arange(len(sizes)), sizes)
+    t = rng.permuted(np.tile(arms, (blocks, 1)), axis=1).ravel()[g]
+    data = pd.DataFrame({"g": g, "b": g // len(arms), "t": t, "n": sizes[g]})
+    data["y"] = rng.normal(slope * t * sizes[g])
+    return fit(data, "y ~ t | b + n", adjust="interacted"), slope * sizes[g].mean()
+
+
+@pytest.mark.parametrize(("arms", "is_biased"), [((0, 1), True), ((0, 0, 1, 1), False)])
+def test_the_estimated_bias_allows_for_the_arms_own_slopes(arms, is_biased):
+    found, truth = with_size_as_covariate(arms, 3000, 0.1)
+    estimated = ratio_bias(found).of_linear_effect(1).value
+    assert estimated == pytest.approx(found.params["ate"] - truth, abs=0.05)
+    assert ("biases the effects" in " ".join(found.notes)) == is_biased
+
+
+@pytest.mark.parametrize(("arms", "warns"), [((0, 1), True), ((0, 0, 1, 1), False)])
+def test_slopes_on_size_in_pairs_warn_whatever_the_outcome(arms, warns):
+    found, _ = with_size_as_covariate(arms, 100, 0)
+    assert ("to learn its slope in each arm" in " ".join(found.notes)) == warns
+
+
+def test_the_subgroups_average_is_told_of_biases_that_add_up():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(120), 30)
+    told = []
+    for _ in range(20):
+        weight = rng.uniform(1, 6, 3600)
+        data = pd.DataFrame({"g": g, "b": g // 2, "kind": np.arange(3600) % 30, "w": weight})
+        data["t"] = (g + rng.integers(2, size=60)[g // 2]) % 2
+        data["y"] = rng.normal(0.1 * weight * data["t"])
+        told += fit(data, weights="w", by="kind").notes
+    assert sum("biases the effects' average" in note for note in told) >= 5
 
 
 def test_pairs_that_all_weigh_the_same_can_still_be_found_biased():
