@@ -102,8 +102,9 @@ class ObservationalAnalysis(Analysis):
 
     @staticmethod
     def _learn(cross_fitting: CrossFitting, inputs: StudyArrays, notes: Notes) -> Iterator[Learned]:
-        assert inputs.covariates is not None
-        return cross_fitting.learn(inputs.sample, inputs.outcome, inputs.covariates.values.T, notes)
+        assert inputs.covariates is not None and inputs.names is not None
+        covariates = inputs.covariates.values.T
+        return cross_fitting.learn(inputs.sample, inputs.outcome, covariates, inputs.names, notes)
 
     def means(self, alphas: Coverages) -> Estimates:
         level = None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from clusterfx.designs.observational.estimators import ESTIMATORS, OutcomeUse
+from clusterfx.designs.observational.learning.columns import NamedColumns
 from clusterfx.designs.observational.learning.learners import require_scikit_learn
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix, build_outcome_matrix
@@ -37,6 +38,7 @@ class StudyArrays:
     family: str
     covariates: Matrix | None = None  # the formula's, unless they are the propensity model's
     modelled: frozenset[str] = frozenset()  # the data's columns that some model uses
+    names: NamedColumns | None = None  # the covariates', for learners
 
     def take(self, drawn: IntArray) -> "StudyArrays":
         """The same for a list of clusters, in ascending order, that may repeat."""
@@ -88,9 +90,10 @@ def read_inputs(
         widths = [len(model.names) for model in (propensity, matrix) if model]
         require_moderate_jackknife(len(sample.clusters), max(widths, default=0))
 
-    covariates = None
+    covariates = names = None
     if learns:
         covariates = _sorted_covariates(study, order)
+        names = NamedColumns.of(study, covariates, order)
         kinds |= covariates.kinds
     elif propensity_terms is not request.covariates and request.covariates.atoms:
         # Only balance() would use them, so a fault in them is no reason to refuse the fit.
@@ -100,7 +103,7 @@ def read_inputs(
         kinds |= matrix.kinds
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
-    arrays = StudyArrays(sample, outcome, propensity, matrix, family, covariates, modelled)
+    arrays = StudyArrays(sample, outcome, propensity, matrix, family, covariates, modelled, names)
     return study, arrays, kinds, RowMap.of(study, places=places)
 
 

@@ -44,10 +44,16 @@ class Known(RegressorMixin, BaseEstimator):
         return self.gain * (x[:, 0] + x[:, -2] + np.abs(x[:, -1] - 0.5))
 
 
+def with_wide_range(data):
+    """So that no prediction is clipped."""
+    return data.assign(y=np.r_[-20, 20, data["y"][2:]])
+
+
 def test_the_estimate_and_its_error_equal_a_sum_over_people():
-    found = fit(outcome=Known(), probability=0.5).means(0.3)
+    data = with_wide_range(DATA)
+    found = fit(data, outcome=Known(), probability=0.5).means(0.3)
     terms = []
-    for _, own in DATA.groupby("g"):
+    for _, own in data.groupby("g"):
         n, others = len(own), own["t"].sum() - own["t"]
         law = stats.binom.pmf(np.arange(n), n - 1, 0.3)
         predicted = own["x"].mean() + 1 + law @ np.abs(np.arange(n) / (n - 1) - 0.5)
@@ -182,7 +188,7 @@ def test_a_bootstrap_is_refused_and_a_missing_library_is_named(monkeypatch):
 def test_each_cluster_moves_the_default_learners_line_and_so_the_estimate(monkeypatch, arm):
     """With the predictions fixed at x, the terms are recomputed along each cluster's step."""
     monkeypatch.setattr(DefaultLearner, "predict", lambda self, x: x[:, 0])
-    data = clustered(clusters=30, sizes=(1, 9))
+    data = with_wide_range(clustered(clusters=30, sizes=(1, 9)))
     g, own = data["g"].to_numpy(), (data["t"] == arm).to_numpy()
     neighbours = np.bincount(g)[g] - 1
     others = (data.groupby("g")["t"].transform("sum") - data["t"]).to_numpy()

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from clusterfx.designs.observational.learning import trust
+from clusterfx.designs.observational.learning.columns import NamedColumns
 from clusterfx.designs.observational.learning.default import DefaultLearner
 from clusterfx.designs.observational.learning.learners import KeptLearner, Learner, Predict
 from clusterfx.designs.observational.sample import Sample
@@ -60,13 +61,19 @@ class CrossFitting:
         return replace(self, learners=learners)
 
     def learn(
-        self, sample: Sample, outcome: FloatArray, covariates: FloatArray, notes: Notes
+        self,
+        sample: Sample,
+        outcome: FloatArray,
+        covariates: FloatArray,
+        names: NamedColumns,
+        notes: Notes,
     ) -> Iterator[Learned]:
         """One for each repeat. `covariates` are (people, columns)."""
         self._require_enough(len(sample.clusters))
         binary = bool(np.isin(outcome, [0, 1]).all())
+        columns = {"propensity": names, "outcome": names.with_exposures()}
         learners = {
-            role: Learner(kept.get(), role, binary=binary or role == "propensity")
+            role: Learner(kept.get(), role, binary or role == "propensity", columns[role])
             for role, kept in self.learners.items()
         }
         if not covariates.shape[1]:  # then nothing tells people's propensities apart
@@ -134,7 +141,10 @@ class _Folds:
     def outcome(
         self, learner: Learner, covariates: FloatArray, outcome: FloatArray
     ) -> tuple[LearnedOutcome, HeldOutLoss]:
-        """m interpolates the predictions at `SHARES` linearly, for the residuals too."""
+        """m interpolates the predictions at `SHARES` linearly, for the residuals too.
+
+        They are kept within the outcomes' range, as a line through a far covariate can go anywhere.
+        """
         observed = self.sample.observed
         treated = self.sample.treated.astype(int)
         share = self.sample.share()
@@ -145,6 +155,9 @@ class _Folds:
         for held_out in self._fit_each(learner, x, outcome, observed, linear_columns):
             surface[..., held_out.rows] = _at_every_exposure(held_out.predict, x[held_out.rows])
             linear[held_out.rows] = held_out.linear
+        bounds = self._bounds(outcome)
+        surface.clip(*bounds, out=surface)
+        linear.clip(*bounds, out=linear)
         people = np.arange(len(x))
         below, fraction = between_shares(share)
         fitted = (1 - fraction) * surface[treated, below, people]
@@ -183,9 +196,14 @@ class _Folds:
                 mean = learners["outcome"].fit(x[train], outcome[train], clusters, self.seed)
                 p = propensity[test]
                 m = outcome[test] - learned.residual[test]
-                products = (p - chance(covariates[test])) * (m - mean(x[test]))
+                earlier = mean(x[test]).clip(*self._bounds(outcome))
+                products = (p - chance(covariates[test])) * (m - earlier)
                 still_learning = float(np.mean(products / (p * (1 - p))))
         trust.note_bias(residuals, still_learning, self.notes)
+
+    def _bounds(self, outcome: FloatArray) -> tuple[float, float]:
+        observed = outcome[self.sample.observed]
+        return observed.min(), observed.max()
 
     def _losses(
         self,

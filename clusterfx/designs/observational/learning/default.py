@@ -31,6 +31,7 @@ _MOST_STEPS = 25
 _PILOT_STEPS = 3
 _TOLERANCE = 1e-5  # in the mean squared change of the linear predictor
 _QUANTILE_BINS = 240
+_ROUNDING = 1e-14
 
 
 class Penalty(NamedTuple):
@@ -53,7 +54,9 @@ class Splines:
 
     def __init__(self, x: FloatArray, curves: bool, exposure: bool) -> None:
         self.centre = x.mean(axis=0)
-        self.scale = divide(1, x.std(axis=0))
+        # Rounding gives a constant column a tiny spread, which would blow up any other value.
+        varies = np.ptp(x, axis=0) > _ROUNDING * np.abs(self.centre)
+        self.scale = divide(1, x.std(axis=0) * varies)
         z = self._standardized(x)
         self.low = z.min(axis=1)[:, None]
         self.high = z.max(axis=1)[:, None]

@@ -3,17 +3,19 @@
 import contextlib
 import importlib
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from clusterfx.designs.observational.learning import preparing
+from clusterfx.designs.observational.learning.columns import Form, NamedColumns
 from clusterfx.designs.observational.learning.default import DefaultLearner
-from clusterfx.errors import ClusterfxError
+from clusterfx.designs.observational.learning.splitters import TrainingRows
+from clusterfx.errors import ClusterfxError, listing
 from clusterfx.numerics.arrays import FloatArray, IntArray
 
 Predict = Callable[[FloatArray], FloatArray]
-Attempted = TypeVar("Attempted")
 
 
 def require_scikit_learn() -> None:
@@ -50,13 +52,15 @@ class KeptLearner:
         return self._learner
 
 
-@dataclass(frozen=True)
+@dataclass
 class Learner:
     """`given` is the user's estimator, or None for the default. `role` is the option's name."""
 
     given: Any
     role: str
     binary: bool
+    columns: NamedColumns
+    _form: Form | None = field(default=None, init=False)  # the one that its first fit took
 
     def __post_init__(self) -> None:
         if self.given is None:
@@ -70,27 +74,30 @@ class Learner:
             raise ClusterfxError(
                 f"outcome={self.name} is a classifier, but the outcome is not 0/1. Use a regressor."
             )
-        if self._classifies and not hasattr(self.given, "predict_proba"):
-            raise ClusterfxError(
-                f"{self.role}={self.name} gives no probabilities: it has no predict_proba. Use a "
-                "classifier that has, or wrap this one in CalibratedClassifierCV."
-            )
+        last = self._steps[-1]
+        if sum(map(preparing.is_estimator, preparing.parts(last))) == 1:
+            self._require_probabilities(last)  # a stack or a search may have them only once fitted
 
     @property
     def name(self) -> str:
         if self.given is None:
             return "splines and boosted trees"
-        steps = [step for _, step in getattr(self.given, "steps", [("", self.given)])]
-        return ", then ".join(type(step).__name__ for step in steps)
+        return ", then ".join(type(step).__name__ for step in self._steps)
+
+    @property
+    def _steps(self) -> list[Any]:
+        return [step for _, step in getattr(self.given, "steps", [("", self.given)])]
 
     @property
     def _classifies(self) -> bool:
-        from sklearn.base import is_classifier
+        return preparing.classifies(self.given)
 
-        try:
-            return bool(is_classifier(self.given))
-        except AttributeError:  # it has no tags
-            return hasattr(self.given, "predict_proba")
+    def _require_probabilities(self, model: Any) -> None:
+        if self._classifies and not hasattr(model, "predict_proba"):
+            raise ClusterfxError(
+                f"{self.role}={self.name} gives no probabilities: it has no predict_proba. Use a "
+                "classifier that has, or wrap this one in CalibratedClassifierCV."
+            )
 
     def fit(self, x: FloatArray, y: FloatArray, clusters: IntArray, seed: int) -> Predict:
         if np.ptp(y) == 0:
@@ -98,28 +105,46 @@ class Learner:
         if self.given is None:
             default = DefaultLearner(self.binary, seed, exposure=self.role == "outcome")
             return default.fit(x, y, clusters).predict
-        model = self._attempt("fit", lambda: self._fit_clone(x, y, clusters, seed))
-        return lambda new: self._means(model, new)
+        model, form = self._fit_in_some_form(x, y, clusters, seed)
+        self._require_probabilities(model)
+        return lambda new: self._means(model, form(new))
 
-    def _fit_clone(self, x: FloatArray, y: FloatArray, clusters: IntArray, seed: int) -> Any:
-        from sklearn.base import clone
+    def _fit_in_some_form(
+        self, x: FloatArray, y: FloatArray, clusters: IntArray, seed: int
+    ) -> tuple[Any, Form]:
+        """No learner says whether it picks columns by position or by name, so each is tried."""
+        errors = []
+        for form in [self._form] if self._form else self.columns.forms():
+            try:
+                model = preparing.prepared(self.given, seed, TrainingRows(y, clusters))
+                options = {"groups": clusters} if preparing.takes_groups(model) else {}
+                model.fit(form(x), y.astype(int) if self._classifies else y, **options)
+            except Exception as error:
+                errors.append(error)
+            else:
+                self._form = form
+                return model, form
+        raise ClusterfxError(self._why_unfitted(errors)) from errors[-1]
 
-        model = clone(self.given)
-        settings = model.get_params()
-        seeds = [name for name in settings if name.endswith("random_state")]
-        model.set_params(**{name: seed for name in seeds if settings[name] is None})
-        splits_by_group = "Group" in type(getattr(model, "cv", None)).__name__
-        options = {"groups": clusters} if splits_by_group else {}
-        model.fit(x, y.astype(int) if self._classifies else y, **options)
-        return model
+    def _why_unfitted(self, errors: list[Exception]) -> str:
+        with_array, *with_names = dict.fromkeys(map(_described, errors))
+        text = f"{self.role}={self.name} failed to fit: {with_array}"
+        if with_names:
+            text += (
+                f"\nWith its columns named, it failed too: {'; '.join(with_names)}\nThe names that "
+                f"it can pick from are {listing(self.columns.offered(), 40)}."
+            )
+        return text
 
-    def _means(self, model: Any, x: FloatArray) -> FloatArray:
-        def predict() -> FloatArray:
-            if self._classifies:
-                return np.asarray(model.predict_proba(x), dtype=float)[:, 1].reshape(len(x))
-            return np.asarray(model.predict(x), dtype=float).reshape(len(x))
-
-        means = self._attempt("predict", predict)
+    def _means(self, model: Any, x: Any) -> FloatArray:
+        try:
+            means = model.predict_proba(x) if self._classifies else model.predict(x)
+            means = np.asarray(means, dtype=float)
+            means = (means[:, 1] if self._classifies else means).reshape(len(x))
+        except Exception as error:
+            raise ClusterfxError(
+                f"{self.role}={self.name} failed to predict: {_described(error)}"
+            ) from error
         if not np.isfinite(means).all():
             raise ClusterfxError(
                 f"{self.role}={self.name} predicted NaN or infinity. Use a learner that has an "
@@ -127,10 +152,6 @@ class Learner:
             )
         return means
 
-    def _attempt(self, verb: str, work: Callable[[], Attempted]) -> Attempted:
-        try:
-            return work()
-        except Exception as error:
-            raise ClusterfxError(
-                f"{self.role}={self.name} failed to {verb}: {type(error).__name__}: {error}"
-            ) from error
+
+def _described(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
