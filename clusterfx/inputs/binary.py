@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, listing, show
-from clusterfx.inputs.data.labels import to_labels
+from clusterfx.inputs.data.labels import label_text, to_labels
 from clusterfx.inputs.data.table import Table
 from clusterfx.inputs.data.value_labels import (
     LabelSide,
@@ -28,6 +28,11 @@ _WORDS_FOR_0_AND_1 = (
     ("control", "treatment"),
     ("0", "1"),
 )
+
+
+def are_no_and_yes(first: object, second: object) -> bool:
+    words = tuple(label_text(value).strip().casefold() for value in (first, second))
+    return words in _WORDS_FOR_0_AND_1
 
 
 def read_treatment(atom: Expression, table: Table, rows: BoolArray) -> BoolArray:

@@ -42,12 +42,16 @@ class Analysis(ABC):
     reference: Coverage = None
     subgroup_codes: IntArray | None = None  # each person's, or -1
     uptake: Uptake | None = None
+    average: str | None = None  # whom its means count equally, where there is a choice
+    weighted_by: str | None = None  # the column of the people's own weights
 
     def __init__(self, study: Study, covariates: dict[str, str], nobs: int) -> None:
         """`covariates` says how each was read."""
         request = study.request
         self.formula = request.formula
         self.formula_text = request.text
+        self.treatment_key = request.treatment.key  # the same for two spellings
+        self.treatment_columns = frozenset(request.treatment.reads)
         self.notes = study.notes
         self.covariates = covariates
         self.nobs = nobs

@@ -1,7 +1,7 @@
 """Several fits side by side."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,15 @@ from clusterfx.errors import (
     check_count,
     check_flag,
     check_level,
+    listing,
     refuse_unused,
 )
 from clusterfx.notes import Notes, Reporting
-from clusterfx.protocol import UNTREATED, WHOLE
+from clusterfx.protocol import UNTREATED, WHOLE, Analysis, HasCurves
+from clusterfx.results.alignment import VALUES, differences, side_by_side, told_apart
 from clusterfx.results.display.frame import TidyTable
-from clusterfx.results.keys import choose_effects, key_names, row_keys, row_names, without_trivial
+from clusterfx.results.display.pandas_plot import OrPandasPlot
+from clusterfx.results.keys import key_names, row_keys, row_names, without_trivial
 from clusterfx.results.results import Results
 from clusterfx.results.scales import Scale
 from clusterfx.results.tables import Tables
@@ -29,12 +32,13 @@ if TYPE_CHECKING:
 
     from clusterfx.results.summary import Summary
 
-_VALUES = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
 _MOST_DIGITS = 7
 
 
 class Comparison(TidyTable):
     """The table that `compare` returns, which can also draw and typeset itself.
+
+    It stays a Comparison when it is filtered or sorted, and then shows the rows that are left.
 
     Examples
     --------
@@ -45,15 +49,73 @@ class Comparison(TidyTable):
     (1, 2)
     """
 
-    _metadata = ["_fits", "_alpha"]  # noqa: RUF012
-    _fits: dict[str, Tables]
-    _alpha: ArrayLike | None
+    _metadata = ["_fits", "_alpha", "_rows"]  # noqa: RUF012
+    _fits: Mapping[str, Tables] | None = None
+    _alpha: ArrayLike | None = None
+    _rows: int = 0  # as many as it had at first
+
+    @property
+    def _constructor(self) -> type["Comparison"]:
+        return Comparison
+
+    def __finalize__(self, other: Any, method: str | None = None, **options: Any) -> Self:
+        """Parts of one comparison are one again when they are joined."""
+        super().__finalize__(other, method, **options)
+        if method == "concat":
+            first, *others = getattr(other, "input_objs", None) or other.objs  # pandas 3, or 2
+            fits = getattr(first, "_fits", None)
+            if fits and all(getattr(part, "_fits", None) is fits for part in others):
+                super().__finalize__(first)
+        return self
+
+    def _shown_fits(self) -> dict[str, Tables]:
+        """Those that still have an estimate here."""
+        fits = self._fits or {}
+        return {name: fits[name] for name in fits if f"estimate_{name}" in self}
+
+    def _lost_columns(self) -> list[str]:
+        names = self._shown_fits() or self._fits or {}
+        needed = key_names(self) + [f"{value}_{name}" for name in names for value in VALUES]
+        return [column for column in needed if column not in self]
+
+    def _is_whole(self) -> bool:
+        return self._fits is not None and not self._lost_columns()
+
+    def _require_whole(self) -> None:
+        if self._fits is None:
+            raise ClusterfxError(
+                "This table was joined with another, and no longer knows its fits. Give them all "
+                "to one call of compare, and filter what that returns."
+            )
+        if lost := self._lost_columns():
+            raise ClusterfxError(
+                f"This comparison has lost the columns {listing(lost)}. Keep the key columns, and "
+                "all five of each fit that you want."
+            )
+        if self.empty and self._rows:
+            raise ClusterfxError("No row of this comparison is left to show.")
+
+    def _analyses(self) -> dict[str, Analysis]:
+        return {name: tables.analysis for name, tables in self._shown_fits().items()}
+
+    def _outcome(self) -> str:
+        outcomes = (analysis.formula.outcome for analysis in self._analyses().values())
+        return " and ".join(dict.fromkeys(outcomes))
 
     def _effects_of(self, name: str) -> pd.DataFrame:
         """One fit's columns, named as in its own table."""
-        keys = pd.DataFrame(self[key_names(self)])
-        return keys.assign(**{value: self[f"{value}_{name}"] for value in _VALUES})
+        table = pd.DataFrame(self).reset_index(drop=True)
+        values = {value: table[f"{value}_{name}"] for value in VALUES}
+        return table[key_names(table)].assign(**values)
 
+    def _remarks(self) -> list[str]:
+        remarks = super()._remarks()
+        for heading, texts in differences(self._analyses()).items():
+            each = "; ".join(f"{text} in {name}" for name, text in texts.items())
+            remarks.append(f"{heading}: {each}.")
+        return remarks
+
+    @OrPandasPlot
     def plot(
         self,
         kind: str | None = None,
@@ -62,6 +124,8 @@ class Comparison(TidyTable):
         ax: "Axes | Sequence[Axes] | None" = None,
     ) -> "Figure":
         """Draw the fits together, with a colour for each.
+
+        Calls such as ``plot.bar()`` and ``plot(x=, y=)`` still go to pandas.
 
         Parameters
         ----------
@@ -82,25 +146,43 @@ class Comparison(TidyTable):
         """
         from clusterfx.results.plots import kinds
 
+        self._require_whole()
         kind = kind or ("forest" if self._alpha is None else "effects")
         check_choice("kind", kind, ("forest", "effects", "means"))
+        refuse_unused("to kind='means'", effect=kind == "means" and effect is not None)
         scale = Scale.of(self)
         level = self.attrs["level"]
-        if kind != "forest":
-            refuse_unused("to kind='means'", effect=kind == "means" and effect is not None)
-            reference = self.attrs.get("reference")
-            options = kinds.PlotOptions(
-                self._alpha, reference, effect, scale.name, scale.per, ax=ax
-            )
+        analyses = self._analyses()
+        reference = self.attrs.get("reference")
+        options = kinds.PlotOptions(self._alpha, reference, effect, scale.name, scale.per, ax=ax)
+        curved = all(isinstance(analysis, HasCurves) for analysis in analyses.values())
+        if kind == "means" or (kind == "effects" and curved and self._alpha is None):
             with Reporting() as notes:
-                return kinds.plot_estimates(self._fits, kind, options, level, notes)
-        parts = []
-        for name, tables in self._fits.items():
-            effects = self._effects_of(name).dropna(subset="estimate")
-            parts.append(kinds.with_subgroups(effects, tables.analysis).assign(fit=name))
-        table = choose_effects(pd.concat(parts, ignore_index=True), effect)
-        axis = f"{scale.axis(self.attrs['outcome'])} ({100 * level:g}% interval)"
-        return kinds.effect_forest(table, axis, scale, ax)
+                parts = kinds.estimates(self._shown_fits(), kind, options, level, notes)
+            parts = {name: self._near_own_rows(part, name) for name, part in parts.items()}
+        else:
+            parts = {name: self._effects_of(name).dropna(subset="estimate") for name in analyses}
+        return kinds.draw_estimates(parts, analyses, kind, options, level)
+
+    def _near_own_rows(self, table: pd.DataFrame, name: str) -> pd.DataFrame:
+        """Of a fit's means or curves, the effects, subgroups and coverages that are left here."""
+        assert self._fits is not None
+        if len(self) == self._rows:
+            return table
+        analysis = self._fits[name].analysis
+        left = self._effects_of(name).dropna(subset="estimate")
+        keys = told_apart(table, analysis, [tables.analysis for tables in self._fits.values()])
+        names = ["effect", "subgroup"] if "effect" in table else ["subgroup"]
+        table = table[row_keys(keys, names).isin(row_keys(left, names))]
+
+        alphas, references = {*left["alpha"]}, {*left["reference"].dropna()}
+        if not isinstance(analysis, HasCurves):
+            return table[table["alpha"].isin(alphas | references)]
+        if self._alpha is not None:
+            return table[table["alpha"].isin(alphas)]
+        if alphas | references >= {*analysis.alphas}:
+            return table
+        return table[table["alpha"].between(left["alpha"].min(), left["alpha"].max())]
 
     def summary(
         self,
@@ -139,6 +221,7 @@ class Comparison(TidyTable):
         from clusterfx.results.display.journal import JournalColumn, JournalStyle, journal_report
         from clusterfx.results.summary import Summary
 
+        self._require_whole()
         scale = Scale.of(self)
         intervals = scale.is_ratio if intervals is None else intervals
         check_flag("intervals", intervals)
@@ -147,14 +230,16 @@ class Comparison(TidyTable):
         if digits is not None:
             digits = min(check_count("digits", digits, 0), _MOST_DIGITS)
         columns = {}
-        for name, tables in self._fits.items():
+        for name, tables in self._shown_fits().items():
             effects = without_trivial(self._effects_of(name))
             effects = effects.set_axis(row_names(effects))
             control_mean = _control_mean(tables, self.attrs.get("reference"))
             columns[name] = JournalColumn(tables.analysis, effects, control_mean)
         style = JournalStyle(scale, self.attrs["level"], intervals, stars, digits)
-        texts = list(self.attrs["notes"]) if notes else []
-        return Summary(journal_report(columns, self.attrs["outcome"], style, texts))
+        dropped = tuple(f"{name}: " for name in self._fits or {} if name not in columns)
+        texts = [text for text in self.attrs["notes"] if notes and not text.startswith(dropped)]
+        outcome = self._outcome() if dropped else self.attrs["outcome"]
+        return Summary(journal_report(columns, outcome, style, texts))
 
 
 def _control_mean(tables: Tables, reference: Hashable) -> float:
@@ -190,6 +275,7 @@ def compare(
         A DataFrame with the methods ``plot`` and ``summary``. It is keyed by ``effect, subgroup,
         alpha, reference``, and has ``estimate_NAME``, ``std_error_NAME``, ``p_value_NAME``,
         ``conf_low_NAME`` and ``conf_high_NAME`` for each fit, missing where that has no such row.
+        Fits with different ``by`` columns, or different controls, get rows of their own.
 
     Examples
     --------
@@ -214,31 +300,22 @@ def compare(
     if alpha is None:
         effects = {name: without_trivial(table) for name, table in effects.items()}
 
-    comparison = Comparison(_side_by_side(effects))
+    analyses = [tables.analysis for tables in by_name.values()]
+    effects = {
+        name: told_apart(table, by_name[name].analysis, analyses) for name, table in effects.items()
+    }
+
+    comparison = Comparison(side_by_side(effects))
     comparison._fits = by_name
     comparison._alpha = alpha
+    comparison._rows = len(comparison)
     attrs = chosen.attrs
     if reference is not None:
         attrs["reference"] = reference
-    outcomes = dict.fromkeys(tables.analysis.formula.outcome for tables in by_name.values())
     texts = {name: fit._notes_at(alpha, reference) for name, fit in fits.items()}
     comparison.attrs = attrs | {
         "level": level,
-        "outcome": " and ".join(outcomes),
+        "outcome": comparison._outcome(),
         "notes": [f"{name}: {note}" for name, own in texts.items() for note in own],
     }
     return comparison
-
-
-def _side_by_side(effects: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-    """An outer join on the key columns, with the rows in the order that they first appear."""
-    names = key_names({column for table in effects.values() for column in table})
-    keys, values = [], []
-    for name, table in effects.items():
-        table = table.reindex(columns=[*names, *_VALUES])
-        table = table.set_axis(row_keys(table))
-        keys.append(table[names])
-        values.append(table[_VALUES].add_suffix(f"_{name}"))
-    all_keys = pd.concat(keys)
-    distinct = all_keys[~all_keys.index.duplicated()]
-    return pd.concat([distinct, *values], axis=1, sort=False).reset_index(drop=True)

@@ -62,12 +62,15 @@ def _row_name(effect: str, subgroup: object, sides: Sequence[object], digits: in
 
 def row_keys(table: pd.DataFrame, names: Sequence[str] | None = None) -> pd.Index:
     """Text that is equal for rows with the same key, whatever the labels' types."""
-    columns = [map(_key_text, table[name].tolist()) for name in names or key_names(table)]
+    columns = [
+        [_key_text(value, 17 if name == "subgroup" else 10) for value in table[name].tolist()]
+        for name in names or key_names(table)
+    ]
     return pd.Index([" ".join(row) for row in zip(*columns)], dtype=object)
 
 
-def _key_text(value: object) -> str:
-    return repr(None if pd.isna(value) else coverage_text(value, 10))
+def _key_text(value: object, digits: int) -> str:
+    return repr(None if pd.isna(value) else coverage_text(value, digits))
 
 
 def choose_effects(table: pd.DataFrame, effect: str | Sequence[str] | None) -> pd.DataFrame:

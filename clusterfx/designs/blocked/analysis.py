@@ -34,6 +34,8 @@ class BlockedAnalysis(TrialAnalysis):
         del study  # the trial has its own copies, and the fit needs the memory
         self.run(trial, row_map, design.uptake, uptake)
         self.nobs = self.estimates.people
+        self.average = design.average
+        self.weighted_by = design.weights
         self.facts = self.estimates.facts
         self.subgroup_codes = trial.subgroup
 

@@ -56,6 +56,7 @@ class ObservationalAnalysis(Analysis):
         super().__init__(study, kinds, len(study.treated))
         del study  # the sample has sorted copies, and the fit needs the memory
         self.design = design._without_learners()
+        self.average = design.average
         self.sample = inputs.sample
         self.subgroup_codes = self.sample.subgroup
         if design.policy == "correlated":

@@ -62,6 +62,7 @@ class TwoStageAnalysis(TrialAnalysis):
         if design.reference is not None:
             self.reference = self.arms.find("reference", design.reference)
         self.run(trial, row_map, design.uptake, uptake)
+        self.average = design.average
         self.facts = {
             "Arms": self.arms.describe(),
             "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator].description}",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.protocol import Analysis
+from clusterfx.results.alignment import differences
 from clusterfx.results.display.render import Interval, Number, Report, Sheet, Unprinted
 from clusterfx.results.display.report import number_style
 from clusterfx.results.scales import Scale
@@ -48,7 +49,11 @@ def journal_report(
         rows.append([name, *(_estimate(effect, spec, style) for effect in effects)])
         below = Unprinted(f"  {_uncertainty_name(style)}")
         rows.append([below, *(_uncertainty(effect, spec, style) for effect in effects)])
-    footer = _counts([fit.analysis for fit in fits])
+    unlike = differences({name: fit.analysis for name, fit in columns.items()})
+    footer: list[list[_Cell]] = [
+        [heading, *(texts.get(name, "") for name in columns)] for heading, texts in unlike.items()
+    ]
+    footer += _counts([fit.analysis for fit in fits])
     footer.append(["Control mean", *(Number(scale.per * fit.control_mean, spec) for fit in fits)])
     sheet = Sheet(["", *columns], rows + footer, len(footer))
     title = f"Effects on {outcome}{scale.unit}, on the {scale.words} scale"

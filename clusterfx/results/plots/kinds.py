@@ -12,6 +12,7 @@ from clusterfx.errors import ClusterfxError, check_choice, refuse_unused
 from clusterfx.inputs.data.labels import label_text
 from clusterfx.notes import Notes
 from clusterfx.protocol import Analysis, HasCurves
+from clusterfx.results.alignment import differences, subgroups_differ, with_column
 from clusterfx.results.balance import balance_table
 from clusterfx.results.diagnostics import weighted
 from clusterfx.results.effects import EFFECTS
@@ -83,28 +84,47 @@ def plot(tables: Tables, kind: str, options: PlotOptions, level: float, notes: N
         table = balance_table(analysis, tables.alphas(options.alpha, notes))
         series = drawing.joined(name, _arm_names(analysis, table), _at(table, "at"))
         return draw_balance(table.assign(series=series), options.ax)
-    return plot_estimates({name: tables}, kind, options, level, notes)
+    parts = estimates({name: tables}, kind, options, level, notes)
+    return draw_estimates(parts, {name: analysis}, kind, options, level)
 
 
-def plot_estimates(
+def estimates(
     fits: Mapping[str, Tables], kind: str, options: PlotOptions, level: float, notes: Notes
-) -> Figure:
-    """Effects or means: as curves if any coverage can be asked for, else as a forest."""
+) -> dict[str, pd.DataFrame]:
+    """Each fit's effects or means, by default on a fine grid if any coverage can be asked for."""
     analyses = [tables.analysis for tables in fits.values()]
     scale = Scale(options.scale, options.per)
     curved = all(isinstance(analysis, HasCurves) for analysis in analyses)
     alpha = default_coverages(analyses) if curved and options.alpha is None else options.alpha
-    parts = []
+    parts = {}
     for name, tables in fits.items():
         if kind == "means":
-            part = tables.means(alpha, level, scale, notes)
-            part = part.assign(what=_arm_names(tables.analysis, part))
+            means = tables.means(alpha, level, scale, notes)
+            parts[name] = means.assign(what=_arm_names(tables.analysis, means))
         else:
-            part = tables.effects(
+            parts[name] = tables.effects(
                 alpha, options.reference, scale, level, notes, simultaneous=options.simultaneous
             )
-        parts.append(with_subgroups(part, tables.analysis).assign(fit=name))
-    table = pd.concat(parts, ignore_index=True)
+    return parts
+
+
+def draw_estimates(
+    parts: Mapping[str, pd.DataFrame],
+    fits: Mapping[str, Analysis],
+    kind: str,
+    options: PlotOptions,
+    level: float,
+) -> Figure:
+    """As curves if any coverage can be asked for, unless the `kind` is "forest"."""
+    analyses = list(fits.values())
+    scale = Scale(options.scale, options.per)
+    curved = kind != "forest" and all(isinstance(analysis, HasCurves) for analysis in analyses)
+    legend = _legend(fits)
+    named = [
+        _with_subgroups(part, fits[name], subgroups_differ(analyses)).assign(fit=legend[name])
+        for name, part in parts.items()
+    ]
+    table = pd.concat(named, ignore_index=True)
 
     outcome = " and ".join(dict.fromkeys(analysis.formula.outcome for analysis in analyses))
     interval = f"({100 * level:g}% {'simultaneous band' if options.simultaneous else 'interval'})"
@@ -116,26 +136,40 @@ def plot_estimates(
     table = choose_effects(table, options.effect)
     axis = f"{scale.axis(outcome)} {interval}"
     if not curved or table["alpha"].nunique() < 2:
-        return effect_forest(table, axis, scale, options.ax)
+        return _effect_forest(table, axis, scale, options.ax)
     panel = [EFFECTS[effect].title for effect in table["effect"]]
     table = table.assign(panel=panel, series=drawing.joined(table["fit"], table["who"]))
     return draw_curves(table, analyses, axis, scale.null, options.ax)
 
 
-def with_subgroups(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
+def _legend(fits: Mapping[str, Analysis]) -> dict[str, str]:
+    """Each fit's name, and its outcome and treatment where those differ."""
+    unlike = differences(fits)
+    stated = [unlike[heading] for heading in ("Outcome", "Treatment") if heading in unlike]
+    if not stated:
+        return {name: name for name in fits}
+    return {name: f"{name} ({'; '.join(texts[name] for texts in stated)})" for name in fits}
+
+
+def _with_subgroups(table: pd.DataFrame, analysis: Analysis, columns_differ: bool) -> pd.DataFrame:
     """Add `who`, a row's population, and `sized`, the same with its column and its size."""
     if not analysis.by:
         return table.assign(who="", sized="")
     labels = analysis.subgroups[1:]
-    names = ["All", *map(label_text, labels)]
-    long_names = ["All", *(f"{analysis.by}: {name}" for name in names[1:])]
+    in_full = [with_column(label, analysis) for label in labels]
+    names = ["All", *map(label_text, in_full if columns_differ else labels)]
+    long_names = ["All", *(f"{analysis.by}: {label_text(label)}" for label in labels)]
     sized = [f"{name} (n = {n:,})" for name, n in zip(long_names, analysis.population_sizes())]
-    places = {label: place for place, label in enumerate(labels, 1)}
-    population = [0 if is_missing(label) else places[label] for label in table["subgroup"]]
+    places = {
+        label_text(label): place
+        for spelling in (in_full, labels)
+        for place, label in enumerate(spelling, 1)
+    }
+    population = [0 if is_missing(own) else places[label_text(own)] for own in table["subgroup"]]
     return table.assign(who=np.take(names, population), sized=np.take(sized, population))
 
 
-def effect_forest(
+def _effect_forest(
     table: pd.DataFrame, axis: str, scale: Scale, ax: Axes | Sequence[Axes] | None
 ) -> Figure:
     table = without_trivial(table)
@@ -153,8 +187,10 @@ def effect_forest(
 
 def _title(effect: str, sides: Sequence[object]) -> str:
     title = EFFECTS[effect.removesuffix("_poststratified")].title
-    between = " vs ".join(coverage_text(side) for side in sides if not is_missing(side))
-    return f"{title}, {between}" if between else title
+    texts = [coverage_text(side) for side in sides if not is_missing(side)]
+    if len(texts) > 1 and " vs " in texts[0]:  # a pair of arms, and then coverages
+        title += f" of {texts.pop(0)}"
+    return f"{title}, {' vs '.join(texts)}" if texts else title
 
 
 def _arm_names(analysis: Analysis, table: pd.DataFrame) -> pd.Series:
