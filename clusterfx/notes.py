@@ -10,7 +10,7 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import TracebackType
 
@@ -60,8 +60,10 @@ class About:
             return listing(labels)
         return f"the whole sample, and {listing(labels)}" if labels else "the whole sample"
 
-    def includes(self, effect: str, subgroup: Hashable, compared: Iterable[Hashable]) -> bool:
-        if self.effects is not None and effect not in self.effects:
+    def includes(self, effect: str, subgroup: Hashable, compared: Sequence[Hashable]) -> bool:
+        is_at_one_coverage = len(compared) == 2 and compared[0] == compared[1]
+        names = {effect, "direct"} if effect == "total" and is_at_one_coverage else {effect}
+        if self.effects is not None and names.isdisjoint(self.effects):
             return False
         if self.coverages is not None and not any(side in self.coverages for side in compared):
             return False

@@ -163,3 +163,9 @@ def test_a_quiet_result_keeps_its_notes_and_does_not_warn():
     assert caught(lambda: cfx.Results(analysis, 0.95))
     assert not caught(lambda: cfx.Results(analysis, 0.95, quiet=True))
     assert cfx.Results(analysis, 0.95, quiet=True).notes == fit.notes
+
+
+def test_a_note_on_direct_effects_is_about_the_total_effect_at_one_coverage_too():
+    direct = About(effects=("direct",))
+    assert direct.includes("total", None, [0.3, 0.3])
+    assert not direct.includes("total", None, [0.7, 0.3])

@@ -1,5 +1,6 @@
 """What a blocked analysis has to say of thin cells and narrow intervals."""
 
+import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -147,7 +148,7 @@ class BlockChecks:
                 about=self._about_all(),
             )
 
-    def note_ratio_bias(self, fit: BlockFit, on_means: Notes) -> None:
+    def note_ratio_bias(self, fit: BlockFit, covariates: Sequence[str], on_means: Notes) -> None:
         bias = RatioBias(self.plan, fit)
         if (biased := bias.biased_effects).any():
             what = f"the effects{self._within(biased)}"
@@ -155,13 +156,13 @@ class BlockChecks:
         elif bias.biased_average:
             about = About(effects=("ate_poststratified",))
             self._note_biased("the effects' average, ate_poststratified", about, self.notes)
-        if bias.worsened_by_slopes:
+        if harmful := list(itertools.compress(covariates, bias.harmful_covariates)):
             self.notes.add(
                 Kind.ASSUMPTION,
-                f"A covariate goes with the {self._unequal}, and these blocks are too small for "
-                'adjust="interacted" to learn its slope in each arm. If the effect goes with it '
-                "too, the estimate is badly biased. If every block has the same share treated, a "
-                "fit without the blocks has no such bias.",
+                f"The {self._unequal} go with {listing(harmful)}, and these blocks are too small "
+                'for adjust="interacted" to learn such a slope in each arm. If the effect goes '
+                "with them too, the estimate is badly biased. One slope for all arms lessens that. "
+                "If every block has the same share treated, a fit without the blocks removes it.",
                 urgent=True,
             )
         if (biased := bias.biased_means).any():

@@ -26,6 +26,7 @@ MOST_BIAS = 0.3  # in an effect's standard errors
 # For slopes to be blamed, the bias that an effect of w would have must pass both of these.
 _TIMES_UNADJUSTED = 1.5
 _TIMES_SPREAD_OF_WEIGHTS = 0.4
+_LEAST_CORRELATION = 0.5  # of a covariate with w
 
 
 class Bias(NamedTuple):
@@ -65,7 +66,8 @@ class RatioBias:
         suspect = self.plan.layout.rows.subgroup is None and self.biased_means.any()
         level = SIGNIFICANT_IF_MEANS_ARE_BIASED if suspect else SIGNIFICANT
         for arm, (model_free, linear) in self._of_effects.items():
-            biased |= self._evident(model_free, arm, SIGNIFICANT / tests)
+            if not self._has_slopes_of_lone_units:  # whose error, shared by all strata, it omits
+                biased |= self._evident(model_free, arm, SIGNIFICANT / tests)
             biased |= self._evident(linear, arm, level / tests)
         return biased
 
@@ -78,15 +80,30 @@ class RatioBias:
         )
 
     @property
-    def worsened_by_slopes(self) -> bool:
-        """Whether the arms' own slopes would add much to the bias of an effect that goes with w.
+    def harmful_covariates(self) -> BoolArray:
+        """Those that go with w, if their slopes would add much bias to an effect that does too.
 
         It takes no outcome. A lone unit has no spread from which to learn its arm's slope.
         """
         layout = self.plan.layout
-        is_at_risk = self.plan.method.interacted and self.plan.small.any() and layout.subgroups == 1
-        if not is_at_risk or not self._is_possible:
-            return False
+        if not (self._has_slopes_of_lone_units and layout.subgroups == 1 and self._is_possible):
+            return np.zeros(len(layout.rows.covariates), dtype=bool)
+        weights = layout.subcluster_weights()
+        values = layout.by_subcluster(layout.rows.covariates) / weights
+        values, weights = (v - v.mean(axis=-1, keepdims=True) for v in (values, weights))
+        r = divide(values @ weights, np.linalg.norm(values, axis=1) * np.linalg.norm(weights))
+        df = len(weights) - 2
+        error = np.sqrt(np.maximum(1 - r**2, 1e-12) / df)
+        goes_with = (np.abs(r) > _LEAST_CORRELATION) & _is_significant(r, error, df, SIGNIFICANT)
+        return goes_with & (goes_with.any() and self._is_worsened_by_slopes())
+
+    @property
+    def _has_slopes_of_lone_units(self) -> bool:
+        plan = self.plan
+        return bool(plan.method.interacted and plan.adjustment.kept.any() and plan.small.any())
+
+    def _is_worsened_by_slopes(self) -> bool:
+        layout = self.plan.layout
         treated = np.arange(layout.arms) == 1
         adjusted, unadjusted = (
             abs(_contrast(self._analysed(treated, adjust).excess, 1).sum())

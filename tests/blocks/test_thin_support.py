@@ -124,7 +124,23 @@ def test_the_estimated_bias_allows_for_the_arms_own_slopes(arms, is_biased):
 @pytest.mark.parametrize(("arms", "warns"), [((0, 1), True), ((0, 0, 1, 1), False)])
 def test_slopes_on_size_in_pairs_warn_whatever_the_outcome(arms, warns):
     found, _ = with_size_as_covariate(arms, 100, 0)
-    assert ("to learn its slope in each arm" in " ".join(found.notes)) == warns
+    assert ("weights go with 'n', and these blocks" in " ".join(found.notes)) == warns
+
+
+@pytest.mark.parametrize(("covariates", "spread"), [("n", 0.1), ("u + v", 0.8)])
+def test_sound_pairs_with_each_arms_own_slopes_are_seldom_called_biased(covariates, spread):
+    rng = np.random.default_rng(0)
+    told = 0
+    for _ in range(40):
+        sizes = 3 + rng.lognormal(2.7, spread, 20).astype(int)
+        g = np.repeat(np.arange(20), sizes)
+        u, v, level = rng.normal(size=(3, 20))[:, g]
+        data = pd.DataFrame({"g": g, "b": g // 2, "n": sizes[g], "u": u, "v": v})
+        data["t"] = (g + rng.integers(2, size=10)[g // 2]) % 2
+        data["y"] = rng.normal(level / 4 + rng.normal(size=10)[g // 2])
+        notes = " ".join(fit(data, f"y ~ t | b + {covariates}", adjust="interacted").notes)
+        told += "biases the effects" in notes or "badly biased" in notes
+    assert told <= 3
 
 
 def test_the_subgroups_average_is_told_of_biases_that_add_up():

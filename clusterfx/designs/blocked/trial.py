@@ -108,7 +108,7 @@ class BlockedTrial(Trial):
         check.note_small_strata()
         check.note_unidentified(self.covariates.names)
         check.note_many_slopes()
-        check.note_ratio_bias(fit, on_means)
+        check.note_ratio_bias(fit, self.covariates.names, on_means)
         check.note_fallbacks(fit)
         check.note_intervals(fit, checks.small_sample_advice(self.design))
 

@@ -107,7 +107,8 @@ class ArmChecks:
                 Kind.SUPPORT,
                 "Subgroups in too few clusters, in some arm and treatment, for their intervals to "
                 f"be trusted: {self._about(rare.any(axis=0)).whom()}. Each should be spread "
-                f"over {FEWEST_EFFECTIVE if normalized else FEW_CLUSTERS} clusters or more there.",
+                f"over {FEWEST_EFFECTIVE if normalized else FEW_CLUSTERS} clusters or more in each "
+                "arm and treatment.",
                 urgent=True,
                 about=[
                     replace(self._about(own), coverages=(arm.name,))
