@@ -13,6 +13,7 @@ POWER_PRODUCTS = 200_000  # kᵖ, for k terms to the power p, all of which formu
 VALUES = 250_000_000  # in one array, such as rows times columns
 SUBGROUPS = 1_000
 ARMS = 20
+SUBGROUP_CLUSTERS = 50_000_000  # subgroups times clusters, where each pair has its own terms
 
 # Observational studies
 QUADRATIC_CLUSTER = 20_000  # people in a cluster, where the time grows with their square

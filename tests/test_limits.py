@@ -1,4 +1,5 @@
 import gzip
+import lzma
 
 import numpy as np
 import openpyxl
@@ -66,3 +67,37 @@ def test_a_polynomial_of_the_highest_degree_fits_in_any_unit(unit):
     expected = np.linalg.lstsq(np.c_[data["t"], legendre], data["y"])[0][0]
     fit = cfx.fit(f"y ~ t + poly(x, {limits.DEGREE})", data.assign(x=data["x"] * unit), "blocked")
     assert fit.params["ate"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, lzma.compress])
+def test_a_file_that_declares_too_large_a_size_is_not_expanded(compress, tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "FILE_BYTES", 40_004)
+    path = tmp_path / "a.csv.z"
+    path.write_bytes(compress(b"y,t\n" + b"1,0\n" * 10_000))
+    assert len(cfx.read_data(path)) == 10_000
+    monkeypatch.setattr(limits, "FILE_BYTES", 40_003)
+    with refused("Unless it is cut short"):
+        cfx.read_data(path)
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_a_files_lines_are_counted_before_it_is_decoded(end, tmp_path, monkeypatch):
+    (tmp_path / "a.csv").write_bytes((f"y,t{end}" + f"1,0{end}" * 99).encode())
+    monkeypatch.setattr(limits, "FILE_LINES", 100)
+    assert len(cfx.read_data(tmp_path / "a.csv")) == 99
+    monkeypatch.setattr(limits, "FILE_LINES", 99)
+    with refused("more than the limit of 99 lines"):
+        cfx.read_data(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("given", [["no such effect"] * 5001, (np.ones((5001, 7)), 0)])
+def test_too_many_hypotheses_are_refused_before_they_are_read(given):
+    with refused("is 5,001; the limit"):
+        cfx.fit("y ~ t", clustered(), "blocked").wald_test(given)
+
+
+@pytest.mark.parametrize("design", ["two_stage", "cre_pps"])
+def test_too_many_subgroups_times_clusters_are_refused(design, monkeypatch):
+    monkeypatch.setattr(limits, "SUBGROUP_CLUSTERS", 119)
+    with refused("is 120; the limit"):
+        cfx.fit("y ~ t | g", clustered(), design, by="kind")

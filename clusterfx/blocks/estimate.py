@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from clusterfx.blocks.adjustment import Adjusted
+from clusterfx.blocks.covariance import PeopleCovariance
 from clusterfx.blocks.influence import SubclusterInfluence
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.rows import Method, TrialRows
@@ -14,8 +16,8 @@ from clusterfx.blocks.variances import BlockVariance, Sandwich
 from clusterfx.blocks.variances.small_blocks import SmallBlocks, Strata, pool_small
 from clusterfx.blocks.variances.small_sample import SmallSample, SmallSampleVariances
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, sums_of_products, totals
-from clusterfx.protocol import Events
-from clusterfx.protocol.uncertainty import row_squares
+from clusterfx.protocol import Contrasts, Events
+from clusterfx.protocol.uncertainty import each_row, involves, row_squares
 
 
 @dataclass(frozen=True)
@@ -40,15 +42,20 @@ class BlockFit:
     rescaling: "Rescaling | None"  # if the variance assumes a common effect across blocks
     outside: BoolArray  # the subgroups whose means were found some other way, and put in
 
-    def variances(self, contrasts: FloatArray) -> FloatArray:
-        """Of some contrasts of these means alone: (rows, subgroups, arms)."""
-        flat = contrasts.reshape(len(contrasts), -1)
-        variances = row_squares(sparse.csr_array(flat) @ self.influence)
-        if self.people is not None:
-            variances += np.einsum("ij,ij->i", flat @ self.people.covariance(self.people), flat)
+    @cached_property
+    def among_people(self) -> PeopleCovariance | None:
+        return None if self.people is None else PeopleCovariance.of(self.people)
+
+    def variances(self, contrasts: Contrasts) -> FloatArray:
+        """Of some contrasts of these means alone."""
+        variances = row_squares(contrasts @ self.influence)
+        if self.among_people is not None:
+            variances += self.among_people.variances(contrasts)
         if self.small_sample is not None:
-            for row in np.flatnonzero(contrasts[:, self.small_sample.subgroups].any(axis=(1, 2))):
-                variances[row] = self.small_sample.of_contrast(contrasts[row]).variance
+            corrected = np.repeat(self.small_sample.subgroups, self.means.shape[1])
+            for row, weights in each_row(contrasts, involves(contrasts, corrected)):
+                contrast = weights.reshape(self.means.shape)
+                variances[row] = self.small_sample.of_contrast(contrast).variance
         return np.maximum(variances, 0)
 
 

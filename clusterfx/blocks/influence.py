@@ -1,6 +1,6 @@
 """Each subcluster's influence on the pooled means, whose covariance sums their products.
 
-Clusters keep their influences. People are too many for that, so only their covariance is kept.
+Clusters keep their influences. People are too many for that, so `covariance` sums theirs.
 """
 
 from dataclasses import dataclass
@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from clusterfx.blocks.layout import totals_along
-from clusterfx.numerics.arrays import CACHE, FloatArray, IntArray, chunks, sums_of_products, totals
+from clusterfx import limits
+from clusterfx.numerics.arrays import FloatArray, IntArray, chunks, totals
 
 
 @dataclass(frozen=True)
@@ -41,60 +41,34 @@ class SubclusterInfluence:
     def means(self) -> int:
         return self.subgroups * self.arms
 
+    @property
+    def couples_subgroups(self) -> bool:
+        """Whether a subcluster moves the means of other subgroups than its own."""
+        return self.slopes is not None and self.slopes.shared and self.subgroups > 1
+
     def by_cluster(self, cluster: IntArray, clusters: int) -> sparse.csr_array:
         """The influences summed by each subcluster's cluster: (means, clusters)."""
-        if self.slopes is None:
-            subcluster, arm = np.nonzero(self.bread[self.cell])
-            cell = self.cell[subcluster]
-            mean = self.cell_subgroup[cell] * self.arms + arm
-            values = self.bread[cell, arm] * self.scores[subcluster]
-            return sparse.csr_array((values, (mean, cluster[subcluster])), (self.means, clusters))
-        parts = [
-            sparse.csr_array(totals(cluster, self._dense(slice(None), subgroups), clusters))
-            for subgroups in chunks(self.subgroups, len(self.scores) * self.arms)
-        ]
-        return sparse.vstack(parts, "csr")
+        direct = self.bread[self.cell] * self.scores[:, None]  # (subclusters, arms)
+        subgroup = self.cell_subgroup[self.cell]
+        if self.slopes is not None and not self.slopes.shared:
+            for part in chunks(len(direct), self.slopes.bread[0].size):
+                bread = self.slopes.bread[subgroup[part]]
+                direct[part] += np.einsum("itv,vi->it", bread, self.slopes.scores[:, part])
+        subcluster, arm = np.nonzero(direct)
+        places = (subgroup[subcluster] * self.arms + arm, cluster[subcluster])
+        influence = sparse.csr_array((direct[subcluster, arm], places), (self.means, clusters))
+        if self.slopes is None or not self.slopes.shared:
+            return influence
 
-    def covariance(self, whole: "SubclusterInfluence") -> FloatArray:
-        """Of these means with themselves, or with a whole sample's, whose people include these."""
-        places = None if whole is self else self.origin  # of these people among those
-        if places is not None and whole.origin is not None:
-            places = np.searchsorted(whole.origin, places)
-        if self.slopes is None and whole.slopes is None:
-            return self._covariance_by_cells(whole, slice(None) if places is None else places)
-        covariance = np.zeros((self.means, whole.means))
-        for people in chunks(len(self.scores), min(self.means + whole.means, CACHE // 2048)):
-            ours = theirs = self._dense(people)
-            if whole is not self:
-                theirs = whole._dense(people if places is None else places[people])
-            covariance += ours @ theirs.T
-        return covariance
+        what = "With covariates, this variance's subgroups times arms times clusters"
+        advice = 'Use fewer subgroups, or variance="design".'
+        limits.require_within(self.means * clusters, limits.VALUES, what, advice)
+        scores = totals(cluster, self.slopes.scores, clusters)
+        return influence + sparse.csr_array(self.slopes.bread.reshape(self.means, -1) @ scores)
 
-    def _covariance_by_cells(
-        self, whole: "SubclusterInfluence", places: slice | IntArray
-    ) -> FloatArray:
-        """All the people of one cell here are in one cell there, so their products are summed."""
-        cells = len(self.bread)
-        meat = sums_of_products(self.cell, self.scores, whole.scores[places], cells)
-        their_cell = np.arange(cells)
-        if whole is not self:
-            their_cell = np.zeros(cells, dtype=int)
-            their_cell[self.cell] = whole.cell[places]
-        right = whole.bread[their_cell] * meat[:, None]
-        pair = self.cell_subgroup * whole.subgroups + whole.cell_subgroup[their_cell]
-        pairs = self.subgroups * whole.subgroups
-        by_arm = [totals_along(pair, left[:, None] * right, pairs) for left in self.bread.T]
-        covariance = np.reshape(by_arm, (self.arms, self.subgroups, whole.means))
-        return covariance.swapaxes(0, 1).reshape(self.means, whole.means)
-
-    def _dense(self, subclusters: slice | IntArray, subgroups: slice = slice(None)) -> FloatArray:
-        """(Those subgroups' means, those subclusters)."""
-        cell = self.cell[subclusters]
-        member = self.cell_subgroup[cell] == np.arange(self.subgroups)[subgroups, None]
-        member = member[:, None]  # (subgroups, 1, subclusters)
-        influence = member * (self.bread.T.take(cell, axis=1) * self.scores[subclusters])
-        if self.slopes is not None:
-            scores = self.slopes.scores[:, subclusters]
-            through_slopes = np.tensordot(self.slopes.bread[subgroups], scores, 1)
-            influence += through_slopes if self.slopes.shared else through_slopes * member
-        return influence.reshape(-1, len(cell))
+    def on_own_subgroup(self, subgroup: int, members: slice | IntArray) -> FloatArray:
+        """(Arms, those members). It leaves out what goes through slopes that subgroups share."""
+        influence = self.bread.T.take(self.cell[members], axis=1) * self.scores[members]
+        if self.slopes is not None and not self.couples_subgroups:
+            influence += self.slopes.bread[subgroup] @ self.slopes.scores[:, members]
+        return influence

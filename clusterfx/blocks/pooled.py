@@ -2,17 +2,19 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from clusterfx.blocks.covariance import PeopleCovariance
 from clusterfx.blocks.estimate import BlockFit
 from clusterfx.blocks.ratios import ratio_variances
 from clusterfx.blocks.variances.small_sample import VarianceAndDf
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, totals
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
 from clusterfx.protocol import POSTSTRATIFIED, WHOLE, Contrasts, Estimates, Events, Uncertainty
-from clusterfx.protocol.uncertainty import entry_counts, involves, row_squares
+from clusterfx.protocol.uncertainty import each_row, entry_counts, involves, row_squares
 
 
 class PooledUncertainty(Uncertainty):
@@ -35,8 +37,12 @@ class PooledUncertainty(Uncertainty):
         self._small_sample = np.concatenate([_uses_small_sample(fit) for fit in fits])
 
         unknown = np.vstack([fit.unknown for fit in fits]) | np.isnan(self._pair_df).any(axis=2)
-        if self._small_sample.any():
-            unknown[self._small_sample] = self._scale_to_small_sample()
+        for population in np.flatnonzero(self._small_sample).tolist():
+            unknown[population] = self._lacks_small_sample(population)
+            if (has_no_df := np.isnan(self._pair_df[population])).any():
+                _, df = self._of_pairs(population, self._all_pairs)
+                self._pair_df[population, has_no_df] = np.fmin.reduce(df)
+        self._scales = np.where(self._small_sample, np.nan, 1.0)  # NaN until one is needed
         # Every mean, in terms of the fitted ones.
         self._composition = sparse.eye_array(unknown.size, format="csr")
         if subgroups is not None:
@@ -44,22 +50,28 @@ class PooledUncertainty(Uncertainty):
         self._unknown = self._composition @ unknown.ravel().astype(float) > 0
 
     def influence(self, contrasts: Contrasts) -> sparse.csr_array:
-        return contrasts @ self._composition @ self._influence
+        return self._scaled(contrasts @ self._composition) @ self._influence
 
     def variance(self, contrasts: Contrasts, *, delta: bool = False) -> FloatArray:
-        variance = self._sandwich_variance(contrasts @ self._composition)
+        fitted = contrasts @ self._composition
+        variance = np.full(fitted.shape[0], np.nan)
+        by_sandwich = np.ones(len(variance), dtype=bool)
         for row, small_sample in self._small_sample_rows(contrasts):
             variance[row] = small_sample.variance
+            by_sandwich[row] = False
+        if by_sandwich.any():
+            rest = fitted if by_sandwich.all() else fitted[np.flatnonzero(by_sandwich)]
+            variance[by_sandwich] = self._sandwich_variance(self._scaled(rest))
         if delta and any(self._rescalings):
             self._correct_ratios(contrasts, variance)
         return np.where(involves(contrasts, self._unknown), np.nan, variance)
 
     def covariance(self, contrasts: Contrasts) -> FloatArray:
-        fitted = contrasts @ self._composition
+        fitted = self._scaled(contrasts @ self._composition)
         influence = fitted @ self._influence
         covariance = (influence @ influence.T).toarray()
         if self._among_people is not None:
-            covariance += fitted @ (fitted @ self._among_people).T
+            covariance += self._among_people.between(fitted)
         unknown = involves(contrasts, self._unknown)
         return np.where(unknown | unknown[:, None], np.nan, covariance)
 
@@ -85,38 +97,49 @@ class PooledUncertainty(Uncertainty):
         df = np.where(np.isnan(whole.df), own.min(axis=0), np.minimum(own.sum(axis=0), whole.df))
         self._pair_df = np.concatenate([self._pair_df, df])
 
-    def _scale_to_small_sample(self) -> BoolArray:
+    def _scaled(self, fitted: Contrasts) -> Contrasts:
         """Make the joint covariance at least as cautious as the small-sample variance.
 
         That variance is found anew for each contrast, and so has no matrix. A population that uses
         it keeps the sandwich's correlations, with its influences multiplied by
 
             max over pairs of arms of √(small-sample variance / sandwich variance)
-
-        Where the sandwich has no df, it takes that variance's least.
-
-        Returns, for those populations, the arms that have no variance against any other.
         """
-        arm = np.eye(self._arms)
-        pairs = itertools.combinations(range(self._arms), 2)
-        differences = np.array([arm[second] - arm[first] for first, second in pairs])
-        populations = len(self._small_sample)
-        scale = np.ones(populations)
-        unknown = []
-        for population in np.flatnonzero(self._small_sample):
-            contrasts = np.zeros((len(differences), populations, self._arms))
-            contrasts[:, population] = differences
-            wanted, df = np.array([self._small_sample_of(one) for one in contrasts]).T
-            self._pair_df[population, np.isnan(self._pair_df[population])] = np.fmin.reduce(df)
-            fitted = sparse.csr_array(contrasts.reshape(len(differences), -1))
-            ratios = np.nan_to_num(divide(wanted, self._sandwich_variance(fitted)))
-            scale[population] = np.sqrt(ratios.max())
-            unknown.append(~differences[~np.isnan(wanted)].any(axis=0))
-        by_mean = np.repeat(scale, self._arms)
-        self._influence = sparse.diags_array(by_mean, format="csr") @ self._influence
-        if self._among_people is not None:
-            self._among_people *= np.outer(by_mean, by_mean)
-        return np.array(unknown)
+        if not self._small_sample.any():
+            return fitted
+        involved = np.unique(fitted.indices // self._arms)
+        for population in involved[np.isnan(self._scales[involved])]:
+            wanted, _ = self._of_pairs(population, self._all_pairs)
+            sandwich = self._sandwich_variance(self._differences(population, self._all_pairs))
+            self._scales[population] = np.sqrt(np.nan_to_num(divide(wanted, sandwich)).max())
+        scaled = fitted.copy()
+        scaled.data *= self._scales[fitted.indices // self._arms]
+        return scaled
+
+    def _lacks_small_sample(self, population: int) -> BoolArray:
+        """The arms that have no variance against any other. Pairs are tried only as needed."""
+        lacks = np.ones(self._arms, dtype=bool)
+        for pair in self._all_pairs:
+            if lacks[pair].any() and not np.isnan(self._of_pairs(population, pair[None])[0]).all():
+                lacks[pair] = False
+        return lacks
+
+    @cached_property
+    def _all_pairs(self) -> IntArray:
+        """Of arms: (pairs, 2)."""
+        return np.array(list(itertools.combinations(range(self._arms), 2)))
+
+    def _differences(self, population: int, pairs: IntArray) -> Contrasts:
+        """The second arm of each pair less the first, as contrasts of the fitted means."""
+        signs = np.tile([-1.0, 1.0], len(pairs))
+        means = population * self._arms + pairs.ravel()
+        shape = (len(pairs), len(self._small_sample) * self._arms)
+        return sparse.csr_array((signs, means, 2 * np.arange(len(pairs) + 1)), shape)
+
+    def _of_pairs(self, population: int, pairs: IntArray) -> FloatArray:
+        """The small-sample variances of those differences, and their df: (2, pairs)."""
+        rows = each_row(self._differences(population, pairs), np.ones(len(pairs), dtype=bool))
+        return np.array([self._small_sample_of(weights) for _, weights in rows]).T
 
     def _correct_ratios(self, contrasts: Contrasts, variance: FloatArray) -> None:
         """Overwrite the variances of the rows that compare two arms within one population."""
@@ -126,9 +149,9 @@ class PooledUncertainty(Uncertainty):
         gradients = np.zeros((len(rows), self._arms))
         np.put_along_axis(gradients, arm, contrasts.data[entries], axis=1)
         # Each row's population, in terms of the fitted ones.
-        weights = self._composition[population[:, 0] * self._arms][:, :: self._arms].toarray()
+        weights = self._composition[population[:, 0] * self._arms][:, :: self._arms]
         compares_arms = (population[:, 0] == population[:, 1]) & (gradients.min(axis=1) < 0)
-        compares_arms &= (gradients.max(axis=1) > 0) & ~weights[:, self._outside].any(axis=1)
+        compares_arms &= (gradients.max(axis=1) > 0) & ~involves(weights, self._outside)
 
         whole = population[:, 0] == WHOLE
         averaged = population[:, 0] == len(self._outside)
@@ -136,33 +159,37 @@ class PooledUncertainty(Uncertainty):
         for kind, fit in kinds:
             chosen = kind & compares_arms
             if chosen.any() and (rescaling := self._rescalings[fit]):
-                own = weights[chosen, 1:] if fit else weights[chosen, :1]
+                own = weights[np.flatnonzero(chosen)]
+                own = own[:, 1:] if fit else own[:, :1]
                 variance[rows[chosen]] = ratio_variances(rescaling, gradients[chosen], own)
 
     def _sandwich_variance(self, fitted: Contrasts) -> FloatArray:
         """For contrasts of the fitted means."""
         variance = row_squares(fitted @ self._influence)
         if self._among_people is not None:
-            of_people = np.einsum("ij,ij->i", fitted @ self._among_people, fitted.toarray())
-            variance += np.maximum(of_people, 0)
+            variance += self._among_people.variances(fitted)
         return variance
 
     def _small_sample_rows(self, contrasts: Contrasts) -> Iterator[tuple[int, VarianceAndDf]]:
         """The rows that take the small-sample variance."""
         if not self._small_sample.any():
             return
-        fitted = (contrasts @ self._composition).toarray()
-        for row, weights in enumerate(fitted.reshape(-1, len(self._small_sample), self._arms)):
-            involved = weights.any(axis=1)
-            # The whole sample and the subgroups are two regressions, which only influences join.
-            spans_both = involved[WHOLE] and involved[1:].any()
-            if spans_both or (involved & self._outside).any():
-                continue
-            if (involved & self._small_sample).any():
-                yield row, self._small_sample_of(weights)
+        fitted = contrasts @ self._composition
+        fitted.eliminate_zeros()
+
+        def involving(populations: BoolArray) -> BoolArray:
+            return involves(fitted, np.repeat(populations, self._arms))
+
+        # The whole sample and the subgroups are two regressions, which only influences join.
+        is_whole = np.arange(len(self._small_sample)) == WHOLE
+        spans_both = involving(is_whole) & involving(~is_whole)
+        chosen = involving(self._small_sample) & ~spans_both & ~involving(self._outside)
+        for row, weights in each_row(fitted, chosen):
+            yield row, self._small_sample_of(weights)
 
     def _small_sample_of(self, weights: FloatArray) -> VarianceAndDf:
-        """For a contrast (populations, arms) of the whole sample's means, or of the subgroups'."""
+        """For a contrast of the fitted means: of the whole sample's, or of the subgroups'."""
+        weights = weights.reshape(-1, self._arms)
         in_whole = weights[WHOLE].any()
         variances = self._of_whole if in_whole else self._of_subgroups
         assert variances is not None
@@ -231,13 +258,10 @@ def _stacked(influences: list[sparse.csr_array]) -> sparse.csr_array:
     return padded[0] if len(padded) == 1 else sparse.vstack(padded, "csr")
 
 
-def _covariance_among_people(whole: BlockFit, subgroups: BlockFit | None) -> FloatArray | None:
+def _covariance_among_people(
+    whole: BlockFit, subgroups: BlockFit | None
+) -> PeopleCovariance | None:
     """What people add to the fitted means' covariance, if they are the units."""
-    if whole.people is None:
-        return None
-    of_whole = whole.people.covariance(whole.people)
-    if subgroups is None or subgroups.people is None:
-        return of_whole
-    across = subgroups.people.covariance(whole.people)
-    of_subgroups = subgroups.people.covariance(subgroups.people)
-    return np.block([[of_whole, across.T], [across, of_subgroups]])
+    if whole.people is None or subgroups is None or subgroups.people is None:
+        return whole.among_people
+    return PeopleCovariance.of_both(whole.people, subgroups.people)

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from clusterfx.blocks.estimate import BlockFit
 from clusterfx.blocks.plan import Plan
@@ -277,8 +277,9 @@ class RatioBias:
         effect = np.zeros((1, *self.fit.means.shape))
         effect[0, :, 0] = -shares
         effect[0, :, arm] = shares
+        (variance,) = self.fit.variances(sparse.csr_array(effect.reshape(1, -1)))
         rounding = 1e-10 * np.abs(self.fit.means[shares > 0]).max()
-        return bool(abs(bias) > MOST_BIAS * np.sqrt(self.fit.variances(effect)[0]) + rounding)
+        return bool(abs(bias) > MOST_BIAS * np.sqrt(variance) + rounding)
 
 
 def _contrast(by_cell: FloatArray, arm: int) -> FloatArray:

@@ -153,6 +153,12 @@ class Study:
                 'in "outcome ~ treatment | cluster + covariates".'
             )
 
+    def require_moderate_subgroups(self) -> None:
+        """For a design that keeps every cluster's terms for every subgroup."""
+        pairs = len(self.subgroup or ()) * len(self.group)
+        what = "The number of subgroups times that of clusters"
+        limits.require_within(pairs, limits.SUBGROUP_CLUSTERS, what, "Use fewer subgroups.")
+
     def populations(self) -> LabelArray:
         """NaN for the whole sample, then the subgroups' labels."""
         labels = self.subgroup.levels.tolist() if self.subgroup else []

@@ -1,6 +1,7 @@
 """All that the results ask about how uncertain some estimates are."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -80,6 +81,15 @@ def entry_rows(contrasts: Contrasts) -> IntArray:
 def entry_counts(contrasts: Contrasts) -> IntArray:
     """How many estimates each row involves."""
     return np.diff(contrasts.indptr)
+
+
+def each_row(contrasts: Contrasts, chosen: BoolArray) -> Iterator[tuple[int, FloatArray]]:
+    """The chosen rows, made dense one at a time."""
+    for row in np.flatnonzero(chosen).tolist():
+        entries = slice(*contrasts.indptr[row : row + 2])
+        weights = np.zeros(contrasts.shape[1])
+        weights[contrasts.indices[entries]] = contrasts.data[entries]
+        yield row, weights
 
 
 def row_totals(contrasts: Contrasts, by_entry: FloatArray) -> FloatArray:

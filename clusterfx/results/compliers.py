@@ -11,7 +11,8 @@ from clusterfx.inference.intervals import Intervals, critical_value, t_of_p_valu
 from clusterfx.inference.wald import WaldTest
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray
-from clusterfx.protocol import Estimates, JointEstimates
+from clusterfx.protocol import Contrasts, Estimates, JointEstimates
+from clusterfx.protocol.uncertainty import each_row, involves
 from clusterfx.results import checks
 from clusterfx.results.rows import EffectRows
 
@@ -58,14 +59,14 @@ class ComplierTests:
     level: float
     notes: Notes
 
-    def each(self, weights: FloatArray, values: FloatArray, tests: Intervals) -> None:
+    def each(self, weights: Contrasts, values: FloatArray, tests: Intervals) -> None:
         """Overwrite the limits and p-values in `tests`."""
-        involves_compliers = weights[:, self.rows.complier].any(axis=1)
-        for number in np.flatnonzero(involves_compliers & ~np.isnan(tests.p_value)):
-            if np.count_nonzero(weights[number]) == 1:
-                low, high, p_value = self._of_one_effect(weights[number], values[number])
+        chosen = involves(weights, self.rows.complier) & ~np.isnan(tests.p_value)
+        for number, own in each_row(weights, chosen):
+            if np.count_nonzero(own) == 1:
+                low, high, p_value = self._of_one_effect(own, values[number])
             else:
-                found = self._fieller(np.flatnonzero(weights[number] * self.rows.complier))
+                found = self._fieller(np.flatnonzero(own * self.rows.complier))
                 p_value = max(tests.p_value[number], found.least_p_value.max())
                 low, high = tests.conf_low[number], tests.conf_high[number]
                 if found.unbounded.any():
@@ -73,14 +74,14 @@ class ComplierTests:
             tests.conf_low[number], tests.conf_high[number] = low, high
             tests.p_value[number] = p_value
 
-    def jointly(self, weights: FloatArray, values: FloatArray, test: WaldTest) -> WaldTest:
+    def jointly(self, weights: Contrasts, values: FloatArray, test: WaldTest) -> WaldTest:
         """Where the p-value changes, the statistic becomes the one that has it."""
-        involved = weights.any(axis=0)
+        involved = np.isin(np.arange(len(self.rows)), weights.indices)
         compliers = np.flatnonzero(involved & self.rows.complier)
         if not len(compliers) or np.isnan(test.p_value):
             return test
         if involved.sum() == 1:
-            _, _, p_value = self._of_one_effect(weights[0], values[0])
+            _, _, p_value = self._of_one_effect(weights[[0]].toarray()[0], values[0])
             t = t_of_p_value(np.array(p_value), np.array(test.df_denom), np.sqrt(test.statistic))
             statistic = t**2
         elif (p_value := self._fieller(compliers).least_p_value.max()) > test.p_value:

@@ -7,8 +7,11 @@ stand in: they refuse `= -1` and `1e-3`, and read `a = b = c` as the one equatio
 import ast
 import re
 from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing, show, suggest
@@ -22,12 +25,21 @@ _LIKE_A_NAME = re.compile(r"\w+\s*(\([^()]*\)?)?\s*(\[[^\]]*\]?)?")
 _AFTER_A_NUMBER = re.compile(r"(?<=[\d.])\s*$")
 
 
-def parse_equations(texts: list[str], names: list[str]) -> tuple[FloatArray, FloatArray]:
+_Form = dict[int, float]
+"""A linear form: the weight of each name's place, and of `_CONSTANT`."""
+
+_CONSTANT = -1
+
+
+def parse_equations(texts: list[str], names: list[str]) -> tuple[sparse.csr_array, FloatArray]:
     """The weights (equations, names) and the values. `a = b = c` and `a = 0, b = 0` give two."""
     finder = _NameFinder(names)
     forms = [form for text in texts for form in _parse(text, finder)]
-    matrix = np.reshape(forms, (-1, len(names) + 1))
-    return matrix[:, :-1], -matrix[:, -1]
+    values = np.array([-form.pop(_CONSTANT, 0.0) for form in forms])
+    rows = [row for row, form in enumerate(forms) for _ in form]
+    places = [place for form in forms for place in form]
+    weights = np.array([weight for form in forms for weight in form.values()])
+    return sparse.csr_array((weights, (rows, places)), (len(forms), len(names))), values
 
 
 def unknown_effect(name: str, names: list[str]) -> ClusterfxError:
@@ -70,24 +82,22 @@ def _normalized(name: str) -> str:
     return re.sub(NUMBER, lambda match: repr(float(match[0])), re.sub(r"\s", "", name))
 
 
-def _parse(text: str, finder: _NameFinder) -> list[FloatArray]:
+def _parse(text: str, finder: _NameFinder) -> Iterator[_Form]:
     """Linear forms that the text says are 0."""
     if len(text) > limits.FORMULA_LENGTH:
         raise ClusterfxError(
             f"A hypothesis may have {limits.FORMULA_LENGTH:,} characters. Give a matrix."
         )
     code = _as_python(text, finder)
-    forms: list[FloatArray] = []
     try:
         tree = ast.parse(code, mode="eval").body
         for equation in tree.elts if isinstance(tree, ast.Tuple) else [tree]:
-            sides = np.array([_linear_form(side, len(finder.names)) for side in _sides(equation)])
-            forms.extend(-np.diff(sides, axis=0))
+            for left, right in pairwise(map(_linear_form, _sides(equation))):
+                yield _combine(left, ast.Sub(), right)
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
         raise ClusterfxError(
             f"{show(text)} is not an equation that is linear in the effects, {EXAMPLE}."
         ) from None
-    return forms
 
 
 def _as_python(text: str, finder: _NameFinder) -> str:
@@ -113,42 +123,41 @@ def _sides(equation: ast.expr) -> list[ast.expr]:
     return [equation, ast.Constant(0)]
 
 
-def _linear_form(node: ast.AST, variables: int) -> FloatArray:
-    """Each variable's weight, and last the constant. A ValueError if it is not linear."""
-    form = np.zeros(variables + 1)
+def _linear_form(node: ast.AST) -> _Form:
+    """A ValueError if it is not linear."""
     match node:
         case ast.Name(name):
-            form[int(name[1:])] = 1.0
-            return form
+            return {int(name[1:]): 1.0}
         case ast.Constant(int(value) | float(value)):
-            form[-1] = value
-            return form
+            return {_CONSTANT: float(value)}
         case ast.UnaryOp(ast.UAdd(), operand):
-            return _linear_form(operand, variables)
+            return _linear_form(operand)
         case ast.UnaryOp(ast.USub(), operand):
-            return -_linear_form(operand, variables)
+            return _times(_linear_form(operand), -1.0)
         case ast.BinOp(left, operator, right):
-            with np.errstate(all="ignore"):  # what is not finite is refused later
-                return _combine(
-                    _linear_form(left, variables), operator, _linear_form(right, variables)
-                )
+            return _combine(_linear_form(left), operator, _linear_form(right))
     raise ValueError
 
 
-def _combine(left: FloatArray, operator: ast.operator, right: FloatArray) -> FloatArray:
+def _combine(left: _Form, operator: ast.operator, right: _Form) -> _Form:
     match operator:
         case ast.Add():
-            return left + right
+            return left | {place: left.get(place, 0.0) + right[place] for place in right}
         case ast.Sub():
-            return left - right
+            return _combine(left, ast.Add(), _times(right, -1.0))
         case ast.Mult() if _is_constant(left):
-            return right * left[-1]
+            return _times(right, left.get(_CONSTANT, 0.0))
         case ast.Mult() if _is_constant(right):
-            return left * right[-1]
+            return _times(left, right.get(_CONSTANT, 0.0))
         case ast.Div() if _is_constant(right):
-            return left / right[-1]
+            divisor = right.get(_CONSTANT) or np.nan  # what is not finite is refused later
+            return {place: weight / divisor for place, weight in left.items()}
     raise ValueError
 
 
-def _is_constant(form: FloatArray) -> bool:
-    return not form[:-1].any()
+def _times(form: _Form, factor: float) -> _Form:
+    return {place: weight * factor for place, weight in form.items()}
+
+
+def _is_constant(form: _Form) -> bool:
+    return not any(weight for place, weight in form.items() if place != _CONSTANT)

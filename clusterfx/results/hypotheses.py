@@ -1,12 +1,15 @@
 """Linear hypotheses about a fit's effects, from text or from a matrix."""
 
 from dataclasses import dataclass
+from numbers import Number
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import FloatArray
+from clusterfx.protocol.uncertainty import entry_counts
 from clusterfx.results.equations import EXAMPLE, parse_equations, unknown_effect
 
 
@@ -15,8 +18,17 @@ class Hypotheses:
     """Each says that its row of `weights @ params` equals its value."""
 
     texts: list[str]
-    weights: FloatArray
+    weights: sparse.csr_array
     values: FloatArray
+
+
+def fewest_hypotheses(given: object) -> int:
+    """How many there are at least, without reading them."""
+    if isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[0]):
+        given = given[0]
+    if isinstance(given, list | tuple | pd.Index):
+        return len(given) if len(given) and not isinstance(given[0], Number) else 1
+    return len(given) if isinstance(given, np.ndarray | pd.DataFrame) and given.ndim == 2 else 1
 
 
 def read_hypotheses(given: object, names: list[str]) -> Hypotheses:
@@ -29,20 +41,22 @@ def read_hypotheses(given: object, names: list[str]) -> Hypotheses:
         weights, values = parse_equations(texts, names)
     else:
         weights, values = _from_matrix(given, names)
-    if not len(weights):
+    if not len(values):
         raise ClusterfxError(f"There is no hypothesis to test. Give one, {EXAMPLE}.")
-    if not np.isfinite(weights).all() or not np.isfinite(values).all():
+    if not np.isfinite(weights.data).all() or not np.isfinite(values).all():
         raise ClusterfxError("A hypothesis must have finite numbers.")
-    empty = ~weights.any(axis=1)
+    weights.eliminate_zeros()
+    weights.sort_indices()
+    empty = entry_counts(weights) == 0
     if empty.any():
         raise ClusterfxError(f"Hypothesis {empty.argmax() + 1} says nothing of any effect.")
     values = values + 0.0  # which turns -0 into 0
-    if len(texts) != len(weights):
-        texts = [_spell(row, value, names) for row, value in zip(weights, values)]
+    if len(texts) != len(values):
+        texts = [_spell(weights, row, value, names) for row, value in enumerate(values)]
     return Hypotheses(texts, weights, values)
 
 
-def _from_matrix(given: object, names: list[str]) -> tuple[FloatArray, FloatArray]:
+def _from_matrix(given: object, names: list[str]) -> tuple[sparse.csr_array, FloatArray]:
     matrix, values = given, np.zeros(1)
     if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0:
         matrix, values = given
@@ -60,7 +74,7 @@ def _from_matrix(given: object, names: list[str]) -> tuple[FloatArray, FloatArra
         raise _not_a_matrix(names) from None
     if weights.ndim != 2 or weights.shape[1] != len(names):
         raise _not_a_matrix(names)
-    return weights, values
+    return sparse.csr_array(weights), values
 
 
 def _not_a_matrix(names: list[str]) -> ClusterfxError:
@@ -70,11 +84,11 @@ def _not_a_matrix(names: list[str]) -> ClusterfxError:
     )
 
 
-def _spell(weights: FloatArray, value: float, names: list[str]) -> str:
+def _spell(weights: sparse.csr_array, row: int, value: float, names: list[str]) -> str:
+    entries = slice(*weights.indptr[row : row + 2])
     terms = []
-    for weight, name in zip(weights.tolist(), names):
-        if weight:
-            sign = "-" if weight < 0 else "+"
-            factor = "" if abs(weight) == 1 else f"{abs(weight):g} * "
-            terms.append(f"{sign} {factor}{name}")
+    for weight, place in zip(weights.data[entries].tolist(), weights.indices[entries]):
+        sign = "-" if weight < 0 else "+"
+        factor = "" if abs(weight) == 1 else f"{abs(weight):g} * "
+        terms.append(f"{sign} {factor}{names[place]}")
     return f"{' '.join(terms).removeprefix('+ ')} = {value:g}"

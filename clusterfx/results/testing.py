@@ -16,7 +16,7 @@ from clusterfx.protocol.uncertainty import entry_counts, entry_rows
 from clusterfx.results import checks
 from clusterfx.results.compliers import ComplierTests
 from clusterfx.results.display.frame import TidyTable
-from clusterfx.results.hypotheses import read_hypotheses
+from clusterfx.results.hypotheses import fewest_hypotheses, read_hypotheses
 from clusterfx.results.tables import Tables, require_moderate_covariance
 
 _COLUMNS = ["statistic", "df_num", "df_denom", "p_value"]
@@ -52,6 +52,7 @@ def joint_test(tables: Tables, given: object, level: float, notes: Notes) -> pd.
     names = rows.names()
     if given is None:
         given = np.array(names)[(rows.population == WHOLE) & ~rows.complier].tolist()
+    require_moderate_covariance(fewest_hypotheses(given))
     hypotheses = read_hypotheses(given, names)
     require_moderate_covariance(len(hypotheses.values))
     test = _wald(tables, hypotheses.weights, hypotheses.values, level, notes)
@@ -92,14 +93,13 @@ def _test_equal(tables: Tables, rows: IntArray, level: float, notes: Notes) -> W
     # Differences from the most precise are well conditioned.
     base = rows[tables.shown_variance[rows].argmin()]
     others = rows[rows != base]
-    weights = np.zeros((len(others), len(tables.shown)))
-    weights[np.arange(len(others)), others] = 1
-    weights[:, base] = -1
+    each = sparse.eye_array(len(tables.shown), format="csr")
+    weights = each[others] - each[np.full(len(others), base)]
     return _wald(tables, weights, np.zeros(len(others)), level, notes)
 
 
 def _wald(
-    tables: Tables, weights: FloatArray, values: FloatArray, level: float, notes: Notes
+    tables: Tables, weights: Contrasts, values: FloatArray, level: float, notes: Notes
 ) -> WaldTest:
     """That `weights` @ the shown effects = `values`."""
     contrasts = _as_contrasts(tables, weights)
@@ -124,10 +124,10 @@ def _complier_tests(tables: Tables, level: float, notes: Notes) -> ComplierTests
     return ComplierTests(uptake.joint, tables.default, tables.shown, level, notes)
 
 
-def _as_contrasts(tables: Tables, weights: FloatArray) -> Contrasts:
+def _as_contrasts(tables: Tables, weights: Contrasts) -> Contrasts:
     """Combinations of the shown effects, as contrasts of the means."""
-    contrasts = sparse.csr_array(weights) @ tables.shown.pairs.contrasts()
-    largest = np.abs(weights).max(axis=1)[entry_rows(contrasts)]
+    contrasts = weights @ tables.shown.pairs.contrasts()
+    largest = abs(weights).max(axis=1).toarray().ravel()[entry_rows(contrasts)]
     contrasts.data[np.abs(contrasts.data) < 1e-13 * largest] = 0
     contrasts.eliminate_zeros()
     empty = entry_counts(contrasts) == 0

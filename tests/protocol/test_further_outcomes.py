@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import sparse
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from support import refused
 
 import clusterfx as cfx
@@ -17,7 +17,8 @@ SAMPLED, FRAME = studies.sampled([8, 11])
 PEOPLE = studies.blocked([31, 40, 25, 2, 2, 3])
 CLUSTERS = studies.blocked([7, 8, 11], (2, 14))
 OBSERVED = studies.observational(60, (2, 10))
-LINEAR = {"folds": 2, "outcome": LinearRegression(), "propensity": "x"}
+# So shrunk that no prediction is clipped, which would not be linear in the outcome.
+LINEAR = {"folds": 2, "outcome": Ridge(300), "propensity": "x"}
 CASES = {
     "people": (PEOPLE, "b + x", "blocked", {"weights": "w"}),
     "batches": (PEOPLE, "b + x", "blocked", {"variance": "hc2"}),

@@ -14,6 +14,7 @@ so the work goes a few blocks at a time, and tr (A Aᵀ)² is found as the sum o
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -22,45 +23,68 @@ from scipy import sparse
 from clusterfx.blocks.adjustment import Adjusted
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances.regressors import Regressors
-from clusterfx.numerics.arrays import FloatArray, IntArray, divide, offsets, renumber, totals
+from clusterfx.numerics.arrays import (
+    FloatArray,
+    IntArray,
+    chunks,
+    divide,
+    offsets,
+    renumber,
+    totals,
+)
 from clusterfx.protocol.uncertainty import row_squares
 
 _FULL_LEVERAGE = 1 - 1e-9
+_MOST_KEPT = 20_000_000  # numbers
 
 
 def correct_for_leverage(plan: Plan, adjusted: Adjusted) -> tuple[FloatArray, FloatArray, bool]:
     """The corrected residuals, the df (subgroups, arms, arms), and whether any leverage is 1."""
     layout = plan.layout
-    weights = layout.cells.weights
-    cluster = layout.rows.cluster
     x = Regressors(plan.adjustment)
-    residual = plan.adjustment.residual(adjusted)
+    uncorrected = plan.adjustment.residual(adjusted)
+    residual = np.empty_like(uncorrected)
     form = plan.linear_form(~plan.small)
     by_cell = form.by_cell.reshape(-1, layout.arms)
     pairs = list(itertools.combinations(range(layout.arms), 2))
     cell_differences = {(a, b): by_cell[:, b] - by_cell[:, a] for a, b in pairs}
-    traces = {(k, a, b): _Traces(x.shared) for a, b in pairs for k in range(layout.subgroups)}
+    df = np.full((layout.subgroups, layout.arms, layout.arms), np.inf)
     saturated = False
+    # A few subgroups at a time, as each effect keeps a matrix over all the shared columns.
+    for part in chunks(layout.subgroups, len(pairs) * layout.arms * x.shared, _MOST_KEPT):
+        subgroups = range(part.start, part.stop)
+        traces = {(k, a, b): _Traces(x.shared) for a, b in pairs for k in subgroups}
+        for rows, root, hat in _batches(plan, x):
+            saturated |= hat.saturated
+            residual[rows] = hat.correct(root * uncorrected[rows]) / root
+            cell = layout.cells.codes[rows]
+            subgroup = layout.subgroup[cell // layout.arms]
+            for (k, a, b), trace in traces.items():
+                member = subgroup == k
+                slopes = form.by_slopes[k, b] - form.by_slopes[k, a]
+                through_slopes = slopes @ x.covariates[:, rows]
+                if plan.adjustment.interacted:
+                    through_slopes *= member
+                ell = root * (cell_differences[a, b][cell] * member + through_slopes)
+                trace.add(hat.moments(hat.correct(ell)))
+        for (k, a, b), trace in traces.items():
+            df[k, a, b] = df[k, b, a] = trace.satterthwaite_df()
+    return residual, df, saturated
+
+
+def _batches(
+    plan: Plan, x: Regressors
+) -> Iterator[tuple[slice, FloatArray, "_PersonHats | _ClusterHats"]]:
+    """The rows of a few blocks, the roots of their weights, and their part of the hat matrix."""
+    layout = plan.layout
+    weights = layout.cells.weights
+    cluster = layout.rows.cluster
     for rows in layout.batches():
         cell = layout.cells.codes[rows]
-        subgroup = layout.subgroup[cell // layout.arms]
-        covariates = x.covariates[:, rows]
         root = np.ones(len(cell)) if weights is None else np.sqrt(weights[rows])
-        matrix = x.sums(cell, root, root * covariates, compact=True)
+        matrix = x.sums(cell, root, root * x.covariates[:, rows], compact=True)
         hat = _PersonHats(matrix) if cluster is None else _ClusterHats(matrix, cluster[rows])
-        saturated |= hat.saturated
-        residual[rows] = hat.correct(root * residual[rows]) / root
-        for (k, a, b), trace in traces.items():
-            member = subgroup == k
-            through_slopes = (form.by_slopes[k, b] - form.by_slopes[k, a]) @ covariates
-            if plan.adjustment.interacted:
-                through_slopes *= member
-            ell = root * (cell_differences[a, b][cell] * member + through_slopes)
-            trace.add(hat.moments(hat.correct(ell)))
-    df = np.full((layout.subgroups, layout.arms, layout.arms), np.inf)
-    for (k, a, b), trace in traces.items():
-        df[k, a, b] = df[k, b, a] = trace.satterthwaite_df()
-    return residual, df, saturated
+        yield rows, root, hat
 
 
 class _ScoreMoments(NamedTuple):

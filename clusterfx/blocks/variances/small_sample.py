@@ -20,6 +20,8 @@ from clusterfx.blocks.variances.regressors import Regressors
 from clusterfx.blocks.variances.working import FITTED_EXACTLY, WorkingCovariance
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
+_ROUNDING = 1e-14
+
 
 class VarianceAndDf(NamedTuple):
     variance: float
@@ -50,7 +52,10 @@ class SmallSample:
         if not sums.trace > FITTED_EXACTLY * sums.working_variance:
             return VarianceAndDf(np.nan, np.nan)
         variance = sums.scaled_squares * sums.working_variance / sums.trace
-        return VarianceAndDf(variance, sums.trace**2 / sums.trace_of_square())
+        trace_of_square = sums.trace_of_square()
+        if trace_of_square < _ROUNDING * abs(sums.diagonal):  # for a unit fitted almost exactly
+            return VarianceAndDf(variance, 1.0)  # the least that they can be
+        return VarianceAndDf(variance, sums.trace**2 / trace_of_square)
 
     def _ell(self, contrast: FloatArray) -> FloatArray:
         """ℓ, for each row."""
@@ -82,7 +87,8 @@ class SmallSampleVariances:
             return VarianceAndDf(0.0, np.nan)
         scale = contrast.flat[np.abs(contrast).argmax()]
         unit_contrast = contrast / scale + 0.0  # which turns -0 into 0
-        key = unit_contrast.tobytes()
+        involved = np.flatnonzero(unit_contrast)
+        key = involved.tobytes() + unit_contrast.flat[involved].tobytes()
         if key not in self._known:
             self._known[key] = self._shared.variance_and_df(unit_contrast, self._residual)
         variance, df = self._known[key]

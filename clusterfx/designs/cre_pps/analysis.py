@@ -30,6 +30,7 @@ _SAMPLINGS = {"pps": "in proportion to size", "srs": "simple random"}
 
 def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
     study.require_several_clusters()
+    study.require_moderate_subgroups()
     people = Respondents(study, design)
     sample, population = read_population(study, design, read_sample(study, design, people), people)
     require_known(design, sample, population)

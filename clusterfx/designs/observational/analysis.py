@@ -62,6 +62,7 @@ class ObservationalAnalysis(Analysis):
         if design.policy == "correlated":
             self.effects = ("indirect", "indirect_treated", "overall")
         self._choose_coverages()
+        self._require_moderate_grid(len({*self.alphas, self.reference}))
 
         self._cross_fitting = None
         if roles := design._learned_models():
@@ -145,13 +146,16 @@ class ObservationalAnalysis(Analysis):
 
     def _policy(self, alphas: Coverages) -> Policy:
         """Each coverage takes numbers for each mean and cluster, and for each possible count."""
+        self._require_moderate_grid(len(alphas))
+        return self.fitted.policy(np.array(alphas))
+
+    def _require_moderate_grid(self, alphas: int) -> None:
         sizes = self.sample.clusters.sizes
         counts = sizes.sum() if self.design.policy == "correlated" else np.unique(sizes).sum()
         each = max(len(MEANS) * len(self.subgroups) * len(sizes), counts)
         what = "The number of alphas times means times clusters"
-        advice = "Ask for fewer alphas at a time."
-        limits.require_within(len(alphas) * each, limits.VALUES, what, advice)
-        return self.fitted.policy(np.array(alphas))
+        advice = "Ask for fewer alphas at a time, or use fewer subgroups."
+        limits.require_within(alphas * each, limits.VALUES, what, advice)
 
     def group_estimates(self) -> Iterator[Columns]:
         policy = self.fitted.policy(np.array(self.alphas))

@@ -26,6 +26,7 @@ from clusterfx.protocol import (
 
 def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
     study.require_shared_clusters()
+    study.require_moderate_subgroups()
     people = Participants(
         arms=find_arms(study, design),
         cluster=narrow(study.group.codes, len(study.group)),

@@ -135,7 +135,7 @@ def _refuse_other_keywords(kind: str, settings: Settings) -> None:
 
 def _read(source: Source, settings: Settings, notes: Notes) -> FileData:
     if source.kind == "text":
-        text = decode_file(source.read(), settings.encoding, notes)
+        text = decode_file(source.read_text(), settings.encoding, notes)
         rows, sep = split_rows(text, settings.sep, notes)
         return _from_cells(find_table(rows, settings.header, notes), settings, sep, notes)
     if source.kind == "Excel":

@@ -16,9 +16,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, suggest
 from clusterfx.inputs.files.archives import choose_table, members_of, tables_among
+from clusterfx.inputs.files.compression import gzip_size, xz_size
+from clusterfx.numerics.arrays import how_many
 
 _SUFFIXES = {
     ".rds": "R",
@@ -44,10 +48,11 @@ _SIGNATURES = {
     rb"HEADER RECORD\*{7}LIB": "SAS transport",
     rb"(RDX[23]\n)?X\n\x00\x00\x00[\x02\x03]|RDA[23]\r?\nA": "R",
 }
-_COMPRESSIONS: dict[bytes, Callable[[str], io.BufferedIOBase]] = {
-    rb"\x1f\x8b": gzip.GzipFile,
-    rb"BZh[1-9]1AY": bz2.BZ2File,
-    rb"\xfd7zXZ": lzma.LZMAFile,
+# How to open each, and to learn its size beforehand.
+_COMPRESSIONS: dict[bytes, tuple[Callable[[str], io.BufferedIOBase], Callable[[str], int]]] = {
+    rb"\x1f\x8b": (gzip.GzipFile, gzip_size),
+    rb"BZh[1-9]1AY": (bz2.BZ2File, os.path.getsize),  # which doesn't record it
+    rb"\xfd7zXZ": (lzma.LZMAFile, xz_size),
 }
 _DAMAGE = (
     EOFError,
@@ -80,6 +85,23 @@ class Source:
         size = os.path.getsize(self.path)
         limits.require_within(size, limits.FILE_BYTES, "The file's size", _ADVICE)
         return Path(self.path).read_bytes()
+
+    def read_text(self) -> bytes:
+        """A large file's lines are counted first, as decoding it is slow."""
+        size = os.path.getsize(self.path)
+        # In UTF-16, other letters have a line end's byte too.
+        is_narrow = b"\0" not in self.head and not self.head.startswith((b"\xff", b"\xfe"))
+        if is_narrow and limits.FILE_LINES < size <= limits.FILE_BYTES:
+            lines = 0
+            with open(self.path, "rb") as file:
+                while lines <= limits.FILE_LINES and (block := file.read(_BLOCK_BYTES)):
+                    codes = np.frombuffer(block, np.uint8)
+                    lines += how_many(codes == ord("\n")) or how_many(codes == ord("\r"))
+            if lines > limits.FILE_LINES:
+                raise ClusterfxError(
+                    f"The file has more than the limit of {limits.FILE_LINES:,} lines. {_ADVICE}"
+                )
+        return self.read()
 
     @contextlib.contextmanager
     def failures(self) -> Iterator[None]:
@@ -138,8 +160,13 @@ def _unpacking(name: str) -> Iterator[None]:
 
 def _decompressed(path: str, stack: contextlib.ExitStack) -> str:
     """This path, or that of an expanded copy which `stack` will delete."""
-    for signature, open_compressed in _COMPRESSIONS.items():
+    for signature, (open_compressed, declared_size) in _COMPRESSIONS.items():
         if re.match(signature, _head(path)):
+            if declared_size(path) > limits.FILE_BYTES:
+                raise ClusterfxError(
+                    f"Unless it is cut short, the file expands to more than the limit of "
+                    f"{limits.FILE_BYTES:,} bytes. {_ADVICE}"
+                )
             path = _copied(open_compressed(path), stack)
     return path
 
