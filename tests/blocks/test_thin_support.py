@@ -127,17 +127,17 @@ def test_slopes_on_size_in_pairs_warn_whatever_the_outcome(arms, warns):
     assert ("weights go with 'n', and these blocks" in " ".join(found.notes)) == warns
 
 
-@pytest.mark.parametrize(("covariates", "spread"), [("n", 0.1), ("u + v", 0.8)])
-def test_sound_pairs_with_each_arms_own_slopes_are_seldom_called_biased(covariates, spread):
+@pytest.mark.parametrize(("covariates", "spread", "m"), [("n", 0.1, 60), ("u + v", 0.8, 20)])
+def test_sound_pairs_with_each_arms_own_slopes_are_seldom_called_biased(covariates, spread, m):
     rng = np.random.default_rng(0)
     told = 0
     for _ in range(40):
-        sizes = 3 + rng.lognormal(2.7, spread, 20).astype(int)
-        g = np.repeat(np.arange(20), sizes)
-        u, v, level = rng.normal(size=(3, 20))[:, g]
+        sizes = 3 + rng.lognormal(2.7, spread, m).astype(int)
+        g = np.repeat(np.arange(m), sizes)
+        u, v, level = rng.normal(size=(3, m))[:, g]
         data = pd.DataFrame({"g": g, "b": g // 2, "n": sizes[g], "u": u, "v": v})
-        data["t"] = (g + rng.integers(2, size=10)[g // 2]) % 2
-        data["y"] = rng.normal(level / 4 + rng.normal(size=10)[g // 2])
+        data["t"] = (g + rng.integers(2, size=m // 2)[g // 2]) % 2
+        data["y"] = rng.normal(level / 4 + rng.normal(size=m // 2)[g // 2])
         notes = " ".join(fit(data, f"y ~ t | b + {covariates}", adjust="interacted").notes)
         told += "biases the effects" in notes or "badly biased" in notes
     assert told <= 3

@@ -178,6 +178,8 @@ def _is_sum_of_others(column: pd.Series, row: int) -> bool:
     if column.dtype.kind not in "iuf":
         return False
     values = column.to_numpy(float, na_value=np.nan)
+    if np.isinf(values).any():
+        return False
     others = np.nan_to_num(np.delete(values, row))
     if how_many(others != 0) < _FEWEST_ADDED or abs(values[row]) <= np.abs(others).max():
         return False

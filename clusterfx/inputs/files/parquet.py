@@ -7,6 +7,7 @@ import pandas as pd
 from clusterfx import limits
 from clusterfx.inputs.data.columns import from_arrow
 from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE
+from clusterfx.inputs.files.header import distinct_names
 from clusterfx.inputs.files.readers import Typed, import_extra, note_left_out, require_moderate
 from clusterfx.inputs.files.text import Decoder
 from clusterfx.notes import Notes
@@ -49,7 +50,9 @@ def _read_table(path: str) -> "pa.Table":
         size = sum(group.total_byte_size for group in groups)
         limit = limits.PARQUET_BYTES
         limits.require_within(size, limit, "The file's expanded size", "Save fewer columns.")
-        return parquet.read_table(file, use_threads=False)
+        table = parquet.ParquetFile(file).read(use_threads=False)
+    names = distinct_names(table.column_names)
+    return table if names == table.column_names else table.rename_columns(names)
 
 
 def _converted_with_care(column: "pa.ChunkedArray", decoder: Decoder) -> pd.Series | None:

@@ -67,6 +67,7 @@ def test_a_code_far_from_the_rest_warns_and_the_advice_works(formula, name, valu
     [
         ("income ~ t", "income", [25_000_000]),
         ("y ~ t + age", "age", [99]),
+        ("y ~ t + age", "age", [77] * 3),
         ("y ~ t + old", "old", [97, 98, 99, 99, 99]),
         ("visits ~ t", "visits", [99]),
         ("rating ~ t", "rating", [6, 7, 7, 7, 7, 7]),

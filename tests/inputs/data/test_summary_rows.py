@@ -104,3 +104,8 @@ def test_categories_and_names_that_sound_like_headings_stay(seed, tmp_path):
     data.to_csv(tmp_path / "a.csv", index=False)
     assert not warnings_of(lambda: cfx.fit(FORMULA, tmp_path / "a.csv", "blocked"))
     assert not noted(cfx.fit("ill ~ I(grant > 0)", data, "blocked"), "headed")
+
+
+def test_an_infinite_last_value_is_no_sum():
+    data = DATA.assign(end=np.append(np.arange(1.0, 40), np.inf))
+    assert not warnings_of(lambda: cfx.fit("I(end > 20) ~ I(grant > 0)", data, "blocked"))

@@ -8,7 +8,9 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 from support import assert_same, refused, warned, warnings_of
 
 import clusterfx as cfx
@@ -146,3 +148,10 @@ def test_free_text_may_begin_with_a_quotation(tmp_path):
     data = DATA.assign(remark=["none", '"Fine" is all he said'] * 20)
     data.to_csv(tmp_path / "a.tsv", index=False, sep="\t", quoting=csv.QUOTE_NONE, quotechar="'")
     pd.testing.assert_frame_equal(cfx.read_data(tmp_path / "a.tsv"), data)
+
+
+def test_parquet_columns_that_share_a_name_are_numbered(tmp_path):
+    table = pa.table([[1.0, 2.0], [3, 4], [5, 6]], names=["y", "a", "a"])
+    parquet.write_table(table, tmp_path / "a.parquet")
+    found = cfx.read_data(tmp_path / "a.parquet").to_dict("list")
+    assert found == {"y": [1, 2], "a.1": [3, 4], "a.2": [5, 6]}
