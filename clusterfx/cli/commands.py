@@ -18,6 +18,7 @@ from clusterfx.cli.output import check_target, show_output, write_file
 from clusterfx.cli.parser import build_parser
 from clusterfx.cli.values import parse_missing_values, parse_pairs, parse_value
 from clusterfx.errors import ClusterfxError, ClusterfxWarning, check_choice
+from clusterfx.inputs.data.labels import label_text
 from clusterfx.inputs.files.reading import read_file
 from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.results.display.escaping import csv_text
@@ -127,6 +128,11 @@ def _analyse(given: argparse.Namespace, data: FileData, options: dict[str, Any])
 
 
 def _table_text(table: pd.DataFrame, style: str) -> str:
+    dates = {
+        label: label_text(label) for label in table["subgroup"] if isinstance(label, pd.Timestamp)
+    }
+    if dates:
+        table = table.assign(subgroup=[dates.get(label, label) for label in table["subgroup"]])
     if style == "csv":
         return csv_text([table.columns, *table.itertuples(index=False)])
     # JSON has neither NaN nor infinity.

@@ -45,8 +45,13 @@ def subgroups_differ(fits: Sequence[Analysis]) -> bool:
 
 
 def with_column(label: object, analysis: Analysis) -> object:
-    """A subgroup's label, as in 'urban=1'."""
-    return label if is_missing(label) else f"{analysis.by}={label_text(label)}"
+    """A subgroup's label, as in 'urban=1' or 'urban=1, old=0'."""
+    if is_missing(label):
+        return label
+    columns, values = str(analysis.by).split(" / "), label_text(label).split(" / ")
+    if len(columns) != len(values):
+        return f"{analysis.by}={label_text(label)}"
+    return ", ".join(f"{column}={value}" for column, value in zip(columns, values))
 
 
 def differences(fits: Mapping[str, Analysis]) -> dict[str, dict[str, str]]:

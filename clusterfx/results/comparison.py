@@ -105,8 +105,11 @@ class Comparison(TidyTable):
     def _effects_of(self, name: str) -> pd.DataFrame:
         """One fit's columns, named as in its own table."""
         table = pd.DataFrame(self).reset_index(drop=True)
-        values = {value: table[f"{value}_{name}"] for value in VALUES}
-        return table[key_names(table)].assign(**values)
+        table = table.astype(object)
+        table = table.mask(table.isna() | table.isin([""]), np.nan)  # however it shows its gaps
+        values = {value: table[f"{value}_{name}"].astype(float) for value in VALUES}
+        keys = {key: table[key].infer_objects() for key in ("alpha", "reference")}
+        return table[key_names(table)].assign(**keys, **values)
 
     def _remarks(self) -> list[str]:
         remarks = super()._remarks()

@@ -164,3 +164,18 @@ def test_what_differs_between_fits_is_stated(other, heading, cells):
 def test_a_legend_names_each_fits_outcome_if_they_differ():
     figure = cfx.compare({"A": trial(), "B": trial("ill ~ t")}).plot()
     assert {"A (y)", "B (ill)"} <= set(texts(figure))
+
+
+@pytest.mark.parametrize(
+    "edit", [lambda t: t.convert_dtypes(), lambda t: t.astype(object).fillna("")]
+)
+def test_gaps_may_be_shown_in_other_ways(observed, edit):
+    both = cfx.compare(observed)
+    assert table_of(edit(both)) == table_of(both)
+    assert texts(edit(both).plot()) == texts(both.plot())
+
+
+def test_a_subgroup_may_be_renamed_for_a_figure(observed):
+    renamed = cfx.compare(observed).replace({"subgroup": {"a": "Old"}})
+    assert "Old" in texts(renamed.plot())
+    assert "direct(0.3)[Old]" in table_of(renamed)

@@ -25,6 +25,7 @@ _TYPE_OF_OBJECTS = {
     "mixed-integer-float": float,
     "decimal": float,
 }
+_TEXT_TYPES = ("String", "Categorical", "Enum")  # as narwhals names them
 _BEYOND_INT64 = 2**63
 
 
@@ -87,6 +88,16 @@ def from_arrow(column: "pa.Array | pa.ChunkedArray") -> pd.Series:
         nullable = "UInt64" if column.type == pa.uint64() else "Int64"
         return pd.Series(pd.array(column.to_pylist(), nullable))
     return column.to_pandas()
+
+
+def kinds_of(frame: "pd.DataFrame | nw.DataFrame") -> list[str]:
+    """Each column's kind, as NumPy's letter: "O" for text or categories, and "f" for numbers."""
+    if isinstance(frame, pd.DataFrame):
+        return [dtype.kind.replace("U", "O") for dtype in frame.dtypes]
+    return [
+        "f" if dtype.is_numeric() else "O" if str(dtype).startswith(_TEXT_TYPES) else "V"
+        for dtype in frame.schema.values()
+    ]
 
 
 def from_other_library(column: "nw.Series") -> pd.Series:

@@ -9,6 +9,9 @@ from clusterfx.numerics.arrays import FloatArray
 
 # The likes of 9, -8, 97, 888, -999 and 99.9.
 _CODE = re.compile(r"-?(?:9+[5-8]?|8+|7+|6{2,}|9+\.9+)|-1")
+# Those of two digits or more, and the likes of -990, 555 and 888.8 too.
+_LONG_CODE = re.compile(r"-?(?:9{2,}\d?|(\d)\1{2,})(?:\.\d+)?|-9\d")
+_SAMPLE = 1000
 _REPEATED = 3  # rows that hold a code, for it to be no chance value
 _REPEATED_IF_ONE_DIGIT = 5
 # How far a code must lie from the other values, as a multiple of their range.
@@ -19,12 +22,40 @@ _TIMES_WIDEST_GAP = 2  # among the others, since a long tail has gaps of its own
 
 
 def missing_codes(values: FloatArray) -> list[float]:
-    """Those that are spelt as codes are, and lie apart from all other values.
+    """Those that are spelt as codes are, and lie apart from all or nearly all other values.
 
-    Nearly every column is cleared by its least and its greatest value alone.
+    Nearly every column is cleared by its least and its greatest value, and a sample of the rest.
     """
-    if not len(values) or not (_is_code(values.min()) or _is_code(values.max())):
+    if not len(values):
         return []
+    least, greatest = values.min(), values.max()
+    found = _codes_at_the_ends(values) if _is_code(least) or _is_code(greatest) else []
+    if least <= -90 or greatest >= 90:
+        found += _repeated_in_tails(values, float(least), float(greatest))
+    return sorted(set(found))
+
+
+def _repeated_in_tails(values: FloatArray, least: float, greatest: float) -> list[float]:
+    """Those far from the bulk that outnumber all else that is a third as far, such as a typo."""
+    sample = np.sort(values[:: len(values) // _SAMPLE + 1])
+    low, high = sample[[len(sample) // 20, -1 - len(sample) // 20]].astype(float).tolist()
+    far = _FAR_IF_LONG * (high - low)
+    found = []
+    for edge, extreme, beyond in ((low, least, np.less), (high, greatest, np.greater)):
+        if not 0 < far < abs(extreme - edge) < np.inf:
+            continue
+        start = edge + np.copysign(far / 3, extreme - edge)
+        tail, counts = np.unique(values[beyond(values, start)], return_counts=True)
+        distance = np.abs(tail - edge)
+        is_code = (counts >= _REPEATED) & (distance > far)
+        is_code[is_code] = [bool(_LONG_CODE.fullmatch(f"{one:.15g}")) for one in tail[is_code]]
+        for place in np.flatnonzero(is_code):
+            if counts[place] > counts[~is_code & (distance > distance[place] / 3)].sum():
+                found.append(tail[place].item())
+    return found
+
+
+def _codes_at_the_ends(values: FloatArray) -> list[float]:
     distinct, counts = np.unique(values, return_counts=True)
     below = _codes_at_start(distinct)
     above = len(distinct) - _codes_at_start(distinct[::-1])
@@ -57,8 +88,11 @@ def _lie_apart(codes: FloatArray, counts: FloatArray, others: FloatArray) -> boo
     gap = max(others[0] - codes[-1], codes[0] - others[-1])
     size = np.abs(codes).max()
     is_repeated = counts.max() >= (_REPEATED if size > 9 else _REPEATED_IF_ONE_DIGIT)
-    if codes[-1] < 0 <= others[0] and gap > 2 and (size > 9 or counts.max() >= _REPEATED):
+    if codes[-1] < 0 <= others[0] and gap >= 2 and (size > 9 or counts.max() >= _REPEATED):
         return True  # the only negative values
+    are_prices = size > 9 and all(f"{value:.15g}".endswith("9") for value in others[:_SAMPLE])
+    if are_prices or codes.tolist() == [7]:  # which is a code only beside 8 or 9
+        return False
     far = _FAR_IF_REPEATED if is_repeated else _FAR_IF_LONG if size > 100 else _FAR
     return bool(gap > max(far * np.ptp(others), _TIMES_WIDEST_GAP * np.diff(others).max()))
 
@@ -69,7 +103,8 @@ def describe_missing_codes(name: str, values: FloatArray, codes: list[float]) ->
     typed = listing([int(code) if code == int(code) else code for code in codes], len(codes))
     return (
         f"{name!r} holds {typed} in {counted(is_code.sum(), 'row')}, apart from its other values, "
-        f"which run from {others.min():g} to {others.max():g}. If that means missing, write "
+        f"which run from {others.min():g} to {others.max():g}. If that means missing, in "
+        "pandas write "
         f"data[{name!r}] = data[{name!r}].mask(data[{name!r}].isin([{typed}])), or read the file "
         f"with na_values={{{name!r}: [{typed}]}}."
     )

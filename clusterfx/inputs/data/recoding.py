@@ -2,7 +2,8 @@
 
 pandas keeps `attrs` when a column is overwritten, so labels outlive a recode. `read_data` therefore
 records the codes of a sample of rows. The record is text, which pandas copies at no cost and can
-save. Those rows are found again by their other values, or else by the index.
+save. Those rows are found again by their values in some key columns. The index can't prove
+a recode, since it may have been reset after a sort.
 """
 
 import json
@@ -26,6 +27,24 @@ _MOST_KEYS = 4  # columns that together tell the rows apart
 _ROWS_FOR_KEYS = 5000  # in which those columns are chosen
 _NEARLY_ALL = 0.9
 _FEWEST_TO_FOLLOW = 10  # rows, for a new code to be no coincidence
+_FEWEST_TO_CLEAR = 40  # rows, for unchanged codes to be none
+
+
+class _Record(str):
+    """Any two are equal, or `pandas.concat` would drop all `attrs`. It keeps the first."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, str)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __deepcopy__(self, memo: object) -> "_Record":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        """So that a pickled table opens without this package."""
+        return str, (str(self),)
 
 
 @dataclass(frozen=True)
@@ -34,17 +53,20 @@ class CurrentLabels:
 
     labels: ValueLabels
     doubt: str | None = None
+    moved: bool = False  # whether they have followed their rows to other codes
 
     def describe(self, name: str) -> str:
         fate = "They are left out."
         if self.labels:
             codes = sorted(self.labels, key=str)
             fate = f"They are taken to be {describe_codes(codes, self.labels)}."
-        return (
-            f"The value labels of {name!r} may be stale, as {self.doubt}. {fate} To go by its "
-            f'codes alone, write del data.attrs["value_labels"][{name!r}], and give codes in the '
-            "call."
+        advice = (
+            f'To go by its codes alone, write del data.attrs["value_labels"][{name!r}], and give '
+            "codes in the call."
         )
+        if not self.moved:
+            advice += f' If the labels are right, write del data.attrs["{RECORD}"].'
+        return f"The value labels of {name!r} may be stale, as {self.doubt}. {fate} {advice}"
 
 
 def record_codes(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> str:
@@ -67,33 +89,47 @@ def record_codes(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> str:
         "keys": keys,
         "hashes": hashes[rows].tolist(),
     }
-    return json.dumps(record | {"columns": columns})
+    return _Record(json.dumps(record | {"columns": columns}))
 
 
 def current_labels(frame: pd.DataFrame, name: str, labels: ValueLabels) -> CurrentLabels:
-    """Labels that the user has set or changed are taken as they are."""
+    """The labels, moved if the recorded rows now have other codes, or doubted if those are lost.
+
+    Labels that the user has set or changed are taken as they are.
+    """
     record = json.loads(frame.attrs.get(RECORD, "{}"))
     digest, recorded = record.get("columns", {}).get(name, (None, ""))
-    if digest != _digest(labels) or frame[name].dtype.kind not in "iufb":
+    if digest != _digest(labels) or _holds_labels(frame[name], labels):
         return CurrentLabels(labels)
     codes_as_read = np.array(recorded.split(), dtype=float)
 
     def pairs(places: IntArray) -> pd.DataFrame:
         found = places >= 0
-        now = _as_floats(frame[name].iloc[places[found]])
-        return pd.DataFrame({"old": codes_as_read[found], "new": now}).dropna()
+        now = pd.to_numeric(frame[name].iloc[places[found]].astype(object), errors="coerce")
+        return pd.DataFrame({"old": codes_as_read[found], "new": _as_floats(now)}).dropna()
 
     by_index = pairs(_places_among(frame.index, record["rows"]))
-    is_telling = len(by_index) > _SAMPLE_ROWS / 10 and by_index["old"].nunique() > 1
-    if is_telling and _same(by_index) and _keys_agree(frame, record):
+    is_enough = len(by_index) >= min(_FEWEST_TO_CLEAR, len(frame) / 2)
+    looks_unchanged = is_enough and _same(by_index)
+    if looks_unchanged and by_index["old"].nunique() > 1 and _keys_agree(frame, record):
         return CurrentLabels(labels)  # with no pass over all the rows
+
     places = _places_by_keys(frame, record)
     expected = len(places) * min(len(frame) / record["length"], 1)
     if how_many(places >= 0) > expected / 2:  # fewer may be keys that changed, and met by chance
         return _after_recoding(labels, pairs(places))
-    if len(by_index) and len(_new_codes(by_index)) == by_index["old"].nunique():
-        return _after_recoding(labels, by_index)
+    if looks_unchanged:
+        return CurrentLabels(labels)
     return CurrentLabels(labels, "its rows can no longer be matched to the file's")
+
+
+def _holds_labels(values: pd.Series, labels: ValueLabels) -> bool:
+    """Whether it holds words, which speak for themselves, and not codes in some type."""
+    if values.dtype.kind in "iufb":
+        return False
+    distinct = pd.Series(list(values.dropna().unique()), dtype=object)
+    are_words = pd.to_numeric(distinct, errors="coerce").isna()
+    return bool(are_words.any() or distinct.isin(list(labels.values())).all())
 
 
 def _after_recoding(labels: ValueLabels, pairs: pd.DataFrame) -> CurrentLabels:
@@ -102,9 +138,10 @@ def _after_recoding(labels: ValueLabels, pairs: pd.DataFrame) -> CurrentLabels:
         return CurrentLabels(labels)
     new_codes = _new_codes(pairs)
     is_one_to_one = new_codes.nunique() == pairs["old"].nunique() > 1
-    if is_one_to_one and len(pairs) >= _FEWEST_TO_FOLLOW:
+    moved = is_one_to_one and len(pairs) >= _FEWEST_TO_FOLLOW
+    if moved:
         labels = {new: labels[old] for old, new in new_codes.items() if old in labels}
-    return CurrentLabels(labels, "it has been recoded since it was read")
+    return CurrentLabels(labels, "it has been recoded since it was read", moved)
 
 
 def _same(pairs: pd.DataFrame) -> bool:

@@ -1,13 +1,13 @@
 """Rows that sum up the others, as a spreadsheet's "Total" does, and so are nobody."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import listing, show
+from clusterfx.errors import listing
 from clusterfx.inputs.data.table import Table
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
 
@@ -17,12 +17,14 @@ _TOTAL_OR_MEAN = (
 )
 _OTHER_STATISTIC = r"all|overall|median|min|minimum|max|maximum|sd|std|st(?:d|\.)? ?dev|count|n"
 _PLAIN_HEADING = re.compile(rf"\W*(?:{_TOTAL_OR_MEAN})\W*", re.IGNORECASE)
+_TOTAL = re.compile("tota", re.IGNORECASE)
 _HEADING = re.compile(
     rf".*\b(?:{_TOTAL_OR_MEAN})\b.*|\W*(?:{_OTHER_STATISTIC})\W*|all \w+", re.IGNORECASE
 )
 _LONGEST_HEADING = 60
 _END_ROWS = 6  # at each end of a table, where such rows usually are
 _FEWEST_ADDED = 5  # values other than 0, for their sum to be no coincidence
+_LONGEST_RUN = 2000  # of rows above one, in which its parts are sought
 _SUM_TOLERANCE = 1e-3  # relative, as the parts may have been rounded
 _MOST_DECIMALS = 9
 
@@ -46,12 +48,13 @@ class HeadedRows:
         return f"{subject.format(listing(self.rows + 1))} headed {headings} in {where}"
 
 
-def certain_summaries(frame: pd.DataFrame) -> list[HeadedRows]:
+def certain_summaries(frame: pd.DataFrame, kept_as_text: Container[str] = ()) -> list[HeadedRows]:
     """Those rows, anywhere in the table, whose numbers bear out their headings."""
     if frame.empty:
         return []
     table = Table(frame, "the file", {})
     texts = [name for name, dtype in zip(table.names, frame.dtypes) if dtype.kind in "OU"]
+    texts = [name for name in texts if name not in kept_as_text]
     found = (_borne_out(table, headed) for headed in _headed_rows(table, texts))
     return [headed for headed in found if len(headed.rows)]
 
@@ -68,16 +71,26 @@ def note_summary_rows(table: Table, name: str, extremes: IntArray, kept: BoolArr
     headed_rows: set[int] = set()
     for headed in _headed_rows(table, columns):
         certain = _borne_out(table, headed)
-        suspects = certain if len(certain.rows) else _lone_headings(headed, [last, *extremes])
+        suspects = certain if len(certain.rows) else _lone_headings(headed, extremes, last)
         if kept[suspects.rows].any():
             headed_rows.update(suspects.rows.tolist())
             _doubt(table, suspects.describe(), suspects.rows)
-    for row in {0, last}.intersection(extremes.tolist()) - headed_rows:
-        if _is_sum_of_others(table.column(name), row):
-            value = show(table.column(name)[row])
-            _doubt(
-                table, f"In row {row + 1}, {name!r} is {value}, the sum of all the others", [row]
-            )
+    for row in set(extremes.tolist()) - headed_rows:
+        _note_unheaded_sum(table, name, row)
+
+
+def _note_unheaded_sum(table: Table, name: str, row: int) -> None:
+    column = table.column(name)
+    if column.dtype.kind not in "iuf":
+        return
+    is_at_an_end = min(row, len(table) - 1 - row) < _END_ROWS
+    if is_at_an_end and _is_sum_of_others(column, row):
+        parts = "all the others"
+    elif count := _rows_summed_above(table, column, row):
+        parts = f"the {count} rows above, and other columns add up so too"
+    else:
+        return
+    _doubt(table, f"In row {row + 1}, {name!r} is {column[row]:.10g}, the sum of {parts}", [row])
 
 
 def note_summaries_in_list(table: Table, name: str, sizes: FloatArray) -> None:
@@ -89,7 +102,8 @@ def _doubt(table: Table, finding: str, rows: Iterable[int]) -> None:
     places = ", ".join(map(str, rows))
     table.doubt(
         f"{finding}. A row that sums up others would be taken for one more of them. If so, delete "
-        f"it, as with data = data[~np.isin(range(len(data)), [{places}])]."
+        "it and any like it. In pandas, which counts from 0, write "
+        f"data = data[~np.isin(range(len(data)), [{places}])]."
     )
 
 
@@ -110,11 +124,16 @@ def _headed_rows(table: Table, columns: Iterable[str | None]) -> list[HeadedRows
     return found
 
 
-def _lone_headings(headed: HeadedRows, rows: list[int]) -> HeadedRows:
-    """Those among these rows that say no more than "Total" or "Mean", as no other row does."""
+def _lone_headings(headed: HeadedRows, extremes: IntArray, last: int) -> HeadedRows:
+    """Those that say no more than "Total" or "Mean", as no other row does, and stand out.
+
+    They stand out by an extreme value, or as a "Total" in the last row.
+    """
     is_lone = ~pd.Index(headed.headings).duplicated(keep=False)
     is_plain = np.array([bool(_PLAIN_HEADING.fullmatch(text)) for text in headed.headings])
-    return headed.only(is_lone & is_plain & np.isin(headed.rows, rows))
+    is_total = np.array([bool(_TOTAL.search(text)) for text in headed.headings])
+    stands_out = np.isin(headed.rows, extremes) | (is_total & (headed.rows == last))
+    return headed.only(is_lone & is_plain & stands_out)
 
 
 def _borne_out(table: Table, headed: HeadedRows) -> HeadedRows:
@@ -130,7 +149,8 @@ def _borne_out(table: Table, headed: HeadedRows) -> HeadedRows:
         filled += ~np.isnan(own)
         matched += is_sum_or_mean | is_other
         telling += is_sum_or_mean & ~np.isin(own, np.delete(values, headed.rows))
-    adds_up = matched > filled / 2
+    is_no_chance = (matched > 1) | (len(table) - len(headed.rows) >= _FEWEST_ADDED)
+    adds_up = (matched > filled / 2) & is_no_chance
     run = headed.rows - np.arange(len(headed.rows))  # the same for rows that follow one another
     certain = adds_up & np.isin(run, run[adds_up & (telling > 0)])
     headings = np.array(headed.headings)
@@ -175,12 +195,30 @@ def _rounding(values: FloatArray) -> FloatArray:
 
 
 def _is_sum_of_others(column: pd.Series, row: int) -> bool:
-    if column.dtype.kind not in "iuf":
-        return False
+    """Or of all on its longer side, as a mean or a footnote may stand on the other."""
     values = column.to_numpy(float, na_value=np.nan)
-    if np.isinf(values).any():
+    if abs(values[row]) <= 1 and column.dtype.kind != "f":  # as for a 0/1 outcome
         return False
-    others = np.nan_to_num(np.delete(values, row))
-    if how_many(others != 0) < _FEWEST_ADDED or abs(values[row]) <= np.abs(others).max():
+    longer_side = values[:row] if row > len(values) / 2 else values[row + 1 :]
+    return _is_sum(values[row], np.delete(values, row)) or _is_sum(values[row], longer_side)
+
+
+def _rows_summed_above(table: Table, column: pd.Series, row: int) -> int:
+    """How many rows just above it sum to this one, in most of the numeric columns; or else 0."""
+    above = column.iloc[max(row - _LONGEST_RUN, 0) : row + 1].to_numpy(float, na_value=np.nan)
+    upward = np.nan_to_num(above[-2::-1], posinf=0, neginf=0)
+    if len(upward) < _FEWEST_ADDED:
+        return 0
+    count = int(np.abs(np.cumsum(upward) - above[-1]).argmin()) + 1
+    if not _is_sum(above[-1], upward[:count]):
+        return 0
+    runs = [run for run in table.numeric_columns(slice(row - count, row + 1)) if run[-1] == run[-1]]
+    summed = sum(_is_sum(run[-1], run[:-1], fewest=2) for run in runs)
+    return count if summed > max(len(runs) / 2, 1) else 0
+
+
+def _is_sum(value: float, parts: FloatArray, fewest: int = _FEWEST_ADDED) -> bool:
+    parts = parts[~np.isnan(parts)]
+    if how_many(parts != 0) < fewest or not np.abs(parts).max() < abs(value) < np.inf:
         return False
-    return bool(abs(values[row] - others.sum()) <= _rounding(values[[row]])[0])
+    return bool(abs(value - parts.sum()) <= _rounding(np.array([value]))[0])

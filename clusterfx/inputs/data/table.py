@@ -1,14 +1,14 @@
 """One view of the user's data, whichever library holds it. Columns are converted on demand."""
 
 import contextlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, listing, show, suggest
-from clusterfx.inputs.data.columns import as_frame, decoded, from_other_library, plain
+from clusterfx.inputs.data.columns import as_frame, decoded, from_other_library, kinds_of, plain
 from clusterfx.inputs.data.labels import LabelArray, Labels, combine, to_labels
 from clusterfx.inputs.data.missing_codes import describe_missing_codes, missing_codes
 from clusterfx.inputs.data.recoding import CurrentLabels, current_labels
@@ -218,18 +218,32 @@ class Table:
 
     def texts_in(self, rows: IntArray) -> dict[str | None, list[str]]:
         """The words in a few rows, by column, without converting any whole column."""
+        names = self._of_kind("O")
         cells: dict[str | None, Iterable[object]]
         if isinstance(self._frame, pd.DataFrame):
-            few = self._frame.take(rows)
-            cells = {None: few.index, **dict(zip(self.names, few.to_numpy(object).T))}
+            cells = {None: self._frame.index[rows]}
+            if names:
+                by_name = dict(zip(self.names, self._frame.take(rows).to_numpy(object).T))
+                cells |= {name: by_name[name] for name in names}
         else:
-            cells = dict(self._frame[rows.tolist()].to_dict(as_series=False).items())
+            few = self._frame[rows.tolist()]
+            cells = {name: few.get_column(name).to_list() for name in names}
         return {name: [one for one in own if isinstance(one, str)] for name, own in cells.items()}
 
-    def numeric_columns(self) -> Iterator[FloatArray]:
-        for name in self.names:
-            if (values := self._read(name)).dtype.kind in "iuf":
+    def numeric_columns(self, rows: slice = slice(None)) -> Iterator[FloatArray]:
+        for name in self._of_kind("iuf"):
+            if isinstance(self._frame, pd.DataFrame):
+                values = self._frame.iloc[rows, self.names.index(name)]
+            else:
+                values = from_other_library(self._frame.get_column(name)[rows])
+            if (values := decoded(values)).dtype.kind in "iuf":
                 yield values.to_numpy(float, na_value=np.nan)
+
+    def _of_kind(self, kinds: str) -> list[str]:
+        """The columns of those NumPy kinds, but for any that share a name."""
+        counts = Counter(self.names)
+        found = zip(self.names, kinds_of(self._frame))
+        return [name for name, kind in found if kind in kinds and counts[name] == 1]
 
     def to_pandas(self) -> pd.DataFrame:
         """A copy of the whole table."""

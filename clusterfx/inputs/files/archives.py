@@ -36,7 +36,11 @@ def members_of(path: str, stack: contextlib.ExitStack) -> list[Member] | None:
         tar = stack.enter_context(tarfile.TarFile(path))
         files = (own for own in tar if own.isfile())
         return [Member(own.name, own.size, partial(_open_in_tar, tar, own)) for own in files]
-    if not head.startswith(b"PK") or not zipfile.is_zipfile(path):
+    if not head.startswith(b"PK"):
+        return None
+    if not zipfile.is_zipfile(path):
+        if path.lower().endswith(".zip"):
+            raise zipfile.BadZipFile("it has no list of contents")
         return None
     archive = stack.enter_context(zipfile.ZipFile(path))
     if any(name.startswith(_WORKBOOK_PARTS) for name in archive.namelist()):

@@ -1,7 +1,7 @@
 """`read_data`: tell a file's format, and read it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -118,7 +118,12 @@ def read_file(given: object, settings: Settings) -> FileData:
             if source.chosen_by_sheet:
                 settings = replace(settings, sheet=None)
             _refuse_other_keywords(source.kind, settings)
-            return _read(source, settings, notes)
+            try:
+                return _read(source, settings, notes)
+            except ClusterfxError as error:
+                if not source.chosen_by_sheet or "with sheet=" not in str(error):
+                    raise
+                raise ClusterfxError(f"Unpack {source.name!r} first. {error}") from None
     except MemoryError:
         raise ClusterfxError(
             "There is not enough memory for this file. Save fewer columns."
@@ -154,17 +159,20 @@ def _read(source: Source, settings: Settings, notes: Notes) -> FileData:
 
 def _from_cells(grid: Grid, settings: Settings, sep: str | None, notes: Notes) -> FileData:
     data = convert(grid, settings, sep, notes)
-    kept, left_out = _without_summaries(data.frame, notes)
+    as_text = list(filter(settings.keeps_as_text, data.frame.columns))
+    kept, left_out = _without_summaries(data.frame, notes, as_text)
     if left_out:  # their headings and fractions may have decided a column's type
         data = convert(grid.only(kept), settings, sep, notes)
     return replace(data, remarks=left_out)
 
 
-def _without_summaries(frame: pd.DataFrame, notes: Notes) -> tuple[BoolArray, list[str]]:
+def _without_summaries(
+    frame: pd.DataFrame, notes: Notes, as_text: Container[str] = ()
+) -> tuple[BoolArray, list[str]]:
     """The rows that don't sum up others, and what is said of those that do."""
     kept = np.ones(len(frame), dtype=bool)
     remarks = []
-    for headed in certain_summaries(frame):
+    for headed in certain_summaries(frame, as_text):
         if kept[headed.rows].any():
             kept[headed.rows] = False
             remarks.append(f"{headed.describe()}, with totals or means of the others: left out.")

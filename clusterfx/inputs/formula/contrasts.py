@@ -33,6 +33,8 @@ class Coding:
         level = self.level
         if level in levels:
             return levels.index(level)
+        if isinstance(level, str) and level in (texts := list(map(label_text, levels))):
+            return texts.index(level)  # such as a date
         count = len(levels)
         if isinstance(level, int) and not isinstance(level, bool) and -count <= level < count:
             return level

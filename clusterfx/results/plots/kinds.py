@@ -165,7 +165,13 @@ def _with_subgroups(table: pd.DataFrame, analysis: Analysis, columns_differ: boo
         for spelling in (in_full, labels)
         for place, label in enumerate(spelling, 1)
     }
-    population = [0 if is_missing(own) else places[label_text(own)] for own in table["subgroup"]]
+    population = []
+    for own in table["subgroup"]:
+        if not is_missing(own) and label_text(own) not in places:  # as the user has renamed it
+            places[label_text(own)] = len(names)
+            names.append(label_text(own))
+            sized.append(label_text(own))
+        population.append(0 if is_missing(own) else places[label_text(own)])
     return table.assign(who=np.take(names, population), sized=np.take(sized, population))
 
 

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
@@ -193,3 +193,16 @@ def test_no_prediction_leaves_the_outcomes_range(outcome):
     (learned,) = analysis._learn(analysis._cross_fitting, analysis.fitted.inputs, Notes())
     surface = learned.outcome.surface
     assert far["y"].min() <= surface.min() < surface.max() == far["y"].max()
+
+
+def test_only_the_category_that_is_asked_for_is_decoded():
+    data = DATA.assign(town=np.array(["a", "b", "c"])[DATA["g"] % 3])
+    coded = picking((OneHotEncoder(drop="first"), ["town"]), remainder="passthrough")
+    formula = "y ~ t | g + town + kind"
+    found = fit(data, formula, outcome=make_pipeline(coded, LinearRegression()))
+    assert_same(found, fit(data, formula, outcome=LinearRegression()))
+
+
+def test_a_learner_that_is_built_wrongly_is_refused():
+    with refused("failed to fit"):
+        fit(outcome=Pipeline([]))

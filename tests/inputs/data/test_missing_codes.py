@@ -93,3 +93,27 @@ def test_other_designs_and_libraries_warn_too(design):
         data["g"] = np.arange(300) // 5
     found = warnings_of(lambda: cfx.fit("y ~ t | g + age", pl.from_pandas(data), design))
     assert any("'age' holds 999" in message for message in found)
+
+
+@pytest.mark.parametrize(
+    ("name", "code", "beside"),
+    [
+        ("y", -999, [-555]),
+        ("y", 999, [994]),
+        ("change", -999, [600]),
+        ("change", -999, [-1234]),
+        ("y", -990, []),
+        ("y", -888.8, []),
+        ("rating", -1, []),
+    ],
+)
+def test_a_repeated_code_is_found_whatever_lies_beside_it(name, code, beside):
+    data = with_values(name, [code] * 3 + beside)
+    (message,) = warnings_of(lambda: cfx.fit(f"{name} ~ t", data, "blocked"))
+    assert message.startswith(f"{name!r} holds {code} in 3 rows")
+
+
+@pytest.mark.parametrize("values", [[199, 299, 499, 999], [0, 1, 2, 3, 7]])
+def test_prices_and_a_week_are_no_codes(values):
+    data = DATA.assign(x=np.repeat(values, 300 // len(values)))
+    assert not warnings_of(lambda: cfx.fit("y ~ t + x", data, "blocked"))

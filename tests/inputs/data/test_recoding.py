@@ -1,5 +1,7 @@
 """Value labels that outlive a recode of their column."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -21,7 +23,6 @@ HANDLING = {
     "shifted by a row": lambda d: d[1:].reset_index(drop=True),
     "shuffled": lambda d: d.sample(frac=0.3, random_state=0, ignore_index=True),
     "stacked": lambda d: pd.concat([d, d]),
-    "rescaled": lambda d: d.assign(y=d["y"] * 1.5).drop(columns="age"),
     "with gaps": lambda d: d.assign(z=d["z"].mask(d.index % 7 == 0)),
     "corrected": lambda d: d.assign(z=d["z"].mask(d.index == 4, 1 - d["z"])),
 }
@@ -48,6 +49,12 @@ def test_labels_follow_a_recode_with_a_warning_and_only_then(data, handling, rec
         data = data.assign(z=1 - data["z"])
     assert effect("y ~ z", data, control="Control") == (pytest.approx(expected), recoded)
     assert effect("y ~ I(z == 'Treated')", data) == (pytest.approx(expected), recoded)
+
+
+def test_without_their_keys_unchanged_codes_are_cleared_and_changed_ones_doubted(data):
+    data = data.assign(y=data["y"] * 1.5).drop(columns="age")
+    assert not effect("y ~ z", data, control="Control")[1]
+    assert effect("y ~ z", data.assign(z=1 - data["z"]), control="Control")[1]
 
 
 def test_a_recode_that_puts_the_codes_right_hears_nothing(data):
@@ -88,3 +95,34 @@ def test_the_record_survives_a_parquet_file(data, tmp_path):
     data.assign(z=1 - data["z"]).to_parquet(tmp_path / "a.parquet")
     again = pd.read_parquet(tmp_path / "a.parquet")
     assert effect("y ~ z", again, control="Control") == (pytest.approx(2, abs=0.2), True)
+
+
+@pytest.mark.parametrize(
+    "handle",
+    [
+        lambda d: d.assign(y=d["y"] / 3).sort_values("z", ascending=False, ignore_index=True),
+        lambda d: d.assign(y=d["y"] / 3)[1:].reset_index(drop=True),
+        lambda d: d.groupby(["age", "z"], as_index=False)["y"].mean()[::-1].reset_index(drop=True),
+    ],
+)
+@pytest.mark.parametrize("order", [[], ["z"]])
+def test_labels_never_move_because_rows_did(handle, order, tmp_path):
+    pyreadstat.write_dta(DATA.sort_values(order), tmp_path / "a.dta", variable_value_labels=LABELS)
+    data = handle(cfx.read_data(tmp_path / "a.dta"))
+    assert effect("y ~ z", data, control="Control")[0] > 0.5
+    del data.attrs["codes_as_read"]
+    assert not effect("y ~ z", data, control="Control")[1]
+
+
+@pytest.mark.parametrize("dtype", ["category", object, str, "Int8"])
+def test_a_recode_is_seen_in_any_type(data, dtype):
+    recoded = data.assign(z=(1 - data["z"]).astype(int).astype(dtype))
+    assert effect("y ~ z", recoded, control="Control") == (pytest.approx(2, abs=0.2), True)
+
+
+def test_two_files_keep_their_labels_when_they_are_joined(data, tmp_path):
+    later = DATA[::-1].assign(y=DATA["y"] + 1)
+    pyreadstat.write_dta(later, tmp_path / "b.dta", variable_value_labels=LABELS)
+    both = pd.concat([data, cfx.read_data(tmp_path / "b.dta", labels=False)], ignore_index=True)
+    assert effect("y ~ z", both, control="Control") == (pytest.approx(2, abs=0.2), False)
+    assert b"clusterfx" not in pickle.dumps(both)

@@ -71,7 +71,7 @@ def test_a_heading_among_numeric_identifiers_does_not_make_them_text(tmp_path):
 )
 def test_a_tables_summary_rows_warn_and_the_advice_works(data):
     message = " ".join(warnings_of(lambda: cfx.fit(FORMULA, data, "blocked")))
-    advice = message.split("as with ")[1].removesuffix(".")
+    advice = message.split("from 0, write ")[1].removesuffix(".")
     exec(advice, found := {"data": data, "np": np})
     assert_same(*(cfx.fit(FORMULA, own, "blocked") for own in (found["data"], DATA)))
 
@@ -109,3 +109,36 @@ def test_categories_and_names_that_sound_like_headings_stay(seed, tmp_path):
 def test_an_infinite_last_value_is_no_sum():
     data = DATA.assign(end=np.append(np.arange(1.0, 40), np.inf))
     assert not warnings_of(lambda: cfx.fit("I(end > 20) ~ I(grant > 0)", data, "blocked"))
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas])
+@pytest.mark.parametrize(
+    "data",
+    [
+        stacked(DATA, summary("Kenya"), pd.DataFrame({"school": ["Source: ministry"]})),
+        stacked(DATA, summary(None), summary(None, "mean")),
+        stacked(DATA[:20], summary("A", data=DATA[:20]), DATA[20:], summary("B", data=DATA[20:])),
+        stacked(DATA[:10], summary("North", data=DATA[:10]), DATA[10:]),
+    ],
+)
+def test_a_sum_with_no_telling_heading_warns(data, convert):
+    assert warned(lambda: cfx.fit(FORMULA, convert(data), "blocked"), "the sum of")
+
+
+def test_unused_columns_that_cannot_be_read_do_not_stop_the_search():
+    twice = pd.concat([TABLES["last"], TABLES["last"]["pupils"]], axis=1)
+    far = pl.from_pandas(TABLES["last"]).with_columns(seen=pl.lit(5_000_000).cast(pl.Date))
+    for data in (twice, far):
+        assert warned(lambda own=data: cfx.fit(FORMULA, own, "blocked"), "headed 'Total'")
+
+
+def test_a_tiny_table_keeps_its_rows_and_text_keeps_any(tmp_path):
+    (tmp_path / "a.csv").write_text("skill,hours\nlow,10\naverage,20\nhigh,30\n")
+    assert len(cfx.read_data(tmp_path / "a.csv")) == 3
+    TABLES["last"].to_csv(tmp_path / "a.csv", index=False)
+    assert len(cfx.read_data(tmp_path / "a.csv", text="school")) == 41
+
+
+def test_an_ordinary_last_row_may_be_rated_average():
+    data = DATA.assign(rating=["good"] * 39 + ["average"])
+    assert not warnings_of(lambda: cfx.fit(FORMULA, data, "blocked"))

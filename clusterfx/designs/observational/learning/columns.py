@@ -1,6 +1,6 @@
 """The forms in which a user's learner can be given its columns: by position, or by name."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,9 +52,15 @@ class NamedColumns:
     def with_exposures(self) -> "NamedColumns":
         return replace(self, names=self.names + self.exposures, exposures=[])
 
-    def forms(self) -> list[Form]:
-        """In the order to try them. A learner that can take the array has no use for names."""
+    def forms(self, mentioned: Container[str]) -> list[Form]:
+        """In the order to try them. A learner that can take the array has no use for names.
+
+        The last ones decode the categories that the learner's settings mention, and then all.
+        """
         forms: list[Form] = [np.asarray, self._numbers]
+        asked_for = [category for category in self.categories if category.name in mentioned]
+        if 0 < len(asked_for) < len(self.categories):
+            forms.append(replace(self, categories=asked_for)._with_categories)
         return [*forms, self._with_categories] if self.categories else forms
 
     def offered(self) -> list[str]:

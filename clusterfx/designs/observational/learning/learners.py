@@ -74,9 +74,20 @@ class Learner:
             raise ClusterfxError(
                 f"outcome={self.name} is a classifier, but the outcome is not 0/1. Use a regressor."
             )
-        last = self._steps[-1]
-        if sum(map(preparing.is_estimator, preparing.parts(last))) == 1:
-            self._require_probabilities(last)  # a stack or a search may have them only once fitted
+        if self._is_simple():  # a stack or a search may have probabilities only once fitted
+            self._require_probabilities(self._steps[-1])
+
+    def _is_simple(self) -> bool:
+        """Whether its last step holds no other estimator."""
+        with contextlib.suppress(Exception):  # `fit` says what is wrong with it
+            return sum(map(preparing.is_estimator, preparing.parts(self._steps[-1]))) == 1
+        return False
+
+    def _words(self) -> set[str]:
+        """The texts among its settings, such as the names of the columns that it picks."""
+        with contextlib.suppress(Exception):  # likewise
+            return {part for part in preparing.parts(self.given) if isinstance(part, str)}
+        return set()
 
     @property
     def name(self) -> str:
@@ -114,7 +125,7 @@ class Learner:
     ) -> tuple[Any, Form]:
         """No learner says whether it picks columns by position or by name, so each is tried."""
         errors = []
-        for form in [self._form] if self._form else self.columns.forms():
+        for form in [self._form] if self._form else self.columns.forms(self._words()):
             try:
                 model = preparing.prepared(self.given, seed, TrainingRows(y, clusters))
                 options = {"groups": clusters} if preparing.takes_groups(model) else {}
