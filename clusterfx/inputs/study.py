@@ -254,11 +254,13 @@ def _outcome(request: Request, rows: BoolArray) -> tuple[FloatArray, tuple[float
         raise ClusterfxError(f"The outcome {atom.text!r} is missing in every row.")
     column = evaluate_column(atom, table, known)
     if (name := atom.column) is not None:
-        column = table.as_number(name, column)
-        note_labelled_outcome(name, column, table)
+        column = table.as_codes(name, column)
     values = to_numbers(column, f"The outcome {atom.text!r}", known)
     extremes = np.array([values.argmin(), values.argmax()])
     least, greatest = values[extremes].tolist()
+    if name is not None:
+        table.note_stray_codes(name, column, (least, greatest))
+        note_labelled_outcome(name, column, table)
     if len(values) < len(known):
         extremes = np.flatnonzero(known)[extremes]
     note_summary_rows(table, atom.reads[0], extremes, rows)

@@ -8,7 +8,8 @@ from clusterfx.designs.cre_pps.checks import note_silent_clusters
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.data.labels import LabelArray, Labels, combine
-from clusterfx.inputs.data.table import cite
+from clusterfx.inputs.data.missing_codes import missing_codes
+from clusterfx.inputs.data.table import cite, to_numbers
 from clusterfx.inputs.study import Request, Study
 from clusterfx.numerics.arrays import (
     BoolArray,
@@ -126,7 +127,11 @@ def read_sample(study: Study, design: CrePPS, people: Respondents) -> Sampled:
 
 def read_sizes(study: Study, groups: Labels, name: str, noun: str) -> FloatArray:
     advice = f"It must be the whole {noun}'s population."
-    sizes = groups.constant(study.numbers(name, "The size"), f"The size {name!r}", advice, noun)
+    table, what = study.request.table, f"The size {name!r}"
+    by_row = table.as_codes(name, table.values(name, study.rows))
+    sizes = groups.constant(to_numbers(by_row, what, study.rows), what, advice, noun)
+    if table.value_labels(name) or missing_codes(sizes):  # a size's many rows are no repeats
+        table.note_stray_codes(name, by_row)
     check_sizes(sizes, totals(groups.codes, None, len(groups)), groups.levels, name, noun)
     return sizes
 

@@ -21,14 +21,15 @@ _FAR = 5
 _TIMES_WIDEST_GAP = 2  # among the others, since a long tail has gaps of its own
 
 
-def missing_codes(values: FloatArray) -> list[float]:
+def missing_codes(values: FloatArray, bounds: tuple[float, float] | None = None) -> list[float]:
     """Those that are spelt as codes are, and lie apart from all or nearly all other values.
 
     Nearly every column is cleared by its least and its greatest value, and a sample of the rest.
+    A caller that knows those two `bounds` saves finding them again.
     """
     if not len(values):
         return []
-    least, greatest = values.min(), values.max()
+    least, greatest = bounds or (values.min(), values.max())
     found = _codes_at_the_ends(values) if _is_code(least) or _is_code(greatest) else []
     if least <= -90 or greatest >= 90:
         found += _repeated_in_tails(values, float(least), float(greatest))

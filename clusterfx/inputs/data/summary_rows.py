@@ -187,11 +187,12 @@ def _statistics_in(values: FloatArray, rows: IntArray) -> tuple[BoolArray, BoolA
 
 def _rounding(values: FloatArray) -> FloatArray:
     """Half a unit in each one's last decimal place. A whole number is taken to be exact."""
-    decimals = np.arange(_MOST_DECIMALS, -1, -1)
-    rounding = np.zeros(len(values))
-    for places in decimals:
-        rounding[np.round(values, places) == values] = 0.5 * 10.0**-places if places else 0
-    return rounding + 1e-9 * np.abs(values)
+    scaled = np.where(np.abs(values) < 1e15, values, 0)[:, None] * 10.0 ** np.arange(
+        _MOST_DECIMALS + 1
+    )
+    is_whole = np.abs(scaled - np.rint(scaled)) <= 4 * np.abs(np.spacing(scaled))
+    places = is_whole.argmax(axis=1)  # 0 too if there are more than the most
+    return np.where(places > 0, 0.5 * 10.0**-places, 0) + 1e-9 * np.abs(values)
 
 
 def _is_sum_of_others(column: pd.Series, row: int) -> bool:
@@ -205,8 +206,8 @@ def _is_sum_of_others(column: pd.Series, row: int) -> bool:
 
 def _rows_summed_above(table: Table, column: pd.Series, row: int) -> int:
     """How many rows just above it sum to this one, in most of the numeric columns; or else 0."""
-    above = column.iloc[max(row - _LONGEST_RUN, 0) : row + 1].to_numpy(float, na_value=np.nan)
-    upward = np.nan_to_num(above[-2::-1], posinf=0, neginf=0)
+    above = column.array[max(row - _LONGEST_RUN, 0) : row + 1].to_numpy(float, na_value=np.nan)
+    upward = np.where(np.isfinite(above), above, 0)[-2::-1]
     if len(upward) < _FEWEST_ADDED:
         return 0
     count = int(np.abs(np.cumsum(upward) - above[-1]).argmin()) + 1

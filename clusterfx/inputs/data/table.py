@@ -114,14 +114,19 @@ class Table:
         if name and current and current.doubt:
             self.doubt(current.describe(name))
 
+    def as_codes(self, name: str, values: pd.Series) -> pd.Series:
+        labels = self.value_labels(name)
+        return plain(to_codes(values, labels)) if labels else values
+
     def as_number(self, name: str, values: pd.Series) -> pd.Series:
         """A column's values where a number is wanted: its codes, if it is labelled."""
-        if labels := self.value_labels(name):
-            values = plain(to_codes(values, labels))
+        values = self.as_codes(name, values)
         self.note_stray_codes(name, values)
         return values
 
-    def note_stray_codes(self, name: str, codes: pd.Series) -> None:
+    def note_stray_codes(
+        self, name: str, codes: pd.Series, bounds: tuple[float, float] | None = None
+    ) -> None:
         """Warn if some of these codes, which are used as numbers, stand for no answer."""
         labels = self.value_labels(name)
         if labels and (of_these := describe_stray_codes(name, codes, labels)):
@@ -134,7 +139,7 @@ class Table:
             values = codes.to_numpy()
             stray = [
                 code
-                for code in missing_codes(values)
+                for code in missing_codes(values, bounds)
                 if code not in labels and abs(code) not in self.named_numbers[name]
             ]
             if stray:
@@ -222,9 +227,9 @@ class Table:
         cells: dict[str | None, Iterable[object]]
         if isinstance(self._frame, pd.DataFrame):
             cells = {None: self._frame.index[rows]}
-            if names:
-                by_name = dict(zip(self.names, self._frame.take(rows).to_numpy(object).T))
-                cells |= {name: by_name[name] for name in names}
+            for name in names:
+                column = self._frame[self._frame.columns[self.names.index(name)]]
+                cells[name] = column.array[rows].tolist()
         else:
             few = self._frame[rows.tolist()]
             cells = {name: few.get_column(name).to_list() for name in names}

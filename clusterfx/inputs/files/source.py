@@ -64,6 +64,7 @@ _DAMAGE = (
 )
 _HEAD_BYTES = 64
 _BLOCK_BYTES = 1 << 24
+_COUNTED_BYTES = 1 << 18  # which stay in the cache
 _ADVICE = "Save the columns that you need in a smaller file, or as Parquet."
 
 
@@ -87,20 +88,17 @@ class Source:
         return Path(self.path).read_bytes()
 
     def read_text(self) -> bytes:
-        """A large file's lines are counted first, as decoding it is slow."""
+        """A large file's lines and cells are counted first, as decoding it is slow."""
         size = os.path.getsize(self.path)
-        # In UTF-16, other letters have a line end's byte too.
+        # In UTF-16, other letters have these marks' bytes too.
         is_narrow = b"\0" not in self.head and not self.head.startswith((b"\xff", b"\xfe"))
-        if is_narrow and limits.FILE_LINES < size <= limits.FILE_BYTES:
-            lines = 0
-            with open(self.path, "rb") as file:
-                while lines <= limits.FILE_LINES and (block := file.read(_BLOCK_BYTES)):
-                    codes = np.frombuffer(block, np.uint8)
-                    lines += how_many(codes == ord("\n")) or how_many(codes == ord("\r"))
-            if lines > limits.FILE_LINES:
-                raise ClusterfxError(
-                    f"The file has more than the limit of {limits.FILE_LINES:,} lines. {_ADVICE}"
-                )
+        if is_narrow and size <= limits.FILE_BYTES:
+            counts = (("lines", b"\n\r", limits.FILE_LINES), ("cells", b",;\t", limits.VALUES))
+            for what, marks, limit in counts:
+                if size > limit and _has_more_of_one(self.path, marks, limit):
+                    raise ClusterfxError(
+                        f"The file has more than the limit of {limit:,} {what}. {_ADVICE}"
+                    )
         return self.read()
 
     @contextlib.contextmanager
@@ -169,6 +167,15 @@ def _decompressed(path: str, stack: contextlib.ExitStack) -> str:
                 )
             path = _copied(open_compressed(path), stack)
     return path
+
+
+def _has_more_of_one(path: str, marks: bytes, limit: int) -> bool:
+    counts = np.zeros(len(marks), dtype=int)
+    with open(path, "rb") as file:
+        while counts.max() <= limit and (block := file.read(_COUNTED_BYTES)):
+            codes = np.frombuffer(block, np.uint8)
+            counts += [how_many(codes == mark) for mark in marks]
+    return bool(counts.max() > limit)
 
 
 def _kind_by_signature(head: bytes) -> str | None:

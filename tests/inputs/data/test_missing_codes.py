@@ -117,3 +117,11 @@ def test_a_repeated_code_is_found_whatever_lies_beside_it(name, code, beside):
 def test_prices_and_a_week_are_no_codes(values):
     data = DATA.assign(x=np.repeat(values, 300 // len(values)))
     assert not warnings_of(lambda: cfx.fit("y ~ t + x", data, "blocked"))
+
+
+@pytest.mark.parametrize(("size", "warns"), [(888, False), (99999, True)])
+def test_a_clusters_size_counts_once_however_many_rows_it_has(size, warns):
+    sizes = np.append(np.arange(100, 390, 10), size)
+    data = DATA.assign(g=np.arange(300) % 30, size=np.tile(sizes, 10))
+    found = warnings_of(lambda: cfx.fit("y ~ t | g", data, "cre_pps", size="size"))
+    assert any("'size' holds" in message for message in found) == warns
