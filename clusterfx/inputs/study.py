@@ -24,7 +24,7 @@ from clusterfx.inputs.formula.terms import Terms, parse_terms
 from clusterfx.inputs.opening import open_table
 from clusterfx.inputs.uptake import note_blank_uptake, read_uptake
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, extreme_places, how_many
 
 
 class Request:
@@ -256,7 +256,7 @@ def _outcome(request: Request, rows: BoolArray) -> tuple[FloatArray, tuple[float
     if (name := atom.column) is not None:
         column = table.as_codes(name, column)
     values = to_numbers(column, f"The outcome {atom.text!r}", known)
-    extremes = np.array([values.argmin(), values.argmax()])
+    extremes = extreme_places(values)
     least, greatest = values[extremes].tolist()
     if name is not None:
         table.note_stray_codes(name, column, (least, greatest))

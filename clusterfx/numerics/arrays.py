@@ -160,6 +160,14 @@ def spans(starts: IntArray, lengths: IntArray) -> IntArray:
     return np.arange(lengths.sum()) + np.repeat(starts - offsets(lengths)[:-1], lengths)
 
 
+def extreme_places(values: FloatArray) -> IntArray:
+    """Those of the least and the greatest value. `argmin` alone would copy a read-only array."""
+    parts = list(chunks(len(values)))
+    bounds = np.array([(values[part].min(), -values[part].max()) for part in parts])
+    low, high = (parts[number] for number in bounds.argmin(axis=0))
+    return np.array([low.start + values[low].argmin(), high.start + values[high].argmax()])
+
+
 def offsets(lengths: IntArray) -> IntArray:
     """Where each of consecutive runs begins, and last where they end."""
     return np.concatenate([[0], np.cumsum(lengths)])
