@@ -129,6 +129,7 @@ def _note_labels(name: str, values: pd.Series, flags: BoolArray, table: Table, r
         f"against {describe_codes(zeros, labels)}."
     )
     if side_of_ones < side_of_zeros:
+        table.rely_on_labels(name)
         reverse = f"I({name} == {zeros[0]:g})" if isinstance(zeros[0], int | float) else "its label"
         table.notes.add(
             Kind.DESIGN,

@@ -107,7 +107,13 @@ class Comparison(TidyTable):
         table = pd.DataFrame(self).reset_index(drop=True)
         table = table.astype(object)
         table = table.mask(table.isna() | table.isin([""]), np.nan)  # however it shows its gaps
-        values = {value: table[f"{value}_{name}"].astype(float) for value in VALUES}
+        try:
+            values = {value: table[f"{value}_{name}"].astype(float) for value in VALUES}
+        except (TypeError, ValueError) as error:
+            raise ClusterfxError(
+                f"The columns of the fit {name!r} must still be numbers: {error}. To round them, "
+                "use summary(digits=)."
+            ) from None
         keys = {key: table[key].infer_objects() for key in ("alpha", "reference")}
         return table[key_names(table)].assign(**keys, **values)
 

@@ -179,3 +179,10 @@ def test_a_subgroup_may_be_renamed_for_a_figure(observed):
     renamed = cfx.compare(observed).replace({"subgroup": {"a": "Old"}})
     assert "Old" in texts(renamed.plot())
     assert "direct(0.3)[Old]" in table_of(renamed)
+
+
+def test_an_effect_may_be_renamed_but_numbers_must_stay_numbers(observed):
+    both = cfx.compare(observed).query("effect == 'direct'")
+    assert "Mine, 0.3" in texts(both.assign(effect="Mine").plot())
+    with refused("must still be numbers"):
+        both.assign(estimate_dr="21.8%").summary()

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from clusterfx.errors import counted, listing
-from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray
 
 # The likes of 9, -8, 97, 888, -999 and 99.9.
 _CODE = re.compile(r"-?(?:9+[5-8]?|8+|7+|6{2,}|9+\.9+)|-1")
@@ -38,9 +38,12 @@ def missing_codes(values: FloatArray, bounds: tuple[float, float] | None = None)
 
 def _repeated_in_tails(values: FloatArray, least: float, greatest: float) -> list[float]:
     """Those far from the bulk that outnumber all else that is a third as far, such as a typo."""
-    sample = np.sort(values[:: len(values) // _SAMPLE + 1])
-    low, high = sample[[len(sample) // 20, -1 - len(sample) // 20]].astype(float).tolist()
-    far = _FAR_IF_LONG * (high - low)
+    sample, counts = np.unique(values[:: len(values) // _SAMPLE + 1], return_counts=True)
+    counts[_are_long_codes(sample, counts >= _REPEATED)] = 0  # or a common one would be the bulk
+    if not len(sample := np.repeat(sample, counts).astype(float)):
+        return []
+    low, high = sample[[len(sample) // 20, -1 - len(sample) // 20]].tolist()
+    far = _FAR_IF_LONG * (high - low or float(sample[-1] - sample[0]))
     found = []
     for edge, extreme, beyond in ((low, least, np.less), (high, greatest, np.greater)):
         if not 0 < far < abs(extreme - edge) < np.inf:
@@ -48,11 +51,16 @@ def _repeated_in_tails(values: FloatArray, least: float, greatest: float) -> lis
         start = edge + np.copysign(far / 3, extreme - edge)
         tail, counts = np.unique(values[beyond(values, start)], return_counts=True)
         distance = np.abs(tail - edge)
-        is_code = (counts >= _REPEATED) & (distance > far)
-        is_code[is_code] = [bool(_LONG_CODE.fullmatch(f"{one:.15g}")) for one in tail[is_code]]
+        is_code = _are_long_codes(tail, (counts >= _REPEATED) & (distance > far))
         for place in np.flatnonzero(is_code):
             if counts[place] > counts[~is_code & (distance > distance[place] / 3)].sum():
                 found.append(tail[place].item())
+    return found
+
+
+def _are_long_codes(values: FloatArray, among: BoolArray) -> BoolArray:
+    found = among & (np.abs(values) >= 90)
+    found[found] = [bool(_LONG_CODE.fullmatch(f"{value:.15g}")) for value in values[found]]
     return found
 
 
@@ -91,8 +99,10 @@ def _lie_apart(codes: FloatArray, counts: FloatArray, others: FloatArray) -> boo
     is_repeated = counts.max() >= (_REPEATED if size > 9 else _REPEATED_IF_ONE_DIGIT)
     if codes[-1] < 0 <= others[0] and gap >= 2 and (size > 9 or counts.max() >= _REPEATED):
         return True  # the only negative values
-    are_prices = size > 9 and all(f"{value:.15g}".endswith("9") for value in others[:_SAMPLE])
-    if are_prices or codes.tolist() == [7]:  # which is a code only beside 8 or 9
+    ends_in_nine = (f"{value:.15g}".endswith("9") for value in others[:_SAMPLE])
+    are_prices = 9 < size < _FAR * others[-1] and all(ends_in_nine)
+    is_a_week = codes.tolist() == [7] and others[-1] > 2
+    if are_prices or is_a_week:
         return False
     far = _FAR_IF_REPEATED if is_repeated else _FAR_IF_LONG if size > 100 else _FAR
     return bool(gap > max(far * np.ptp(others), _TIMES_WIDEST_GAP * np.diff(others).max()))

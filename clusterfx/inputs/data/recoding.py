@@ -3,7 +3,8 @@
 pandas keeps `attrs` when a column is overwritten, so labels outlive a recode. `read_data` therefore
 records the codes of a sample of rows. The record is text, which pandas copies at no cost and can
 save. Those rows are found again by their values in some key columns. The index can't prove
-a recode, since it may have been reset after a sort.
+a recode, since it may have been reset after a sort. Nor can the keys alone, which another file may
+share. So labels move only if those rows are the same in every other column.
 """
 
 import json
@@ -16,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.inputs.data.labels import label_text
-from clusterfx.inputs.data.value_labels import ValueLabels, describe_codes, to_codes
+from clusterfx.inputs.data.value_labels import ATTRIBUTE, ValueLabels, describe_codes, to_codes
 from clusterfx.numerics.arrays import FloatArray, IntArray, how_many
 
 RECORD = "codes_as_read"
@@ -88,6 +89,8 @@ def record_codes(frame: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> str:
         "rows": rows.tolist(),
         "keys": keys,
         "hashes": hashes[rows].tolist(),
+        "names": frame.columns.tolist(),
+        "whole_rows": _hashes_in_codes(frame.iloc[rows], labels).tolist(),
     }
     return _Record(json.dumps(record | {"columns": columns}))
 
@@ -102,6 +105,8 @@ def current_labels(frame: pd.DataFrame, name: str, labels: ValueLabels) -> Curre
     if digest != _digest(labels) or _holds_labels(frame[name], labels):
         return CurrentLabels(labels)
     codes_as_read = np.array(recorded.split(), dtype=float)
+    if in_index := [key for key in record["keys"] if key in frame.index.names and key not in frame]:
+        frame = frame.reset_index(in_index)
 
     def pairs(places: IntArray) -> pd.DataFrame:
         found = places >= 0
@@ -110,17 +115,42 @@ def current_labels(frame: pd.DataFrame, name: str, labels: ValueLabels) -> Curre
 
     by_index = pairs(_places_among(frame.index, record["rows"]))
     is_enough = len(by_index) >= min(_FEWEST_TO_CLEAR, len(frame) / 2)
-    looks_unchanged = is_enough and _same(by_index)
-    if looks_unchanged and by_index["old"].nunique() > 1 and _keys_agree(frame, record):
+    looks_unchanged = is_enough and by_index["old"].nunique() > 1 and _same(by_index)
+    if looks_unchanged and _has_keys(frame, record) and _keys_agree(frame, record):
         return CurrentLabels(labels)  # with no pass over all the rows
 
     places = _places_by_keys(frame, record)
     expected = len(places) * min(len(frame) / record["length"], 1)
     if how_many(places >= 0) > expected / 2:  # fewer may be keys that changed, and met by chance
-        return _after_recoding(labels, pairs(places))
-    if looks_unchanged:
+        by_keys = pairs(places)
+        if _same(by_keys):
+            return CurrentLabels(labels)
+        if _are_otherwise_as_read(frame, record, places, name, codes_as_read):
+            return _after_recoding(labels, by_keys)
+        return CurrentLabels(labels, "its codes differ from those that were read")
+    # Codes that stood in order would look unchanged after a recode and a sort.
+    runs = by_index["old"].diff().ne(0).sum()
+    if looks_unchanged and runs > by_index["old"].nunique():
         return CurrentLabels(labels)
     return CurrentLabels(labels, "its rows can no longer be matched to the file's")
+
+
+def _are_otherwise_as_read(
+    frame: pd.DataFrame, record: dict[str, Any], places: IntArray, name: str, codes: FloatArray
+) -> bool:
+    """Whether the rows at these places would be the recorded ones, with those `codes` put back."""
+    if not _has_columns(frame, record["names"]):
+        return False
+    found = places >= 0
+    rows = frame.iloc[places[found]][record["names"]].assign(**{name: codes[found]})
+    as_read = np.array(record["whole_rows"], dtype=np.uint64)[found]
+    return bool((_hashes_in_codes(rows, frame.attrs[ATTRIBUTE]) == as_read).mean() >= _NEARLY_ALL)
+
+
+def _hashes_in_codes(rows: pd.DataFrame, labels: Mapping[str, ValueLabels]) -> IntArray:
+    """Of whole rows, whether their labelled columns hold codes or labels."""
+    columns = {name: to_codes(rows[name], labels.get(name, {})) for name in rows.columns}
+    return _row_hashes(pd.DataFrame(columns), list(columns))
 
 
 def _holds_labels(values: pd.Series, labels: ValueLabels) -> bool:
@@ -134,8 +164,6 @@ def _holds_labels(values: pd.Series, labels: ValueLabels) -> bool:
 
 def _after_recoding(labels: ValueLabels, pairs: pd.DataFrame) -> CurrentLabels:
     """Labels follow their rows if each code plainly became a code of its own. Else they stay."""
-    if _same(pairs):
-        return CurrentLabels(labels)
     new_codes = _new_codes(pairs)
     is_one_to_one = new_codes.nunique() == pairs["old"].nunique() > 1
     moved = is_one_to_one and len(pairs) >= _FEWEST_TO_FOLLOW
@@ -181,14 +209,16 @@ def _row_hashes(frame: pd.DataFrame, keys: list[str]) -> IntArray:
 
 
 def _has_keys(frame: pd.DataFrame, record: dict[str, Any]) -> bool:
-    names = frame.columns.tolist()
-    return bool(record["keys"]) and all(names.count(key) == 1 for key in record["keys"])
+    return bool(record["keys"]) and _has_columns(frame, record["keys"])
+
+
+def _has_columns(frame: pd.DataFrame, names: list[str]) -> bool:
+    """Each just once."""
+    return {*names} <= {*frame.columns[~frame.columns.duplicated(keep=False)]}
 
 
 def _keys_agree(frame: pd.DataFrame, record: dict[str, Any]) -> bool:
-    """Whether the index leads to the recorded rows, as far as the keys that are left can tell."""
-    if not _has_keys(frame, record):
-        return True
+    """Whether the index leads to the recorded rows."""
     places = _places_among(frame.index, record["rows"])
     found = places >= 0
     hashes = _row_hashes(frame[record["keys"]].iloc[places[found]], record["keys"])

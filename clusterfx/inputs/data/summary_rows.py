@@ -84,13 +84,12 @@ def _note_unheaded_sum(table: Table, name: str, row: int) -> None:
     if column.dtype.kind not in "iuf":
         return
     is_at_an_end = min(row, len(table) - 1 - row) < _END_ROWS
-    if is_at_an_end and _is_sum_of_others(column, row):
-        parts = "all the others"
-    elif count := _rows_summed_above(table, column, row):
+    parts = _others_summed(column, row) if is_at_an_end else None
+    if not parts and (count := _rows_summed_above(table, column, row)):
         parts = f"the {count} rows above, and other columns add up so too"
-    else:
-        return
-    _doubt(table, f"In row {row + 1}, {name!r} is {column[row]:.10g}, the sum of {parts}", [row])
+    if parts:
+        finding = f"In row {row + 1}, {name!r} is {column[row]:.10g}, the sum of {parts}"
+        _doubt(table, finding, [row])
 
 
 def note_summaries_in_list(table: Table, name: str, sizes: FloatArray) -> None:
@@ -195,13 +194,15 @@ def _rounding(values: FloatArray) -> FloatArray:
     return np.where(places > 0, 0.5 * 10.0**-places, 0) + 1e-9 * np.abs(values)
 
 
-def _is_sum_of_others(column: pd.Series, row: int) -> bool:
-    """Or of all on its longer side, as a mean or a footnote may stand on the other."""
+def _others_summed(column: pd.Series, row: int) -> str | None:
+    """All of them, or all on its longer side, as a mean or a footnote may stand on the other."""
+    if abs(column[row]) <= 1 and column.dtype.kind != "f":  # as for a 0/1 outcome
+        return None
     values = column.to_numpy(float, na_value=np.nan)
-    if abs(values[row]) <= 1 and column.dtype.kind != "f":  # as for a 0/1 outcome
-        return False
-    longer_side = values[:row] if row > len(values) / 2 else values[row + 1 :]
-    return _is_sum(values[row], np.delete(values, row)) or _is_sum(values[row], longer_side)
+    if _is_sum(values[row], np.delete(values, row)):
+        return "all the others"
+    side, parts = ("above", values[:row]) if row > len(values) / 2 else ("below", values[row + 1 :])
+    return f"all those {side}" if _is_sum(values[row], parts, 2 * _FEWEST_ADDED) else None
 
 
 def _rows_summed_above(table: Table, column: pd.Series, row: int) -> int:

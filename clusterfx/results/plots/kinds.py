@@ -137,7 +137,7 @@ def draw_estimates(
     axis = f"{scale.axis(outcome)} {interval}"
     if not curved or table["alpha"].nunique() < 2:
         return _effect_forest(table, axis, scale, options.ax)
-    panel = [EFFECTS[effect].title for effect in table["effect"]]
+    panel = [_title(effect, ()) for effect in table["effect"]]
     table = table.assign(panel=panel, series=drawing.joined(table["fit"], table["who"]))
     return draw_curves(table, analyses, axis, scale.null, options.ax)
 
@@ -192,7 +192,8 @@ def _effect_forest(
 
 
 def _title(effect: str, sides: Sequence[object]) -> str:
-    title = EFFECTS[effect.removesuffix("_poststratified")].title
+    known = EFFECTS.get(effect.removesuffix("_poststratified"))
+    title = known.title if known else effect  # as the user has renamed it
     texts = [coverage_text(side) for side in sides if not is_missing(side)]
     if len(texts) > 1 and " vs " in texts[0]:  # a pair of arms, and then coverages
         title += f" of {texts.pop(0)}"

@@ -195,9 +195,10 @@ def test_no_prediction_leaves_the_outcomes_range(outcome):
     assert far["y"].min() <= surface.min() < surface.max() == far["y"].max()
 
 
-def test_only_the_category_that_is_asked_for_is_decoded():
+@pytest.mark.parametrize("container", [list, pd.Index, np.array])
+def test_only_the_category_that_is_asked_for_is_decoded(container):
     data = DATA.assign(town=np.array(["a", "b", "c"])[DATA["g"] % 3])
-    coded = picking((OneHotEncoder(drop="first"), ["town"]), remainder="passthrough")
+    coded = picking((OneHotEncoder(drop="first"), container(["town"])), remainder="passthrough")
     formula = "y ~ t | g + town + kind"
     found = fit(data, formula, outcome=make_pipeline(coded, LinearRegression()))
     assert_same(found, fit(data, formula, outcome=LinearRegression()))

@@ -125,3 +125,18 @@ def test_a_clusters_size_counts_once_however_many_rows_it_has(size, warns):
     data = DATA.assign(g=np.arange(300) % 30, size=np.tile(sizes, 10))
     found = warnings_of(lambda: cfx.fit("y ~ t | g", data, "cre_pps", size="size"))
     assert any("'size' holds" in message for message in found) == warns
+
+
+@pytest.mark.parametrize(
+    ("usual", "code", "count"),
+    [
+        ([4.99, 9.99, 19.99], 99999, 2),
+        ([0, 1], 7, 20),
+        (list(range(30, 70)), -990, 30),
+        ([0] * 49 + [1], 990, 3),
+    ],
+)
+def test_a_far_code_is_found_among_prices_and_however_common(usual, code, count):
+    data = DATA.assign(y=np.append(np.resize(usual, 300 - count), [code] * count))
+    found = warnings_of(lambda: cfx.fit("y ~ t", data, "blocked"))
+    assert any(f"'y' holds {code} in {count} rows" in message for message in found)

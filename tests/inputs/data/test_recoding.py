@@ -126,3 +126,38 @@ def test_two_files_keep_their_labels_when_they_are_joined(data, tmp_path):
     both = pd.concat([data, cfx.read_data(tmp_path / "b.dta", labels=False)], ignore_index=True)
     assert effect("y ~ z", both, control="Control") == (pytest.approx(2, abs=0.2), False)
     assert b"clusterfx" not in pickle.dumps(both)
+
+
+def labelled(data, path):
+    pyreadstat.write_dta(data, path, variable_value_labels=LABELS)
+    return cfx.read_data(path, labels=False)
+
+
+def test_labels_stay_in_the_second_period_of_a_crossover(tmp_path):
+    first = DATA.assign(id=DATA.index, y=DATA["y"].round())
+    second = first.assign(z=1 - first["z"], y=first["y"] + 4 * first["z"] - 2)
+    both = pd.concat([labelled(own, tmp_path / "a.dta") for own in (first, second)])
+    for data in (both[2000:], both[::-1]):
+        assert effect("y ~ z", data, control="Control")[0] == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "handle",
+    [
+        lambda d: d.groupby(["z", "age"], as_index=False)["y"].mean(),
+        lambda d: d.sort_values("z", ignore_index=True)[["y", "z"]],
+    ],
+)
+def test_a_sort_does_not_hide_a_recode(handle, tmp_path):
+    data = labelled(DATA.sort_values("z").assign(id=range(2000)), tmp_path / "a.dta")
+    assert effect("y ~ z", handle(data.assign(z=1 - data["z"])), control="Control")[1]
+
+
+def test_a_key_is_found_in_the_index(tmp_path):
+    data = labelled(DATA.assign(id=5000 - DATA.index), tmp_path / "a.dta")
+    assert not effect("y ~ z", data.set_index("id"), control="Control")[1]
+
+
+def test_a_warning_of_the_sign_says_when_the_labels_are_in_doubt(data):
+    data = data.assign(z=1 - data["z"], age=data["age"] - 40, y=data["y"] / 3)
+    assert warned(lambda: cfx.fit("y ~ z", data, "blocked"), "may be stale")

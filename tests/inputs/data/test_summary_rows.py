@@ -142,3 +142,8 @@ def test_a_tiny_table_keeps_its_rows_and_text_keeps_any(tmp_path):
 def test_an_ordinary_last_row_may_be_rated_average():
     data = DATA.assign(rating=["good"] * 39 + ["average"])
     assert not warnings_of(lambda: cfx.fit(FORMULA, data, "blocked"))
+
+
+def test_a_count_that_happens_to_be_the_sum_of_those_above_does_not_warn():
+    data = pd.DataFrame({"y": [2, 1, 1, 0, 1, 3, 0, 8, 2, 5, 1, 4], "t": [0, 1] * 6})
+    assert not warned(lambda: cfx.fit("y ~ t", data, "blocked"), "the sum of")

@@ -2,11 +2,13 @@
 
 import contextlib
 import importlib
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from clusterfx.designs.observational.learning import preparing
 from clusterfx.designs.observational.learning.columns import Form, NamedColumns
@@ -86,7 +88,9 @@ class Learner:
     def _words(self) -> set[str]:
         """The texts among its settings, such as the names of the columns that it picks."""
         with contextlib.suppress(Exception):  # likewise
-            return {part for part in preparing.parts(self.given) if isinstance(part, str)}
+            parts = list(preparing.parts(self.given))
+            arrays = [part for part in parts if isinstance(part, np.ndarray | pd.Index)]
+            return {part for part in itertools.chain(parts, *arrays) if isinstance(part, str)}
         return set()
 
     @property
