@@ -25,7 +25,7 @@ _LIKE_A_NAME = re.compile(r"\w+\s*(\([^()]*\)?)?\s*(\[[^\]]*\]?)?")
 _AFTER_A_NUMBER = re.compile(r"(?<=[\d.])\s*$")
 
 
-_Form = dict[int, float]
+_SparseForm = dict[int, float]
 """A linear form: the weight of each name's place, and of `_CONSTANT`."""
 
 _CONSTANT = -1
@@ -82,7 +82,7 @@ def _normalized(name: str) -> str:
     return re.sub(NUMBER, lambda match: repr(float(match[0])), re.sub(r"\s", "", name))
 
 
-def _parse(text: str, finder: _NameFinder) -> Iterator[_Form]:
+def _parse(text: str, finder: _NameFinder) -> Iterator[_SparseForm]:
     """Linear forms that the text says are 0."""
     if len(text) > limits.FORMULA_LENGTH:
         raise ClusterfxError(
@@ -123,7 +123,7 @@ def _sides(equation: ast.expr) -> list[ast.expr]:
     return [equation, ast.Constant(0)]
 
 
-def _linear_form(node: ast.AST) -> _Form:
+def _linear_form(node: ast.AST) -> _SparseForm:
     """A ValueError if it is not linear."""
     match node:
         case ast.Name(name):
@@ -139,7 +139,7 @@ def _linear_form(node: ast.AST) -> _Form:
     raise ValueError
 
 
-def _combine(left: _Form, operator: ast.operator, right: _Form) -> _Form:
+def _combine(left: _SparseForm, operator: ast.operator, right: _SparseForm) -> _SparseForm:
     match operator:
         case ast.Add():
             return left | {place: left.get(place, 0.0) + right[place] for place in right}
@@ -155,9 +155,9 @@ def _combine(left: _Form, operator: ast.operator, right: _Form) -> _Form:
     raise ValueError
 
 
-def _times(form: _Form, factor: float) -> _Form:
+def _times(form: _SparseForm, factor: float) -> _SparseForm:
     return {place: weight * factor for place, weight in form.items()}
 
 
-def _is_constant(form: _Form) -> bool:
+def _is_constant(form: _SparseForm) -> bool:
     return not any(weight for place, weight in form.items() if place != _CONSTANT)

@@ -97,7 +97,7 @@ class RStream:
 
         version, _, _ = self.integer(), self.integer(), self.integer()
         if version > 2:
-            self._pass_text()  # the session's encoding
+            self._pass_text()  # the encoding that R was using
         self.header = raw[signature.start("format") : self.place]
 
     def integer(self) -> int:
