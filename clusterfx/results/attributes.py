@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import check_share
+from clusterfx.errors import check_level, check_share
 from clusterfx.inference.contrasts import correlation
 from clusterfx.inference.intervals import t_values
 from clusterfx.notes import Notes, warn
@@ -19,6 +19,9 @@ class StatsmodelsAttributes:
     _tables: Tables
     _level: float
     notes: tuple[str, ...]
+
+    def _level_or_default(self, level: float | None) -> float:
+        return self._level if level is None else check_level(level)
 
     def _shown(self, scale: Scale = DIFFERENCE, level: float | None = None) -> pd.DataFrame:
         """Those effects by name, with a warning of anything that the fit hasn't said."""

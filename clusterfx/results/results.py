@@ -3,30 +3,22 @@
 import copy
 import functools
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterfx.errors import check_flag, check_level, counted
-from clusterfx.notes import Notes, Reporting, warn
+from clusterfx.errors import check_flag
+from clusterfx.notes import Reporting, warn
 from clusterfx.protocol import Analysis, TrialAnalysis
-from clusterfx.results.attributes import StatsmodelsAttributes
 from clusterfx.results.diagnostics import Diagnostics
-from clusterfx.results.display.render import Report
-from clusterfx.results.display.report import at_a_glance, fit_report
 from clusterfx.results.keys import choose_effects
-from clusterfx.results.scales import DIFFERENCE, Scale
+from clusterfx.results.presentation import Presentation
+from clusterfx.results.scales import Scale
+from clusterfx.results.significance import HypothesisTests
 from clusterfx.results.tables import Tables
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-    from clusterfx.results.summary import Summary
-
-
-class Results(StatsmodelsAttributes, Diagnostics):
+class Results(Presentation, HypothesisTests, Diagnostics):
     """A fitted study. `clusterfx.fit` makes it.
 
     Signs are treated minus untreated, and `alpha` minus `reference`. A result can be pickled,
@@ -168,199 +160,8 @@ class Results(StatsmodelsAttributes, Diagnostics):
             ["conf_low", "conf_high"]
         ]
 
-    def summary(
-        self,
-        *,
-        alpha: ArrayLike | None = None,
-        reference: Hashable = None,
-        scale: str = "difference",
-        per: float = 1,
-        level: float | None = None,
-    ) -> "Summary":
-        """How the formula was read, the estimator, the effects and the notes.
-
-        Parameters
-        ----------
-        alpha, reference, scale, per, level
-            As for `effects`.
-
-        Returns
-        -------
-        Summary
-            A statsmodels summary, with ``as_text``, ``as_html``, ``as_latex``, ``as_markdown``
-            and ``as_csv``.
-
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
-        >>> "direct(0.4)" in fit.summary().as_latex()
-        True
-        """
-        from clusterfx.results.summary import Summary
-
-        return Summary(self._report(Scale(scale, per), alpha, reference, level))
-
-    def test_subgroups(self) -> pd.DataFrame:
-        """For each effect, the F-test that it is the same in all subgroups.
-
-        Returns
-        -------
-        DataFrame
-            ``effect, alpha, reference, statistic, df_num, df_denom, p_value``.
-
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6], by="sex")
-        >>> fit.test_subgroups()["df_num"].unique().tolist()
-        [1]
-        """
-        from clusterfx.results.testing import subgroup_tests
-
-        with Reporting() as notes:
-            return subgroup_tests(self._tables, self._level, notes)
-
-    def t_test(self, hypothesis: ArrayLike) -> pd.DataFrame:
-        """Test linear hypotheses about the effects, one at a time.
-
-        Parameters
-        ----------
-        hypothesis : str, list of str or array
-            Equations in the names of `params`, such as ``"direct(0.3) = direct(0.6)"``; with no
-            ``=``, the other side is 0. Or a matrix with a column for each of `params`, alone or
-            as ``(matrix, values)``.
-
-        Returns
-        -------
-        DataFrame
-            ``hypothesis, estimate, std_error, df, p_value, conf_low, conf_high``. As in
-            statsmodels, the estimate and interval are of the effects' combination, with every
-            effect moved to the left and every constant to the right.
-
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
-        >>> fit.t_test("direct(0.4) = direct(0.6)")["p_value"].round(1).tolist()
-        [0.5]
-        """
-        from clusterfx.results.testing import t_tests
-
-        with Reporting() as notes:
-            return t_tests(self._tables, hypothesis, self._level, notes)
-
-    def wald_test(self, hypotheses: ArrayLike | None = None) -> pd.DataFrame:
-        """Test linear hypotheses about the effects, all at once.
-
-        Parameters
-        ----------
-        hypotheses : str, list of str or array, optional
-            As for `t_test`. Those that follow from the others are not counted. By default, that
-            every effect in the whole sample is 0.
-
-        Returns
-        -------
-        DataFrame
-            One row: ``statistic, df_num, df_denom, p_value``, for an F-test.
-
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
-        >>> fit.wald_test()["df_num"].tolist()
-        [3]
-        """
-        from clusterfx.results.testing import joint_test
-
-        with Reporting() as notes:
-            return joint_test(self._tables, hypotheses, self._level, notes)
-
-    def plot(
-        self,
-        kind: str = "effects",
-        *,
-        alpha: ArrayLike | None = None,
-        reference: Hashable = None,
-        effect: str | Sequence[str] | None = None,
-        scale: str = "difference",
-        per: float = 1,
-        level: float | None = None,
-        simultaneous: bool = False,
-        label: str | None = None,
-        ax: "Axes | Sequence[Axes] | None" = None,
-    ) -> "Figure":
-        """Draw the effects or the means, or a check of the design.
-
-        Parameters
-        ----------
-        kind : {"effects", "means", "balance", "weights", "coverage", "sizes"}
-            Effects and means are curves if any coverage can be asked for, else forest plots.
-            The last three are histograms over the clusters.
-        alpha, reference, scale, per, level, simultaneous
-            As for `effects`. By default a curve spans the middle 80% of observed coverage.
-        effect : str or list of str, optional
-            The effects to draw; by default all.
-        label : str, optional
-            A name for the legend. Each plot on the same axes takes a new colour.
-        ax : Axes or sequence of Axes, optional
-            Where to draw: one for everything, or one for each effect's curve.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-
-        Examples
-        --------
-        >>> import clusterfx as cfx
-        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
-        >>> fit.plot(effect="overall").axes[0].get_title()
-        'Overall effect'
-        """
-        from clusterfx.results.plots.kinds import PlotOptions, plot
-
-        check_flag("simultaneous", simultaneous)
-        options = PlotOptions(alpha, reference, effect, scale, per, level, simultaneous, label, ax)
-        with Reporting() as notes:
-            return plot(self._tables, kind, options, self._level_or_default(level), notes)
-
-    def _level_or_default(self, level: float | None) -> float:
-        return self._level if level is None else check_level(level)
-
     def _showing(self, alpha: ArrayLike) -> "Results":
         """This fit with other coverages as its default ones."""
         twin = copy.copy(self)
         twin._tables = Tables(self._tables.analysis, self._tables.coverages("alpha", alpha))
         return twin
-
-    def _report(
-        self,
-        scale: Scale,
-        alpha: ArrayLike | None = None,
-        reference: Hashable = None,
-        level: float | None = None,
-    ) -> Report:
-        """What is new at these coverages is a note, and no warning."""
-        level = self._level_or_default(level)
-        table, notes = self._tables.report(alpha, reference, scale, level, self._notes)
-        return fit_report(self._tables.analysis, table, scale, level, notes.texts)
-
-    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable) -> Sequence[str]:
-        if alpha is None and reference is None:
-            return self.notes
-        _, notes = self._tables.report(alpha, reference, DIFFERENCE, self._level, self._notes)
-        return notes.texts
-
-    def __repr__(self) -> str:
-        analysis = self._tables.analysis
-        counts = (
-            counted(self.nobs, "person", "people"),
-            counted(len(self._tables.shown), "effect"),
-            counted(len(self.notes), "note"),
-        )
-        line = f"{analysis.title}: {', '.join(counts)}; see summary()"
-        table = self._tables.shown_effects(DIFFERENCE, self._level, Notes())
-        return at_a_glance(line, table, [note.text for note in self._notes.urgent])
-
-    def _repr_html_(self) -> str:
-        return self._report(DIFFERENCE).as_html()

@@ -1,0 +1,138 @@
+"""The methods with which a fit is shown: its summary, its plots, and its look in a console."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+
+from clusterfx.errors import check_flag, counted
+from clusterfx.notes import Notes, Reporting
+from clusterfx.results.attributes import StatsmodelsAttributes
+from clusterfx.results.display.render import Report
+from clusterfx.results.display.report import at_a_glance, fit_report
+from clusterfx.results.scales import DIFFERENCE, Scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from clusterfx.results.summary import Summary
+
+
+class Presentation(StatsmodelsAttributes):
+    """The effects and the notes, as text and as figures."""
+
+    _notes: Notes
+
+    def summary(
+        self,
+        *,
+        alpha: ArrayLike | None = None,
+        reference: Hashable = None,
+        scale: str = "difference",
+        per: float = 1,
+        level: float | None = None,
+    ) -> "Summary":
+        """How the formula was read, the estimator, the effects and the notes.
+
+        Parameters
+        ----------
+        alpha, reference, scale, per, level
+            As for `effects`.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary, with ``as_text``, ``as_html``, ``as_latex``, ``as_markdown``
+            and ``as_csv``.
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> "direct(0.4)" in fit.summary().as_latex()
+        True
+        """
+        from clusterfx.results.summary import Summary
+
+        return Summary(self._report(Scale(scale, per), alpha, reference, level))
+
+    def plot(
+        self,
+        kind: str = "effects",
+        *,
+        alpha: ArrayLike | None = None,
+        reference: Hashable = None,
+        effect: str | Sequence[str] | None = None,
+        scale: str = "difference",
+        per: float = 1,
+        level: float | None = None,
+        simultaneous: bool = False,
+        label: str | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure":
+        """Draw the effects or the means, or a check of the design.
+
+        Parameters
+        ----------
+        kind : {"effects", "means", "balance", "weights", "coverage", "sizes"}
+            Effects and means are curves if any coverage can be asked for, else forest plots.
+            The last three are histograms over the clusters.
+        alpha, reference, scale, per, level, simultaneous
+            As for `effects`. By default a curve spans the middle 80% of observed coverage.
+        effect : str or list of str, optional
+            The effects to draw; by default all.
+        label : str, optional
+            A name for the legend. Each plot on the same axes takes a new colour.
+        ax : Axes or sequence of Axes, optional
+            Where to draw: one for everything, or one for each effect's curve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import clusterfx as cfx
+        >>> fit = cfx.datasets.vaccine_study(seed=1).fit(alpha=[0.4, 0.6])
+        >>> fit.plot(effect="overall").axes[0].get_title()
+        'Overall effect'
+        """
+        from clusterfx.results.plots.kinds import PlotOptions, plot
+
+        check_flag("simultaneous", simultaneous)
+        options = PlotOptions(alpha, reference, effect, scale, per, level, simultaneous, label, ax)
+        with Reporting() as notes:
+            return plot(self._tables, kind, options, self._level_or_default(level), notes)
+
+    def _report(
+        self,
+        scale: Scale,
+        alpha: ArrayLike | None = None,
+        reference: Hashable = None,
+        level: float | None = None,
+    ) -> Report:
+        """What is new at these coverages is a note, and no warning."""
+        level = self._level_or_default(level)
+        table, notes = self._tables.report(alpha, reference, scale, level, self._notes)
+        return fit_report(self._tables.analysis, table, scale, level, notes.texts)
+
+    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable) -> Sequence[str]:
+        if alpha is None and reference is None:
+            return self.notes
+        _, notes = self._tables.report(alpha, reference, DIFFERENCE, self._level, self._notes)
+        return notes.texts
+
+    def __repr__(self) -> str:
+        analysis = self._tables.analysis
+        counts = (
+            counted(self.nobs, "person", "people"),
+            counted(len(self._tables.shown), "effect"),
+            counted(len(self.notes), "note"),
+        )
+        line = f"{analysis.title}: {', '.join(counts)}; see summary()"
+        table = self._tables.shown_effects(DIFFERENCE, self._level, Notes())
+        return at_a_glance(line, table, [note.text for note in self._notes.urgent])
+
+    def _repr_html_(self) -> str:
+        return self._report(DIFFERENCE).as_html()
