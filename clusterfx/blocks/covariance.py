@@ -62,19 +62,15 @@ class PeopleCovariance:
             within, bread, with_scores.reshape(bread.shape) + bread @ (scores @ scores.T) / 2
         )
 
-    @classmethod
-    def of_both(
-        cls, whole: SubclusterInfluence, subgroups: SubclusterInfluence
-    ) -> "PeopleCovariance":
-        """Of the whole sample's means, and then the subgroups'."""
-        of_whole, of_subgroups = cls.of(whole), cls.of(subgroups)
-        across = sparse.csr_array(_across(whole, subgroups))
-        blocks = [[of_whole.within, across.T], [across, of_subgroups.within]]
-        rows_above = ((whole.means, 0), (0, 0))
-        return cls(
+    def followed_by(self, subgroups: "PeopleCovariance", across: FloatArray) -> "PeopleCovariance":
+        """That of the whole sample's means, which are these, and then the subgroups'."""
+        below = sparse.csr_array(across)
+        blocks = [[self.within, below.T], [below, subgroups.within]]
+        rows_above = ((len(self.left), 0), (0, 0))
+        return PeopleCovariance(
             sparse.block_array(blocks, format="csr"),
-            np.pad(of_subgroups.left, rows_above),
-            np.pad(of_subgroups.right, rows_above),
+            np.pad(subgroups.left, rows_above),
+            np.pad(subgroups.right, rows_above),
         )
 
     def variances(self, contrasts: Contrasts) -> FloatArray:
@@ -93,7 +89,7 @@ class PeopleCovariance:
         return covariance
 
 
-def _across(whole: SubclusterInfluence, subgroups: SubclusterInfluence) -> FloatArray:
+def covariance_across(whole: SubclusterInfluence, subgroups: SubclusterInfluence) -> FloatArray:
     """The covariance of the subgroups' means with the whole sample's: (means, arms)."""
     places = subgroups.origin  # of the subgroups' people among the whole sample's
     if places is not None and whole.origin is not None:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from clusterfx.blocks.covariance import PeopleCovariance
+from clusterfx.blocks.covariance import PeopleCovariance, covariance_across
 from clusterfx.blocks.estimate import BlockFit
 from clusterfx.blocks.ratios import ratio_variances
 from clusterfx.blocks.variances.small_sample import VarianceAndDf
@@ -264,4 +264,6 @@ def _covariance_among_people(
     """What people add to the fitted means' covariance, if they are the units."""
     if whole.people is None or subgroups is None or subgroups.people is None:
         return whole.among_people
-    return PeopleCovariance.of_both(whole.people, subgroups.people)
+    assert whole.among_people is not None and subgroups.among_people is not None
+    across = covariance_across(whole.people, subgroups.people)
+    return whole.among_people.followed_by(subgroups.among_people, across)
