@@ -10,7 +10,7 @@ from clusterfx import limits
 from clusterfx.errors import ClusterfxError, as_list, check_choice, check_text, listing, show
 from clusterfx.inputs.arms import read_arms, too_many_arms
 from clusterfx.inputs.binary import note_labelled_outcome, read_treatment
-from clusterfx.inputs.data.labels import LabelArray, Labels, combine, to_labels
+from clusterfx.inputs.data.labels import BY_SEPARATOR, LabelArray, Labels, combine, to_labels
 from clusterfx.inputs.data.missing import MODES, Roles, refuse_if_on_other_rows, rows_to_keep
 from clusterfx.inputs.data.summary_rows import note_summary_rows
 from clusterfx.inputs.data.table import to_numbers
@@ -300,7 +300,7 @@ def _subgroups(request: Request, rows: BoolArray) -> Labels | None:
     parts = [
         to_labels(name, request.table.values(name, known), limits.SUBGROUPS) for name in request.by
     ]
-    labels = combine(parts, " / ")
+    labels = combine(parts, BY_SEPARATOR)
     if len(labels) > limits.SUBGROUPS:
         raise ClusterfxError(
             f"by={labels.name!r} makes {len(labels):,} subgroups; the limit is "

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from clusterfx.inputs.binary import are_no_and_yes
-from clusterfx.inputs.data.labels import label_text
+from clusterfx.inputs.data.labels import BY_SEPARATOR, label_text
 from clusterfx.protocol import Analysis
 from clusterfx.results.keys import is_missing, key_names, row_keys
 
@@ -48,7 +48,8 @@ def with_column(label: object, analysis: Analysis) -> object:
     """A subgroup's label, as in 'urban=1' or 'urban=1, old=0'."""
     if is_missing(label):
         return label
-    columns, values = str(analysis.by).split(" / "), label_text(label).split(" / ")
+    columns = str(analysis.by).split(BY_SEPARATOR)
+    values = label_text(label).split(BY_SEPARATOR)
     if len(columns) != len(values):
         return f"{analysis.by}={label_text(label)}"
     return ", ".join(f"{column}={value}" for column, value in zip(columns, values))

@@ -24,6 +24,8 @@ from clusterfx.numerics.arrays import (
 LabelArray = NDArray[Any]
 """Labels of clusters, subgroups or arms, of whatever type the data gave them."""
 
+BY_SEPARATOR = " / "  # in the labels of subgroups that several columns make
+
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 _RANGE_PER_ROW = 4  # integers that span less than this are coded by a table, without hashing

@@ -11,6 +11,7 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray
 _CODE = re.compile(r"-?(?:9+[5-8]?|8+|7+|6{2,}|9+\.9+)|-1")
 # Those of two digits or more, and the likes of -990, 555 and 888.8 too.
 _LONG_CODE = re.compile(r"-?(?:9{2,}\d?|(\d)\1{2,})(?:\.\d+)?|-9\d")
+_LEAST_LONG_CODE = 90  # in absolute value
 _SAMPLE = 1000
 _REPEATED = 3  # rows that hold a code, for it to be no chance value
 _REPEATED_IF_ONE_DIGIT = 5
@@ -31,7 +32,7 @@ def missing_codes(values: FloatArray, bounds: tuple[float, float] | None = None)
         return []
     least, greatest = bounds or (values.min(), values.max())
     found = _codes_at_the_ends(values) if _is_code(least) or _is_code(greatest) else []
-    if least <= -90 or greatest >= 90:
+    if least <= -_LEAST_LONG_CODE or greatest >= _LEAST_LONG_CODE:
         found += _repeated_in_tails(values, float(least), float(greatest))
     return sorted(set(found))
 
@@ -59,7 +60,7 @@ def _repeated_in_tails(values: FloatArray, least: float, greatest: float) -> lis
 
 
 def _are_long_codes(values: FloatArray, among: BoolArray) -> BoolArray:
-    found = among & (np.abs(values) >= 90)
+    found = among & (np.abs(values) >= _LEAST_LONG_CODE)
     found[found] = [bool(_LONG_CODE.fullmatch(f"{value:.15g}")) for value in values[found]]
     return found
 

@@ -214,7 +214,8 @@ def _rows_summed_above(table: Table, column: pd.Series, row: int) -> int:
     count = int(np.abs(np.cumsum(upward) - above[-1]).argmin()) + 1
     if not _is_sum(above[-1], upward[:count]):
         return 0
-    runs = [run for run in table.numeric_columns(slice(row - count, row + 1)) if run[-1] == run[-1]]
+    columns = table.numeric_columns(slice(row - count, row + 1))
+    runs = [run for run in columns if not np.isnan(run[-1])]
     summed = sum(_is_sum(run[-1], run[:-1], fewest=2) for run in runs)
     return count if summed > max(len(runs) / 2, 1) else 0
 
