@@ -124,6 +124,15 @@ def test_one_of_an_archives_tables_is_chosen_by_sheet(tmp_path):
     pd.testing.assert_frame_equal(cfx.read_data(path, sheet="Data"), DATA)
 
 
+def test_a_workbook_among_an_archives_tables_must_be_unpacked_to_choose_its_sheet(tmp_path):
+    with pd.ExcelWriter(book := io.BytesIO()) as writer:
+        for name in ("First", "Second"):
+            DATA.to_excel(writer, sheet_name=name, index=False)
+    path = archive(tmp_path / "a.zip", {"people.csv": CSV, "trial.xlsx": book.getvalue()})
+    with refused("Unpack 'trial.xlsx' first.*'First', 'Second'"):
+        cfx.read_data(path, sheet="trial.xlsx")
+
+
 def test_a_damaged_or_too_large_archive_is_refused(tmp_path, monkeypatch):
     path = archive(tmp_path / "a.zip", {"trial.csv": CSV})
     (tmp_path / "cut.zip").write_bytes(path.read_bytes()[:200])
