@@ -26,7 +26,8 @@ def with_compliers(means: Estimates, joint: JointEstimates, pairs: MeanPairs) ->
     offers = _offers(joint, pairs)
     on_outcome = offers @ outcome.flat
     on_uptake = offers @ uptake.flat
-    on_uptake[np.abs(on_uptake) <= 1e-12 + rounding_error(uptake, offers)] = np.nan
+    negligible = 1e-12 * np.fmax.reduce(np.abs(uptake.flat)) + rounding_error(uptake, offers)
+    on_uptake[np.abs(on_uptake) <= negligible] = np.nan
     theta = on_outcome / on_uptake
     values = means.values.copy()
     values.flat[pairs.first] = theta

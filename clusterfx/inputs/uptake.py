@@ -1,24 +1,56 @@
-"""The column that says who took the treatment that was offered."""
+"""The column that says who took the treatment that was offered, or how much of it."""
 
 import numpy as np
+import pandas as pd
 
-from clusterfx.errors import ClusterfxError, show
+from clusterfx.errors import ClusterfxError, listing, show
 from clusterfx.inputs.binary import read_binary
-from clusterfx.inputs.data.table import Table
+from clusterfx.inputs.data.missing_codes import looks_like_code
+from clusterfx.inputs.data.table import Table, to_numbers
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, how_many
 
 _MORE_BLANKS = 0.25  # the excess, without an offer, that suggests that people weren't asked
+_MOST_ANSWERS = 8  # to a yes-or-no question, with the codes for none
 
 
 def read_uptake(name: str, table: Table, rows: BoolArray) -> FloatArray:
-    """For all the table's rows: 0 or 1, or NaN where it is missing or the row isn't kept."""
+    """For all the table's rows: 0, 1 or a dose; NaN where it is missing or the row isn't kept."""
     known = rows & ~table.gaps([name])
     if not known.any():
         raise ClusterfxError(f"uptake={name!r} is missing in every row.")
     taken = np.full(len(rows), np.nan)
-    taken[known] = read_binary(table.values(name, known), name, name, table, "uptake")
+    values = table.values(name, known)
+    if _is_dose(name, values, table):
+        taken[known] = to_numbers(table.as_number(name, values), f"The uptake {name!r}", known)
+    else:
+        taken[known] = read_binary(values, name, name, table, "uptake")
     return taken
+
+
+def _is_dose(name: str, values: pd.Series, table: Table) -> bool:
+    """Whether it holds amounts. Labels, and two numbers such as 1 and 2, are answers instead."""
+    codes = table.as_codes(name, values)
+    if codes.dtype.kind not in "iuf":
+        return False
+    numbers = codes.to_numpy()
+    if ((numbers == 0) | (numbers == 1)).all():
+        return False
+    distinct = np.sort(pd.unique(numbers)).tolist()
+    labels = table.value_labels(name)
+    if all(value in labels for value in distinct):
+        return False
+    if len(distinct) <= 2:
+        return len(distinct) == 2 and distinct[0] == 0
+    answers = [value for value in distinct[:_MOST_ANSWERS] if not looks_like_code(value)]
+    if len(distinct) < _MOST_ANSWERS and answers in ([0, 1], [1, 2]):
+        others = [value for value in distinct if value not in answers]
+        raise ClusterfxError(
+            f"The uptake {name!r} has the values {listing(distinct)}, which look like yes, no "
+            f"and codes for no answer. Recode it as 0 and 1, and make {listing(others)} missing. "
+            "If they are real doses, give them in another unit."
+        )
+    return True
 
 
 def note_blank_uptake(name: str, blank: BoolArray, offered: BoolArray, notes: Notes) -> None:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,11 +22,20 @@ Columns = dict[str, ArrayLike]
 
 @dataclass(frozen=True)
 class Uptake:
-    """Who took the treatment that was offered."""
+    """Who took the treatment that was offered, or how much of it."""
 
     name: str
     column: FloatArray  # for the data's rows
     joint: JointEstimates  # the means of the outcome, and of this column
+
+    @cached_property
+    def range(self) -> tuple[float, float]:
+        return float(np.nanmin(self.column)), float(np.nanmax(self.column))
+
+    @cached_property
+    def is_dose(self) -> bool:
+        """Whether it has other values than 0 and 1."""
+        return self.range != (0, 1) or bool(((self.column > 0) & (self.column < 1)).any())
 
 
 class Analysis(ABC):
@@ -36,6 +46,7 @@ class Analysis(ABC):
     """
 
     title: str
+    assumes = ""  # what no check can see, for the summary
     effects: tuple[str, ...] = ("ate",)
     group_noun = "cluster"
     alphas: Coverages = (None,)  # those that the summary shows

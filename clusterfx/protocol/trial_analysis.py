@@ -58,7 +58,7 @@ class TrialAnalysis(Analysis):
             return None
         twin = copy.copy(self)
         twin.uptake = None
-        twin.outcome_range = (0.0, 1.0)
+        twin.outcome_range = uptake.range
         twin.formula = replace(self.formula, outcome=uptake.name)
         twin.formula_text = f"{uptake.name} ~{self.formula_text.partition('~')[2]}"
         twin.trial = replace(self.trial, outcome=self.arrange(uptake.column))

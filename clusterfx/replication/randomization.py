@@ -134,7 +134,7 @@ def randomization_test(
     columns = pd.DataFrame(tests, columns=RowTest._fields)
     table = tidy({**rows.keys, "estimate": estimate, **columns})
     rarer = _rarer_values(analysis, rows)
-    table.attrs = _described(rows, tester.null, sorted(set(shown.effect[~has_null])))
+    table.attrs = _described(analysis, rows, tester.null, sorted(set(shown.effect[~has_null])))
     table.attrs["remarks"] += _remarks(alternative, rows[unadjusted], rarer is not None)
     with Reporting() as notes:
         checks.note_no_test(rows, table["p_value"].isna().to_numpy(), notes)
@@ -219,9 +219,14 @@ def _effects_to_test(
         yield places, effect
 
 
-def _described(rows: EffectRows, null: float, untested: list[str]) -> dict[str, object]:
+def _described(
+    analysis: TrialAnalysis, rows: EffectRows, null: float, untested: list[str]
+) -> dict[str, object]:
     """The table's attrs, which it prints below itself."""
     nulls = {name: _NULLS[name].format(f"{null:g}") for name in rows.effect}
+    if analysis.uptake is not None and analysis.uptake.is_dose:
+        for name in set(rows.effect[rows.complier]):
+            nulls[name] += " per unit"
     remarks = [f"Null for {name}: {words}." for name, words in nulls.items()]
     if untested:
         remarks.append(f"There is no randomization test of {listing(untested)}.")

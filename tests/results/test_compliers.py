@@ -131,8 +131,8 @@ def test_what_cannot_apply_is_refused_or_left_out_with_the_reason():
         cfx.fit("y ~ I(g % 3)", data, "blocked", uptake="d", control=0)
     with refused("follows the offer"):
         cfx.fit("y ~ treat + d", data, "blocked", uptake="d")
-    with refused("uptake 'x' must be 0/1"):
-        cfx.fit("y ~ treat", data, "blocked", uptake="x")
+    with refused("uptake 'kind' must be 0/1"):
+        cfx.fit("y ~ treat", data, "blocked", uptake="kind")
 
 
 def test_a_gap_in_uptake_leaves_that_person_out_of_both_stages():

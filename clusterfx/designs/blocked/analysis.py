@@ -37,6 +37,9 @@ class BlockedAnalysis(TrialAnalysis):
         self.average = design.average
         self.weighted_by = design.weights
         self.facts = self.estimates.facts
+        units = "people" if design.cluster is None else "clusters"
+        within = " within blocks" if request.group else ""
+        self.assumes = f"that {units} were randomized{within}, and don't affect one another"
         self.subgroup_codes = trial.subgroup
 
     def observed_coverage(self) -> FloatArray:

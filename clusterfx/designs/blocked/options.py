@@ -33,7 +33,8 @@ class Blocked:
     subgroup_correction : bool
         Whether a subgroup's mean costs its share of a degree of freedom, not a whole one.
     uptake : str, optional
-        The 0/1 column of who took the treatment that was offered. It adds complier effects.
+        The 0/1 column of who took the treatment that was offered, or the dose that they took.
+        It adds complier effects, which for a dose are per unit.
 
     Examples
     --------

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clusterfx.designs.cre_pps.checks import note_subgroup_method
+from clusterfx.designs.cre_pps.checks import note_subgroup_method, note_unknown_sizes
 from clusterfx.designs.cre_pps.estimators import ESTIMATORS
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import read_population, require_known
@@ -50,6 +50,10 @@ def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
 
 class CrePPSAnalysis(TrialAnalysis):
     title = "Cluster-randomized trial on a sample of clusters"
+    assumes = (
+        "that clusters were sampled as stated, and then randomized; that people were sampled at "
+        "random in each; and no interference between clusters"
+    )
     effects = ("ate", "ate_poststratified")
     trial: SampledTrial
     estimates: SampledEstimates
@@ -69,6 +73,7 @@ class CrePPSAnalysis(TrialAnalysis):
         self.run(trial, RowMap.of(study, trial.people.observed), design.uptake, study.uptake)
         self.subgroup_codes = trial.subgroup.codes if trial.subgroup else None
         self.facts = self._facts(design)
+        note_unknown_sizes(design, self.notes)
         note_subgroup_method(self.subgroups[1:], self.notes)
 
     def _facts(self, design: CrePPS) -> dict[str, str]:

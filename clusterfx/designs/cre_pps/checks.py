@@ -15,6 +15,16 @@ def note_silent_clusters(labels: LabelArray, notes: Notes) -> None:
         notes.add(Kind.DATA, f"Clusters with no outcome are left out: {listing(labels)}.")
 
 
+def note_unknown_sizes(design: CrePPS, notes: Notes) -> None:
+    if design.size is None and design.sampling == "pps":
+        notes.add(
+            Kind.ASSUMPTION,
+            "There is no size=, so clusters count equally. That speaks for the population's people "
+            "only if the clusters were drawn in proportion to size. If they had equal chances, "
+            'give size= with sampling="srs" and estimator="hajek".',
+        )
+
+
 def note_unreached_people(labels: LabelArray, notes: Notes) -> None:
     if len(labels):
         notes.add(

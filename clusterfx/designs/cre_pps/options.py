@@ -40,7 +40,8 @@ class CrePPS:
         The joint inclusion probabilities for ``"syg"``: Hajek's approximation, the exact ones
         of Sampford's design, or a table labelled by cluster, as `joint_inclusion` gives.
     uptake : str, optional
-        The 0/1 column of who took the treatment that was offered. It adds complier effects.
+        The 0/1 column of who took the treatment that was offered, or the dose that they took.
+        It adds complier effects, which for a dose are per unit.
 
     Examples
     --------

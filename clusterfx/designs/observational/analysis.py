@@ -49,6 +49,10 @@ class ObservationalAnalysis(Analysis):
     """`repeats` holds one fit, or with learners one for each split into folds."""
 
     title = "Observational study"
+    assumes = (
+        "no unmeasured confounding; that the rows are all of each cluster's members; and no "
+        "interference between clusters"
+    )
     effects: tuple[str, ...] = SPILLOVER_EFFECTS
 
     def __init__(self, request: Request, design: Observational) -> None:

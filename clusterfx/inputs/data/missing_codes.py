@@ -31,7 +31,9 @@ def missing_codes(values: FloatArray, bounds: tuple[float, float] | None = None)
     if not len(values):
         return []
     least, greatest = bounds or (values.min(), values.max())
-    found = _codes_at_the_ends(values) if _is_code(least) or _is_code(greatest) else []
+    found = (
+        _codes_at_the_ends(values) if looks_like_code(least) or looks_like_code(greatest) else []
+    )
     if least <= -_LEAST_LONG_CODE or greatest >= _LEAST_LONG_CODE:
         found += _repeated_in_tails(values, float(least), float(greatest))
     return sorted(set(found))
@@ -85,12 +87,14 @@ def _codes_at_the_ends(values: FloatArray) -> list[float]:
     return found
 
 
-def _is_code(value: float) -> bool:
+def looks_like_code(value: float) -> bool:
     return bool(_CODE.fullmatch(f"{value:.15g}"))
 
 
 def _codes_at_start(values: FloatArray) -> int:
-    return next((place for place, value in enumerate(values) if not _is_code(value)), len(values))
+    return next(
+        (place for place, value in enumerate(values) if not looks_like_code(value)), len(values)
+    )
 
 
 def _lie_apart(codes: FloatArray, counts: FloatArray, others: FloatArray) -> bool:

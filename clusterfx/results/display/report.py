@@ -19,6 +19,15 @@ from clusterfx.results.keys import row_names
 from clusterfx.results.scales import Scale
 
 _ROWS_AT_A_GLANCE = 12
+_OF_COMPLIERS = (
+    "Compliers take the treatment if offered it, and not otherwise. Their effects assume that "
+    "offers act only through uptake, and that nobody does the opposite of the offer."
+)
+_OF_DOSES = (
+    "Compliers take more if offered the treatment. Their effects are per unit, averaged over the "
+    "units that the offer adds. They assume that offers act only through the dose, and lower "
+    "nobody's."
+)
 
 
 def fit_report(
@@ -30,7 +39,7 @@ def fit_report(
     else:
         effects = coefficient_sheet(named, level, scale.unit.strip() or "estimate")
     sheets = [facts_sheet(_facts(analysis)), effects, _legend(table)]
-    return Report(analysis.title, sheets, notes, _remarks(table, scale))
+    return Report(analysis.title, sheets, notes, _remarks(analysis, table, scale))
 
 
 def _facts(analysis: Analysis) -> dict[str, str]:
@@ -41,6 +50,11 @@ def _facts(analysis: Analysis) -> dict[str, str]:
         facts["Treatment"] += f" ({', '.join(others)} against {control})"
     if analysis.uptake is not None:
         facts["Uptake"] = analysis.uptake.name
+        if analysis.uptake.is_dose:
+            least, greatest = analysis.uptake.range
+            facts["Uptake"] += (
+                f", a dose from {least:g} to {greatest:g}. Complier effects are per unit of it"
+            )
     groups = f"{':'.join(formula.group)} ({len(analysis.observed_coverage()):,} in all)"
     facts[analysis.group_noun.capitalize()] = groups if formula.group else "none"
     facts["People"] = f"{analysis.nobs:,}"
@@ -48,7 +62,10 @@ def _facts(analysis: Analysis) -> dict[str, str]:
     facts["Covariates"] = ", ".join(covariates) or "none"
     if analysis.by:
         facts["Subgroups"] = f"{analysis.by} ({len(analysis.subgroups) - 1:,} in all)"
-    return facts | analysis.facts
+    facts |= analysis.facts
+    if analysis.assumes:
+        facts["Assumes"] = analysis.assumes
+    return facts
 
 
 def _statistics(table: pd.DataFrame, scale: Scale) -> FloatArray:
@@ -112,7 +129,7 @@ def _legend(table: pd.DataFrame) -> Sheet:
     return Sheet(None, rows)
 
 
-def _remarks(table: pd.DataFrame, scale: Scale) -> list[str]:
+def _remarks(analysis: Analysis, table: pd.DataFrame, scale: Scale) -> list[str]:
     remarks = [scale.sentence()]
     if scale.is_ratio:
         remarks.append(
@@ -120,10 +137,9 @@ def _remarks(table: pd.DataFrame, scale: Scale) -> list[str]:
         )
     if table["alpha"].notna().any():
         remarks.append("Coverage is the share of a cluster that is treated.")
-    if on_compliers(table).any():
+    if analysis.uptake is not None and on_compliers(table).any():
+        remarks.append(_OF_DOSES if analysis.uptake.is_dose else _OF_COMPLIERS)
         remarks.append(
-            "Compliers take the treatment if offered it, and not otherwise. Their effects assume "
-            "that offers act only through uptake, and that nobody does the opposite of the offer. "
             "Their intervals are Fieller's, and their tests are those of the offer's effect on the "
             "outcome. But none is significant at 5% unless the offer's effect on uptake is."
         )
