@@ -94,11 +94,15 @@ class Redraws:
 
     @property
     def applies(self) -> bool:
-        """Small blocks must have no covariates, and be fit for `pashley_miratrix`."""
-        small = self._share[self._small]
-        if len(small) and (self._covariates or 2 * small.max() >= small.sum() * (1 - 1e-9)):
+        """Whether it is the fit's own variance. Small blocks must have no covariates for that."""
+        if self._small.any() and (self._covariates or self._one_small_block_dominates):
             return False
         return bool((self._df[:, ~self._small] > 1e-9).all())
+
+    @property
+    def _one_small_block_dominates(self) -> bool:
+        small = self._share[self._small]
+        return bool(2 * small.max() >= small.sum() * (1 - 1e-9))
 
     def __call__(self, assignments: IntArray) -> JointEffects:
         arms = range(self._arms) if self._covariates else self._compared
@@ -114,12 +118,19 @@ class Redraws:
             covariance += np.einsum("rb,rbij->rij", by_draw, moments[arm].squares)
         covariance = adjust.swapaxes(1, 2) @ covariance @ adjust
         if self._small.any():
-            covariance += self._between_small_blocks(block_effects[:, self._small])
+            covariance += self._between_small_blocks(block_effects)
         return as_one_row(self._share @ block_effects, covariance)
 
     def _between_small_blocks(self, effects: FloatArray) -> FloatArray:
-        """`pashley_miratrix`, times the square of those blocks' share."""
+        """`pashley_miratrix`, times the square of those blocks' share.
+
+        Where that fails, their effects' squared distances from the pooled effect stand in.
+        """
         share = self._share[self._small]
+        if self._one_small_block_dominates:
+            deviation = effects[:, self._small] - (self._share @ effects)[:, None]
+            return np.einsum("b,rbi,rbj->rij", share**2, deviation, deviation)
+        effects = effects[:, self._small]
         total = share.sum()
         g = share**2 / (total - 2 * share)
         deviation = effects - (share @ effects)[:, None] / total

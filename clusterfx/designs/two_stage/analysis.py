@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clusterfx.designs.two_stage.arms import Participants, find_arms
+from clusterfx.designs.two_stage.arms import Participants, find_arms, find_strata
 from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.trial import TwoStageEstimates, TwoStageTrial
@@ -29,6 +29,7 @@ def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
     study.require_moderate_subgroups()
     people = Participants(
         arms=find_arms(study, design),
+        strata=find_strata(study, design),
         cluster=narrow(study.group.codes, len(study.group)),
         treated=study.treated,
         subgroup=narrow(study.subgroup.codes, len(study.subgroup)) if study.subgroup else None,
@@ -42,13 +43,17 @@ def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
 
 class TwoStageAnalysis(TrialAnalysis):
     title = "Two-stage randomized trial"
+    assumes = (
+        "randomization at both stages; no interference between clusters; and, for the errors, "
+        "that it matters how many neighbours are treated, not which"
+    )
     effects = SPILLOVER_EFFECTS
     trial: TwoStageTrial
     estimates: TwoStageEstimates
 
     def __init__(self, request: Request, design: TwoStage) -> None:
         request.require_clusters("two_stage")
-        study = prepare(request, columns=[design.allocation], uptake=design.uptake)
+        study = prepare(request, columns=[design.allocation, design.strata], uptake=design.uptake)
         trial = prepare_trial(study, design)
         kinds = trial.covariates.kinds if trial.covariates else {}
         super().__init__(study, kinds, len(trial.outcome))
@@ -64,8 +69,11 @@ class TwoStageAnalysis(TrialAnalysis):
             self.reference = self.arms.find("reference", design.reference)
         self.run(trial, row_map, design.uptake, uptake)
         self.average = design.average
-        self.facts = {
-            "Arms": self.arms.describe(),
+        self.facts = {"Arms": self.arms.describe()}
+        if (strata := trial.strata) is not None:
+            self.nobs = int(self.estimates.assigned[0].sum(axis=0) @ strata.kept)
+            self.facts["Strata"] = f"{design.strata} ({len(strata):,} used)"
+        self.facts |= {
             "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator].description}",
             "Average": f"over {design.average}",
             "Variance": "design" if design._uses_design_variance() else "conservative",
@@ -91,7 +99,7 @@ class TwoStageAnalysis(TrialAnalysis):
         if self.trial.design.average == "individuals":
             cluster_weight = np.bincount(people.cluster)[cluster]
         cell = 2 * cluster + treated
-        weights = cluster_weight / np.bincount(cell)[cell]
+        weights = cluster_weight * self.trial.cluster_weights[cluster] / np.bincount(cell)[cell]
 
         def arms() -> Iterator[ArmWeights]:
             for alpha in alphas:
@@ -101,7 +109,7 @@ class TwoStageAnalysis(TrialAnalysis):
                     if member.any():
                         yield ArmWeights(treatment, alpha, member, weights * member)
 
-        target = cluster_weight / np.bincount(cluster)[cluster]
+        target = cluster_weight * self.trial.kept[cluster] / np.bincount(cluster)[cluster]
         if (covariates := self.trial.covariates) is None:
             return Balance([], np.zeros((0, len(target))), target, arms())
         return Balance(covariates.names, covariates.values, target, arms())

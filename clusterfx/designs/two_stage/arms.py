@@ -9,7 +9,7 @@ from scipy import special
 
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.errors import ClusterfxError, counted, listing, show
-from clusterfx.inputs.data.labels import label_text, values_by_label
+from clusterfx.inputs.data.labels import Labels, label_text, values_by_label
 from clusterfx.inputs.study import Study
 from clusterfx.notes import About, Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, round_half_up, totals
@@ -48,12 +48,13 @@ class Arms:
 
 @dataclass(frozen=True)
 class Participants:
-    """Each person's cluster, treatment and subgroup, and the clusters' arms."""
+    """Each person's cluster, treatment and subgroup, and the clusters' arms and strata."""
 
     cluster: IntArray
     treated: BoolArray
     subgroup: IntArray | None
     arms: Arms
+    strata: Labels | None
 
     @property
     def clusters(self) -> int:
@@ -85,6 +86,16 @@ def find_arms(study: Study, design: TwoStage) -> Arms:
         _note_far_from_label(names, realised[order], study.notes)
     labels = [labels[i] for i in order]
     return Arms(np.argsort(order)[codes], tuple(names), tuple(labels), realised[order])
+
+
+def find_strata(study: Study, design: TwoStage) -> Labels | None:
+    """With a code for each cluster."""
+    if design.strata is None:
+        return None
+    strata = study.labels(design.strata)
+    advice = f"If labels are reused, name the cluster as {strata.name}:{study.group.name}."
+    codes = study.group.constant(strata.codes, f"The stratum {design.strata!r}", advice)
+    return Labels(strata.name, codes, strata.levels)
 
 
 def too_small(arms: Arms, people: FloatArray) -> BoolArray:

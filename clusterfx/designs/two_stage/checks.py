@@ -8,6 +8,7 @@ from clusterfx.designs.two_stage.cells import Summaries
 from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.designs.two_stage.fitted_arms import FittedArm
 from clusterfx.designs.two_stage.options import TwoStage
+from clusterfx.designs.two_stage.strata import Stratification
 from clusterfx.errors import counted, is_much, listing
 from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.notes import About, Kind, Notes
@@ -37,6 +38,27 @@ def note_too_small(sizes: FloatArray, small: BoolArray, notes: Notes) -> None:
         "people) are left out of every effect but the overall one.",
         urgent=is_much(sizes[small].sum(), sizes.sum()),
     )
+
+
+def note_strata(
+    strata: Stratification, labels: LabelArray, sizes: FloatArray, notes: Notes
+) -> None:
+    """`labels` are the strata's, and `sizes` the clusters'."""
+    if not strata.complete.all():
+        people = sizes[~strata.kept].sum()
+        notes.add(
+            Kind.DATA,
+            f"Left out for an empty arm: {counted((~strata.complete).sum(), 'stratum', 'strata')} "
+            f"with {counted(people, 'person', 'people')} ({listing(labels[~strata.complete])}). To "
+            "keep them, merge each with a similar stratum.",
+            urgent=is_much(people, sizes.sum()),
+        )
+    if strata.small.any() and len(strata) > 1:
+        fate = "the variance there comes from the spread between such strata"
+        if strata.alone.any():
+            fate = "a lone cluster gets the mean variance of its arm in the larger strata"
+        small = counted(strata.small.sum(), "small stratum", "small strata")
+        notes.add(Kind.SUPPORT, f"{small} (a single cluster in an arm): {fate}.")
 
 
 @dataclass(frozen=True)
@@ -170,7 +192,8 @@ class ArmChecks:
         thin = [
             arm.name
             for arm in self.arms
-            if 1 < len(arm.clusters) < FEWEST_CLUSTERS or few_dominate(arm.data.scale[0], fewest)
+            if 1 < len(arm.clusters) < FEWEST_CLUSTERS
+            or few_dominate(arm.data.weighted_scale[0], fewest)
         ]
         if thin:
             self.notes.add(
@@ -223,7 +246,8 @@ def _mostly_at_one_treatment(arm: FittedArm) -> BoolArray:
 
     The df suppose the latter.
     """
-    at_each = effective_number(arm.data.scale[:, None] * arm.data.cells.share())[:, arm.treatments]
+    weights = arm.data.weighted_scale[:, None] * arm.data.cells.share()
+    at_each = effective_number(weights)[:, arm.treatments]
     return at_each.min(axis=1) < np.minimum(FEWEST_EFFECTIVE, _effective_clusters(arm) / 2)
 
 
@@ -237,7 +261,8 @@ def _mostly_in_few_clusters(arm: FittedArm) -> BoolArray:
 def _effective_clusters(arm: FittedArm) -> FloatArray:
     """Kish's count for each population, with both treatments together."""
     cells = arm.data.cells
-    return effective_number(arm.data.scale * divide(cells.members, cells.people.sum(axis=0)))
+    membership = divide(cells.members, cells.people.sum(axis=0))
+    return effective_number(arm.data.weighted_scale * membership)
 
 
 def _variances(influence: FloatArray) -> FloatArray:

@@ -7,6 +7,7 @@ import numpy as np
 from clusterfx.blocks.redraws import Redraws, UnitProducts, as_one_row
 from clusterfx.designs.two_stage.arms import FAR_FROM_LABEL, Participants, too_small
 from clusterfx.designs.two_stage.options import TwoStage
+from clusterfx.designs.two_stage.strata import Stratification
 from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
@@ -14,6 +15,7 @@ from clusterfx.numerics.arrays import (
     divide,
     how_many,
     offsets,
+    renumber,
     totals,
 )
 from clusterfx.numerics.regression import Cells, residuals
@@ -38,7 +40,8 @@ def across_arms(
 ) -> list[SharpNull]:
     """The two arms are dealt afresh over the clusters' means: of everyone, or of focal people.
 
-    A test on residuals regresses those means on the same people's means of the covariates.
+    With strata they are dealt within each. A test on residuals regresses those means on the strata,
+    and on the same people's means of the covariates.
     """
     cluster = people.cluster.astype(int)
     used = np.isin(people.arms.of_cluster, effect.coverages)[cluster] & ~np.isnan(outcome)
@@ -51,7 +54,7 @@ def across_arms(
         if population != WHOLE:
             member = people.subgroup == population - 1
         cells = Cells.of(cluster[used & member], people.clusters)
-        present = cells.total > 0
+        present, stratum = _in_strata_with_both_arms(people, cells.total > 0, effect)
         in_first = (people.arms.of_cluster[present] == effect.coverages[0]).astype(int)
         if np.bincount(in_first, minlength=2).min() < 2:
             continue
@@ -61,15 +64,28 @@ def across_arms(
         columns = np.array([cells.mean(outcome[used & member])[present], in_first])
         if effect.on_residuals:
             means = totals(cells.codes, covariates[:, used & member], people.clusters)
-            everyone = Cells.of(np.zeros(len(weight), int), 1, weight)
-            columns = residuals(columns, means[:, present] / cells.total[present], everyone)
-        units = Randomization(in_first, block=np.zeros(len(in_first), int))
+            strata = Cells.of(stratum, stratum.max() + 1, weight)
+            columns = residuals(columns, means[:, present] / cells.total[present], strata)
+        units = Randomization(in_first, block=stratum)
         order = np.arange(len(in_first))
         analyse = Redraws(columns, weight, order, units, compared=(1, 0))
         movable = np.ones(len(order), bool)
         ignores = len(covariates) > 0 and not effect.on_residuals
         nulls.append(SharpNull(units, movable, order, analyse, [row], ignores))
     return nulls
+
+
+def _in_strata_with_both_arms(
+    people: Participants, present: BoolArray, effect: EffectToTest
+) -> tuple[BoolArray, IntArray]:
+    """Those of the `present` clusters, and their strata, numbered afresh."""
+    stratum = np.zeros(people.clusters, int) if people.strata is None else people.strata.codes
+    count = int(stratum.max()) + 1
+    for arm in effect.coverages:
+        in_arm = totals(stratum, present & (people.arms.of_cluster == arm), count)
+        present = present & (in_arm > 0)[stratum]
+    codes, _ = renumber(stratum[present], count)
+    return present, codes
 
 
 def focal_people(
@@ -125,20 +141,29 @@ class DirectRedraws:
 
         (1 - f) S²/K + f Σ_j Σ_z s²_j(z) / (n_jz K²)
 
-    where f is K/J for the design variance, and 0 for the conservative one.
+    where f is K/J for the design variance, and 0 for the conservative one. With `strata`, the
+    mean and the variance are theirs.
     """
 
     def __init__(
-        self, people: Participants, columns: FloatArray, in_arm: BoolArray, design: TwoStage
+        self,
+        people: Participants,
+        columns: FloatArray,
+        in_arm: BoolArray,
+        design: TwoStage,
+        strata: Stratification | None,
     ) -> None:
         """`columns` are everyone's outcome and dose, and `in_arm` marks the clusters."""
         counts = people.counts()
         sizes = counts.sum(axis=0)
+        self._strata = strata
+        self._in_arm = in_arm
+        self._arm = int(people.arms.of_cluster[in_arm][0])
         self._rows = in_arm[people.cluster]
         self._clusters = how_many(in_arm)
         self._scale = np.ones(self._clusters)
         if design.average == "individuals":
-            self._scale = sizes[in_arm] / sizes.mean()
+            self._scale = sizes[in_arm] / (sizes if strata is None else sizes[strata.kept]).mean()
         block = (np.cumsum(in_arm) - 1)[people.cluster[self._rows]]
         centred = Cells.of(block, self._clusters).centre(columns[:, self._rows])
         self._products = UnitProducts(centred.T, np.ones(len(block)), block, self._clusters)
@@ -150,6 +175,8 @@ class DirectRedraws:
         untreated = self._products.moments(1.0 * (assignments == 0))
         treated = self._products.moments(1.0 * (assignments == 1))
         terms = (treated.means - untreated.means) * self._scale[:, None]
+        if self._strata is not None:
+            return self._within_strata(terms, self._strata)
         deviation = terms - terms.mean(axis=1, keepdims=True)
         between = deviation.swapaxes(1, 2) @ deviation / (self._clusters * (self._clusters - 1))
         within = np.zeros(between.shape)
@@ -158,3 +185,13 @@ class DirectRedraws:
             within += np.einsum("rb,rbij->rij", factor, squares)
         covariance = (1 - self._fraction) * between + self._fraction * within / self._clusters**2
         return as_one_row(terms.mean(axis=1), covariance)
+
+    def _within_strata(self, terms: FloatArray, strata: Stratification) -> JointEffects:
+        """`terms` are (draws, the arm's clusters, the outcome and the dose)."""
+        draws, _, variables = terms.shape
+        parts = np.zeros((draws, variables, len(self._in_arm)))
+        shares = strata.weights[self._in_arm] / self._clusters
+        parts[..., self._in_arm] = terms.swapaxes(1, 2) * shares
+        spread = strata.spread(parts.reshape(draws * variables, -1), self._arm)
+        spread = spread.reshape(draws, variables, -1)
+        return as_one_row(parts.sum(axis=2), spread @ spread.swapaxes(1, 2))

@@ -17,6 +17,9 @@ class TwoStage:
     allocation : str, optional
         The column with each cluster's arm, as coverages or labels. Without it, the arms are
         inferred from the clusters' coverage, if that is plain to see.
+    strata : str, optional
+        The column of strata within which clusters were randomized to arms; ``"a:b"`` combines
+        columns. The variance is then the conservative one, within strata.
     coverages : mapping, optional
         The coverage to show as ``alpha`` for each label.
     reference : optional
@@ -30,7 +33,8 @@ class TwoStage:
     variance : {"design", "conservative"}
         ``"conservative"`` uses only the spread between clusters.
     uptake : str, optional
-        The 0/1 column of who took the treatment that was offered. It adds complier effects.
+        The 0/1 column of who took the treatment that was offered, or the dose that they took.
+        It adds complier effects, which for a dose are per unit.
 
     Examples
     --------
@@ -42,6 +46,7 @@ class TwoStage:
     """
 
     allocation: str | None = None
+    strata: str | None = None
     coverages: Mapping[Any, float] | None = None
     reference: Hashable = None
     average: str = "clusters"
@@ -52,6 +57,7 @@ class TwoStage:
     def __post_init__(self) -> None:
         check_text("uptake", self.uptake)
         check_text("allocation", self.allocation)
+        check_text("strata", self.strata)
         check_choice("average", self.average, ("clusters", "individuals"))
         check_choice("estimator", self.estimator, tuple(ESTIMATORS))
         check_choice("variance", self.variance, ("design", "conservative"))
@@ -73,4 +79,5 @@ class TwoStage:
             object.__setattr__(self, "coverages", checked)
 
     def _uses_design_variance(self) -> bool:
-        return self.variance == "design" and ESTIMATORS[self.estimator].has_design_variance
+        has_one = self.strata is None and ESTIMATORS[self.estimator].has_design_variance
+        return self.variance == "design" and has_one

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,12 +21,13 @@ from clusterfx.designs.two_stage.cells import (
     summarize,
     with_everyone_first,
 )
-from clusterfx.designs.two_stage.checks import ACROSS_ARMS, ArmChecks, note_too_small
+from clusterfx.designs.two_stage.checks import ACROSS_ARMS, ArmChecks, note_strata, note_too_small
 from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.designs.two_stage.fitted_arms import SideBySide, fit_arms, power_sum
 from clusterfx.designs.two_stage.nulls import DirectRedraws, across_arms
 from clusterfx.designs.two_stage.options import TwoStage
-from clusterfx.designs.two_stage.uncertainty import TwoStageUncertainty
+from clusterfx.designs.two_stage.strata import Stratification
+from clusterfx.designs.two_stage.uncertainty import StrataParts, TwoStageUncertainty
 from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.inputs.formula.matrix import Matrix
@@ -62,6 +64,23 @@ class TwoStageTrial(Trial):
     cluster_labels: LabelArray
     populations: LabelArray  # NaN for everyone, then the subgroups' labels
 
+    @cached_property
+    def strata(self) -> Stratification | None:
+        people = self.people
+        if people.strata is None:
+            return None
+        responding = totals(people.cluster, ~np.isnan(self.outcome), people.clusters) > 0
+        return Stratification(people.strata, people.arms.of_cluster, responding)
+
+    @property
+    def kept(self) -> BoolArray:
+        """The clusters that count: with strata, those of the strata that have every arm."""
+        return np.ones(self.people.clusters, bool) if self.strata is None else self.strata.kept
+
+    @property
+    def cluster_weights(self) -> FloatArray:
+        return np.ones(self.people.clusters) if self.strata is None else self.strata.weights
+
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[TwoStageEstimates]:
         people = self.people
         shape = (len(self.populations), 2, people.clusters)
@@ -93,14 +112,15 @@ class TwoStageTrial(Trial):
             cluster_level = covariates.cluster_level
         adjusted = summarize(cells, assigned.shape, outcome)
 
-        every_cluster = np.ones(self.people.clusters, dtype=bool)
-        summaries = self._at_mean_covariates(adjusted, predicted, every_cluster)
-        for_everyone = fit_arms(design, arms, summaries, assigned, every_cluster)
+        kept = self.kept
+        weights = self.cluster_weights
+        summaries = self._at_mean_covariates(adjusted, predicted, kept)
+        for_everyone = fit_arms(design, arms, summaries, assigned, kept, weights)
         for_treatments = for_everyone
         small = too_small(arms, assigned[0])
         if small.any():
-            of_larger = self._at_mean_covariates(adjusted, predicted, ~small)
-            for_treatments = fit_arms(design, arms, of_larger, assigned, ~small)
+            of_larger = self._at_mean_covariates(adjusted, predicted, kept & ~small)
+            for_treatments = fit_arms(design, arms, of_larger, assigned, kept & ~small, weights)
             note_too_small(assigned[0].sum(axis=0), small, notes)
 
         events = Events.of(
@@ -109,36 +129,51 @@ class TwoStageTrial(Trial):
             lambda k: power_sum(for_treatments, for_everyone, k),
         )
 
-        clusters = how_many(summaries.members[0])
+        clusters = how_many(summaries.members[0] * kept)
         if clusters < 2:
             raise ClusterfxError("Only one cluster has any outcome. A trial needs several.")
-        inflation = cluster_level_inflation(clusters - len(arms.names), cluster_level)
+        intercepts = len(arms.names)
+        if self.strata is not None and self.people.strata is not None:
+            intercepts += len(self.strata) - 1
+            note_strata(self.strata, self.people.strata.levels, assigned[0].sum(axis=0), notes)
+        inflation = cluster_level_inflation(clusters - intercepts, cluster_level)
         self._check(ArmChecks(design, for_treatments, summaries, self.populations, notes))
         note_too_many_covariates(inflation, ACROSS_ARMS, notes)
 
         means = SideBySide(for_treatments, for_everyone, self.people.clusters)
-        if not design._uses_design_variance():
+        return TwoStageEstimates(
+            values=means.estimate[None],
+            populations=range(len(self.populations)),
+            arms=(UNTREATED, TREATED, EVERYONE),
+            coverages=arms.names,
+            uncertainty=self._uncertainty(means, cluster_level, inflation),
+            notes=notes,
+            defined=np.column_stack([arm.defined for arm in for_everyone]),
+            events=events,
+            cells=summaries,
+            assigned=assigned,
+        )
+
+    def _uncertainty(
+        self, means: SideBySide, cluster_level: int, inflation: float
+    ) -> TwoStageUncertainty:
+        if not self.design._uses_design_variance():
             means.mean_variance[:] = means.direct_variance[:] = np.nan
-        uncertainty = TwoStageUncertainty(
-            means.influence,
+        influence = means.influence
+        of_strata = None
+        if self.strata is not None:
+            normalized = ESTIMATORS[self.design.estimator].normalized
+            influence, df = means.within_strata(self.strata, normalized=normalized)
+            of_strata = StrataParts(influence, df, self.people.clusters)
+        return TwoStageUncertainty(
+            influence,
             means.df,
             means.mean_variance,
             means.direct_variance,
             means.of_level,
             cluster_level,
             inflation,
-        )
-        return TwoStageEstimates(
-            values=means.estimate[None],
-            populations=range(len(self.populations)),
-            arms=(UNTREATED, TREATED, EVERYONE),
-            coverages=arms.names,
-            uncertainty=uncertainty,
-            notes=notes,
-            defined=np.column_stack([arm.defined for arm in for_everyone]),
-            events=events,
-            cells=summaries,
-            assigned=assigned,
+            of_strata,
         )
 
     def _check(self, check: ArmChecks) -> None:
@@ -154,19 +189,28 @@ class TwoStageTrial(Trial):
         """How many are flagged: (populations, means, arms)."""
         arms = self.people.arms
         by_cluster = totals(cells.codes, flags, len(cells.total)).reshape(-1, self.people.clusters)
-        by_arm = totals(arms.of_cluster, by_cluster, len(arms.names))
+        by_arm = totals(arms.of_cluster, by_cluster * self.kept, len(arms.names))
         counts = with_everyone_first(by_arm.reshape(len(self.populations), 2, -1))
         return np.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1)
 
     def _fit_covariates(
         self, covariates: Matrix, outcome: FloatArray, rows: slice | BoolArray
     ) -> CovariateFit:
-        """With an intercept for each arm and treatment, and the weights 1/n_j."""
+        """With an intercept for each arm and treatment, and the weights 1/n_j.
+
+        With strata, those are multiplied by the clusters' weights, which balance the arms in each
+        stratum. So to centre everything in the strata gives them intercepts too.
+        """
         arms = self.people.arms
         count = 2 * len(arms.names)
         cluster = self.people.cluster[rows].astype(int)
         codes = 2 * arms.of_cluster[cluster] + self.people.treated[rows]
-        cells = Cells.of(codes, count, 1 / np.bincount(cluster)[cluster])
+        weights = divide(self.cluster_weights, totals(cluster, None, self.people.clusters))[cluster]
+        cells = Cells.of(codes, count, weights)
+        if (strata := self.people.strata) is not None:
+            in_strata = Cells.of(strata.codes[cluster], len(strata), weights)
+            _, outcome = in_strata.split(outcome)
+            covariates = replace(covariates, values=in_strata.centre(covariates.values))
         arm, treated = np.divmod(np.arange(count), 2)
         randomized = np.vstack([np.eye(len(arms.names))[:, arm], treated])
         return fit_covariates(
@@ -206,9 +250,10 @@ class TwoStageTrial(Trial):
         people = self.people
         if effect.arms[0] == effect.arms[1]:
             covariates = self._everyones_covariates()
-            return across_arms(people, self.outcome, covariates, self.design.average, effect, rng)
+            outcome = np.where(self.kept[people.cluster], self.outcome, np.nan)
+            return across_arms(people, outcome, covariates, self.design.average, effect, rng)
         nulls = super().sharp_nulls(effect, rng)
-        in_arm = people.arms.of_cluster == effect.coverages[0]
+        in_arm = (people.arms.of_cluster == effect.coverages[0]) & self.kept
         return [replace(null, movable=in_arm[people.cluster]) for null in nulls]
 
     def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
@@ -242,7 +287,8 @@ class TwoStageTrial(Trial):
             return None
         arms = self.people.arms
         counts = self.people.counts()
-        in_arm = arms.of_cluster == effect.coverages[0]
+        in_arm = (arms.of_cluster == effect.coverages[0]) & self.kept
         if how_many(in_arm) < 2 or not counts[:, in_arm].all() or too_small(arms, counts).any():
             return None
-        return DirectRedraws(self.people, np.array([self.outcome, dose]), in_arm, self.design)
+        columns = np.array([self.outcome, dose])
+        return DirectRedraws(self.people, columns, in_arm, self.design, self.strata)

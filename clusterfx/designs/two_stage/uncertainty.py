@@ -4,10 +4,29 @@ import numpy as np
 from scipy import sparse
 
 from clusterfx.designs.two_stage.estimators.leverage import Correction
+from clusterfx.designs.two_stage.strata import StrataDf
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.regression import welch
 from clusterfx.protocol import TREATED, UNTREATED, Contrasts, Influence, Uncertainty
 from clusterfx.protocol.uncertainty import entry_counts, entry_rows, row_totals
+
+
+class StrataParts:
+    """The two parts of a stratified variance: the first `clusters` influences, and the rest."""
+
+    def __init__(self, influence: FloatArray, df: StrataDf, clusters: int) -> None:
+        self._within = Influence(influence[..., :clusters], df.within)
+        self._between = None
+        if influence.shape[-1] > clusters:
+            self._between = Influence(influence[..., clusters:], df.between)
+
+    def df(self, contrasts: Contrasts, by_arm: list[Contrasts]) -> FloatArray:
+        """Welch's. Each arm is a term within the strata, and all small strata are one more."""
+        terms = [(self._within, part) for part in by_arm]
+        if self._between is not None:
+            terms.append((self._between, contrasts))
+        variances = np.array([source.variance(rows) for source, rows in terms])
+        return welch(variances, np.array([source.df(rows) for source, rows in terms]))
 
 
 class TwoStageUncertainty(Uncertainty):
@@ -30,7 +49,9 @@ class TwoStageUncertainty(Uncertainty):
         of_level: Correction,  # (populations, means, arms)
         cluster_level: int,
         inflation: float,
+        of_strata: StrataParts | None,
     ) -> None:
+        self._of_strata = of_strata
         self.plain = Influence(influence, df)
         self._corrected = self.plain
         if np.isfinite(of_level.df).any():
@@ -66,7 +87,7 @@ class TwoStageUncertainty(Uncertainty):
         return influence @ influence.T
 
     def df(self, contrasts: Contrasts) -> FloatArray:
-        """K - 1 within an arm, and Welch's across arms."""
+        """K - 1 within an arm, and Welch's across arms. Strata leave fewer."""
         parts = [self._in_arm(contrasts, arm) for arm in range(self._arms)]
         # These three are (arms, rows).
         involved = np.array([entry_counts(part) > 0 for part in parts])
@@ -77,10 +98,13 @@ class TwoStageUncertainty(Uncertainty):
         variances = self._rough_variances(parts)
 
         pays = self._pays_for_covariates(contrasts)
-        across_arms = np.maximum(welch(variances, arm_df) - self._cluster_level * pays, 1)
-        df = np.where(involved.sum(axis=0) > 1, across_arms, arm_df.sum(axis=0))
+        across_arms = involved.sum(axis=0) > 1
+        df = np.where(across_arms, welch(variances, arm_df), arm_df.sum(axis=0))
+        if self._of_strata is not None:
+            df = np.minimum(df, self._of_strata.df(contrasts, parts))
+        df = np.where(across_arms, np.maximum(df - self._cluster_level * pays, 1), df)
         unknown = np.isnan(variances).any(axis=0) | (pays & np.isnan(self._inflation))
-        return np.where(unknown | (df < 1), np.nan, df)
+        return np.where(unknown | (df < 1 - 1e-9), np.nan, df)
 
     def _pays_for_covariates(self, contrasts: Contrasts) -> BoolArray:
         """Whether a row is a mean, or compares the levels of two arms in one population.

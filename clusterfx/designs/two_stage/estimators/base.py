@@ -6,7 +6,8 @@ members. Cluster j has n_j people and M_j members, and its term for treatment z 
 
     Y_j(z) = (J/M) (n_j/M_j) · the mean of y · member over its people with treatment z
 
-Everyone's term Y_j weights those two by the cluster's coverage.
+Everyone's term Y_j weights those two by the cluster's coverage. With strata, every mean over
+clusters takes the arm's `weights`.
 """
 
 from collections.abc import Callable
@@ -30,12 +31,17 @@ class Arm:
     cells: Summaries
     assigned: FloatArray  # the members, with an outcome or not: (populations, treatments, clusters)
     scale: FloatArray  # (populations, clusters): (J/M) (n_j/M_j), or its like for individuals
+    weights: FloatArray  # (clusters,): 1, or with strata in proportion to J_b / K_b
     trial_clusters: int
 
     @property
     def people(self) -> FloatArray:
         """n_jz, with an outcome or not: (treatments, clusters)."""
         return self.assigned[0]
+
+    @property
+    def weighted_scale(self) -> FloatArray:
+        return self.scale * self.weights
 
     @cached_property
     def mixture(self) -> FloatArray:
@@ -81,13 +87,19 @@ class ArmMeans:
     of_level: Correction | None = None  # for means, but not their differences: (populations,)
 
 
-def mean_over_clusters(terms: FloatArray, usable: BoolArray) -> ArmMeans:
-    """The mean of the K usable terms (populations, means, clusters), with variance S²/K."""
+def mean_over_clusters(
+    terms: FloatArray, usable: BoolArray, weights: FloatArray | float
+) -> ArmMeans:
+    """The mean of the K usable terms (populations, means, clusters), with variance S²/K.
+
+    A term with the share h of the weight has the influence h (term - mean) √(K/(K - 1)).
+    """
     usable = np.broadcast_to(usable, terms.shape)
     count = usable.sum(axis=2).astype(float)
-    mean = divide(np.where(usable, terms, 0).sum(axis=2), count, np.nan)
-    deviation = np.where(usable, terms - mean[..., None], 0)
-    factor = divide(1.0, np.sqrt(count * np.maximum(count - 1, 0)), np.nan)
+    total = (usable * weights).sum(axis=2)
+    mean = divide(np.where(usable, terms * weights, 0).sum(axis=2), total, np.nan)
+    deviation = np.where(usable, (terms - mean[..., None]) * weights, 0)
+    factor = divide(np.sqrt(count), total * np.sqrt(np.maximum(count - 1, 0)), np.nan)
     return ArmMeans(mean, deviation * factor[..., None], df=count - 1)
 
 

@@ -20,7 +20,8 @@ def horvitz_thompson(arm: Arm) -> ArmMeans:
     can count everyone, and response may depend on treatment and membership.
     """
     ratio = normalized_mean(arm)
-    one = mean_over_clusters(arm.terms_of_one(arm.membership).sum(axis=2), arm.eligible)
+    terms_of_one = arm.terms_of_one(arm.membership).sum(axis=2)
+    one = mean_over_clusters(terms_of_one, arm.eligible, arm.weights)
     nobody = one.estimate == 0  # then the ratio is undefined, and the product 0
     level = np.where(nobody, 0, ratio.value)
     level_influence = np.where(nobody[..., None], 0, ratio.influence)

@@ -17,7 +17,7 @@ def natural(arm: Arm) -> ArmMeans:
     shares = divide(arm.assigned, arm.assigned.sum(axis=1, keepdims=True))
     everyone = np.where(shares > 0, shares * by_treatment, 0).sum(axis=1, keepdims=True)
     terms = np.concatenate([by_treatment, everyone], axis=1)
-    return mean_over_clusters(terms, usable=arm.cells.members[:, None] > 0)
+    return mean_over_clusters(terms, arm.cells.members[:, None] > 0, arm.weights)
 
 
 NATURAL = ArmEstimator(

@@ -16,7 +16,7 @@ class NormalizedMean:
 
     value: FloatArray
     influence: FloatArray
-    leverage: FloatArray  # each cluster's share of the weight
+    leverage: FloatArray  # each cluster's share of the weight, leaving aside its stratum's
     clusters: FloatArray  # K, the usable ones
     divisor: FloatArray  # the estimate for an outcome of 1, from those who have an outcome
 
@@ -30,10 +30,10 @@ def normalized_mean(arm: Arm) -> NormalizedMean:
 
         Σ_z [(A_z / R_z) r_jz (ȳ_jz - μ̂_z) + a_jz (μ̂_z - μ̂)] / Σ_z A_z
     """
-    usable = arm.usable[:, None]
+    counted = arm.usable[:, None] * arm.weights
     cluster_means = arm.cells.mean[:, None]
-    responding = arm.terms_of_one(arm.cells.share()) * usable
-    assigned = arm.terms_of_one(arm.membership) * usable
+    responding = arm.terms_of_one(arm.cells.share()) * counted
+    assigned = arm.terms_of_one(arm.membership) * counted
     all_responding = responding.sum(axis=_CLUSTERS, keepdims=True)
     all_assigned = assigned.sum(axis=_CLUSTERS, keepdims=True)
     total = all_assigned.sum(axis=_TREATMENTS, keepdims=True)
@@ -46,12 +46,13 @@ def normalized_mean(arm: Arm) -> NormalizedMean:
     weights = divide(all_assigned, all_responding) * responding
     residuals = weights * (cluster_means - by_treatment)
     residuals += assigned * (by_treatment - value)
-    of_residuals = mean_over_clusters(residuals.sum(axis=_TREATMENTS), arm.usable)
+    of_residuals = mean_over_clusters(residuals.sum(axis=_TREATMENTS), arm.usable, 1.0)
     clusters = of_residuals.df + 1
+    own_weight = divide(weights.sum(axis=_TREATMENTS), arm.weights)
     return NormalizedMean(
         value=value[..., 0, 0],
         influence=of_residuals.influence * divide(clusters[..., None], total[..., 0], np.nan),
-        leverage=divide(weights.sum(axis=_TREATMENTS), total[..., 0]),
+        leverage=divide(own_weight, own_weight.sum(axis=-1, keepdims=True)),
         clusters=clusters,
         divisor=divide(all_responding.sum(axis=(_TREATMENTS, _CLUSTERS)), clusters),
     )
