@@ -68,6 +68,21 @@ class Plan:
         """From (strata, arms) to (subgroups, arms)."""
         return self.layout.by_subgroup(np.einsum("bs,bst->bt", by_cell, self.pooling))
 
+    def weights_in_means(self, rows: int) -> FloatArray:
+        """Each original row's, in its own arm's mean, times its subgroup's whole weight.
+
+        There must be no covariates, and with fixed effects only two arms.
+        """
+        layout = self.layout
+        of_cells = np.einsum("btt->bt", self.pooling) * self.weight[layout.subgroup, None]
+        per_weight = divide(of_cells, layout.arm_weight).ravel()
+        own = layout.cells.weigh(per_weight.take(layout.cells.codes))
+        if layout.rows.origin is None:
+            return own
+        weights = np.zeros(rows)
+        weights[layout.rows.origin] = own
+        return weights
+
     def linear_form(self, strata: BoolArray | None = None) -> LinearForm:
         """Of the part of the means that comes from these strata; by default all."""
         layout = self.layout

@@ -159,6 +159,12 @@ class Study:
         what = "The number of subgroups times that of clusters"
         limits.require_within(pairs, limits.SUBGROUP_CLUSTERS, what, "Use fewer subgroups.")
 
+    def lacking_outcomes(self, kept: BoolArray) -> int:
+        """How many of the data's rows have no outcome, apart from those `kept`."""
+        if kept.all():
+            return 0
+        return how_many(self.request.table.gaps(self.request.outcome.reads) & ~kept)
+
     def populations(self) -> LabelArray:
         """NaN for the whole sample, then the subgroups' labels."""
         labels = self.subgroup.levels.tolist() if self.subgroup else []

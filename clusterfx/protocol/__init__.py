@@ -3,9 +3,11 @@
 from clusterfx.protocol.abilities import (
     ArmWeights,
     Balance,
+    Benchmark,
     HasBalance,
     HasCoverages,
     HasCurves,
+    HasKeenness,
     HasPolicy,
     HasWeights,
     Resamplable,
@@ -13,6 +15,7 @@ from clusterfx.protocol.abilities import (
     lacks,
 )
 from clusterfx.protocol.analysis import SPILLOVER_EFFECTS, Analysis, Columns, Uptake
+from clusterfx.protocol.enrolment import Enrolment, HasEnrolment
 from clusterfx.protocol.estimates import (
     EVERYONE,
     POSTSTRATIFIED,
@@ -42,16 +45,20 @@ __all__ = [
     "Analysis",
     "ArmWeights",
     "Balance",
+    "Benchmark",
     "Columns",
     "Contrasts",
     "Coverage",
     "Coverages",
     "EffectToTest",
+    "Enrolment",
     "Estimates",
     "Events",
     "HasBalance",
     "HasCoverages",
     "HasCurves",
+    "HasEnrolment",
+    "HasKeenness",
     "HasPolicy",
     "HasWeights",
     "HeldOutLoss",

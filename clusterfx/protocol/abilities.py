@@ -10,6 +10,7 @@ from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.protocol.analysis import Analysis, Columns
 from clusterfx.protocol.estimates import Coverage, Coverages
+from clusterfx.protocol.joint import JointEstimates
 
 
 @runtime_checkable
@@ -76,6 +77,24 @@ class Balance(NamedTuple):
 @runtime_checkable
 class HasBalance(Protocol):
     def balance(self, alphas: Coverages) -> Balance: ...
+
+
+class Benchmark(NamedTuple):
+    """The measured covariate that a hidden tie is set beside, if there is one."""
+
+    covariate: str | None
+    strength: float
+    why_none: str = ""
+
+
+@runtime_checkable
+class HasKeenness(Protocol):
+    """Its clusters differ in their keenness for the treatment, in a way that wasn't measured."""
+
+    def with_keenness(self, alphas: Coverages) -> JointEstimates:
+        """The means of the outcome, and of each cluster's expected keenness."""
+
+    def strongest_covariate(self) -> Benchmark: ...
 
 
 def lacks(analysis: Analysis, what: str, where: str) -> ClusterfxError:

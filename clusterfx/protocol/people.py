@@ -28,6 +28,21 @@ class RowMap:
             kept[study.rows] = used
         return cls(kept, None if places is None else narrow(places, len(places)))
 
+    def restore(self, values: FloatArray) -> FloatArray:
+        """From the design's people to the data's rows, with NaN for a row that isn't kept."""
+        column = np.full(len(self.kept), np.nan)
+        column[self.kept] = values if self.places is None else values[self.places]
+        return column
+
+    def select(self, values: FloatArray) -> FloatArray:
+        """From the data's rows to the design's people."""
+        values = values if self.kept.all() else values[self.kept]
+        if self.places is None:
+            return values
+        arranged = np.empty_like(values)
+        arranged[self.places] = values
+        return arranged
+
     def arrange(self, column: ArrayLike, observed: BoolArray) -> FloatArray:
         """A further outcome, from the data's rows to the design's people.
 
@@ -39,11 +54,7 @@ class RowMap:
                 f"A further outcome needs a value for each of the data's {len(self.kept):,} rows, "
                 f"but has the shape {values.shape}."
             )
-        values = values if self.kept.all() else values[self.kept]
-        if self.places is not None:
-            unsorted = values
-            values = np.empty_like(unsorted)
-            values[self.places] = unsorted
+        values = self.select(values)
         if lacking := how_many(observed & ~np.isfinite(values)):
             people = counted(lacking, "person", "people")
             raise ClusterfxError(

@@ -23,6 +23,8 @@ class TrialAnalysis(Analysis):
     trial: Trial
     row_map: RowMap
     estimates: Estimates
+    lacks_outcomes = False  # whether some who were randomized do
+    uncounted = 0  # the rows that lack one, and were dropped for something else
 
     def run(
         self, trial: Trial, row_map: RowMap, uptake_name: str | None, uptake: FloatArray | None

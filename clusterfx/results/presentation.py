@@ -75,8 +75,9 @@ class Presentation(StatsmodelsAttributes):
 
         Parameters
         ----------
-        kind : {"effects", "means", "balance", "weights", "coverage", "sizes"}
+        kind : {"effects", "means", "sensitivity", "balance", "weights", "coverage", "sizes"}
             Effects and means are curves if any coverage can be asked for, else forest plots.
+            ``"sensitivity"`` has the spillover, corrected for ever stronger hidden ties.
             The last three are histograms over the clusters.
         alpha, reference, scale, per, level, simultaneous
             As for `effects`. By default a curve spans the middle 80% of observed coverage.

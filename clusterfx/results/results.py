@@ -7,18 +7,19 @@ from collections.abc import Hashable, Sequence
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from clusterfx.errors import check_flag
+from clusterfx.errors import check_flag, check_number
 from clusterfx.notes import Reporting, warn
 from clusterfx.protocol import Analysis, TrialAnalysis
 from clusterfx.results.diagnostics import Diagnostics
 from clusterfx.results.keys import choose_effects
 from clusterfx.results.presentation import Presentation
+from clusterfx.results.robustness import Robustness
 from clusterfx.results.scales import Scale
 from clusterfx.results.significance import HypothesisTests
 from clusterfx.results.tables import Tables
 
 
-class Results(Presentation, HypothesisTests, Diagnostics):
+class Results(Presentation, HypothesisTests, Robustness, Diagnostics):
     """A fitted study. `clusterfx.fit` makes it.
 
     Signs are treated minus untreated, and `alpha` minus `reference`. A result can be pickled,
@@ -71,6 +72,7 @@ class Results(Presentation, HypothesisTests, Diagnostics):
         per: float = 1,
         level: float | None = None,
         simultaneous: bool = False,
+        hidden: float | None = None,
     ) -> pd.DataFrame:
         """The effects, with errors and intervals.
 
@@ -90,6 +92,9 @@ class Results(Presentation, HypothesisTests, Diagnostics):
             The confidence level; by default the fit's.
         simultaneous : bool
             Whether the intervals of an effect should hold at all its coverages at once.
+        hidden : float, optional
+            In an observational study, correct for a hidden tie by which one standard deviation of
+            a cluster's keenness adds this much to the outcome. See `sensitivity`.
 
         Returns
         -------
@@ -105,11 +110,12 @@ class Results(Presentation, HypothesisTests, Diagnostics):
         ['direct', 'indirect', 'indirect_treated', 'total', 'overall']
         """
         check_flag("simultaneous", simultaneous)
+        hidden = None if hidden is None else check_number("hidden", hidden)
         chosen = Scale(scale, per)
         level = self._level_or_default(level)
         with Reporting() as notes:
             table = self._tables.effects(
-                alpha, reference, chosen, level, notes, simultaneous=simultaneous
+                alpha, reference, chosen, level, notes, simultaneous=simultaneous, hidden=hidden
             )
         return choose_effects(table, effect)
 

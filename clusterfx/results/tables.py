@@ -8,6 +8,7 @@ import pandas as pd
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inference.compliers import with_compliers
+from clusterfx.inference.hidden_tie import corrected_means
 from clusterfx.inference.intervals import effect_intervals, mean_intervals
 from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.data.labels import to_labels
@@ -23,12 +24,14 @@ from clusterfx.protocol import (
     HasCurves,
 )
 from clusterfx.results import checks
+from clusterfx.results.attrition import note_unequal_response
 from clusterfx.results.compliers import use_fieller
 from clusterfx.results.display.frame import tidy
 from clusterfx.results.effects import EFFECTS, effect_names
 from clusterfx.results.keys import compared, coverage_values
 from clusterfx.results.rows import EffectRows, effect_rows
 from clusterfx.results.scales import DIFFERENCE, Scale
+from clusterfx.results.sensitivity import with_keenness
 
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
 
@@ -51,6 +54,7 @@ class Tables:
     def notes(self, level: float) -> Notes:
         """The fit's own: of the study, of its means, and of the summary's rows."""
         notes = Notes(self.analysis.notes)
+        note_unequal_response(self.analysis, self.shown, notes)
         self._note_lone_alpha(self.analysis.alphas, notes)
         notes.extend(self.default.notes)
         self._note_rows(self.default, self.shown, self.shown_variance, notes)
@@ -64,7 +68,7 @@ class Tables:
         """The effects for a summary, and those notes, the fit's or new, that concern them."""
         found = Notes()
         alphas = self.alphas(alpha, found)
-        means, rows = self._means_and_rows(alphas, reference, found)
+        means, rows = self.means_and_rows(alphas, reference, found)
         rows = rows[~rows.at_reference]
         table = self._effects(means, rows, scale, level, found, simultaneous=False)
         if alpha is None and reference is None:
@@ -72,6 +76,7 @@ class Tables:
         self._note_rows(means, rows, means.uncertainty.variance(rows.pairs.contrasts()), found)
         # What was said of the fit's own coverages and rows has now been found for these.
         lasting = Notes(self.analysis.notes)
+        note_unequal_response(self.analysis, rows, lasting)
         lasting.extend(note for note in self.default.notes if not note.names_coverages)
         shown = {side for column in compared(rows.keys) for side in column} | {*alphas}
         return table, Notes([*(note for note in lasting if note.holds_at(shown)), *found])
@@ -128,6 +133,7 @@ class Tables:
         notes: Notes,
         *,
         simultaneous: bool = False,
+        hidden: float | None = None,
     ) -> pd.DataFrame:
         alphas = self.alphas(alpha, notes)
         if simultaneous:
@@ -135,8 +141,17 @@ class Tables:
             limits.require_within(
                 len(alphas), limits.BAND_ALPHAS, "A band's number of alphas", advice
             )
-        means, rows = self._means_and_rows(alphas, reference, notes)
-        return self._effects(means, rows, scale, level, notes, simultaneous)
+        means, rows = self.means_and_rows(alphas, reference, notes)
+        if hidden is None:
+            return self._effects(means, rows, scale, level, notes, simultaneous)
+        joint = with_keenness(self.analysis).with_keenness(tuple(means.coverages))
+        means = corrected_means(joint, hidden)
+        table = self._effects(means, rows, scale, level, notes, simultaneous)
+        table.attrs["remarks"] = [
+            "Corrected for a hidden tie: one standard deviation of a cluster's keenness is taken "
+            f"to add {hidden:g} to {self.analysis.formula.outcome}."
+        ]
+        return table
 
     def shown_effects(self, scale: Scale, level: float, notes: Notes) -> pd.DataFrame:
         return self._effects(self.default, self.shown, scale, level, notes, simultaneous=False)
@@ -185,7 +200,7 @@ class Tables:
         checks.note_zero_errors(means, rows, variance, notes)
         checks.note_rare_events(means, rows, variance, notes)
 
-    def _means_and_rows(
+    def means_and_rows(
         self, alphas: Coverages, reference: object, notes: Notes
     ) -> tuple[Estimates, EffectRows]:
         coverage, control = self.reference(reference)

@@ -1,14 +1,16 @@
 """A blocked or clustered trial, fitted."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from clusterfx.blocks.layout import Layout
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances.small_blocks import Strata
+from clusterfx.designs.blocked.enrolment import BlockedEnrolment
 from clusterfx.designs.blocked.options import Blocked
-from clusterfx.designs.blocked.prepare import block_coverage, check_request, prepare_trial
+from clusterfx.designs.blocked.prepare import block_coverage, check_request, prepare_trials
 from clusterfx.designs.blocked.trial import BlockedEstimates, BlockedTrial
 from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.inputs.study import Request, prepare
@@ -28,7 +30,14 @@ class BlockedAnalysis(TrialAnalysis):
         columns = [design.cluster, design.weights]
         study = prepare(request, columns=columns, uptake=design.uptake, several_arms=True)
         self._coverage = block_coverage(study)
-        trial, row_map = prepare_trial(study, design)
+        (trial, row_map), everyone = prepare_trials(study, design)
+        self.uncounted = study.lacking_outcomes((everyone.row_map if everyone else row_map).kept)
+        self.lacks_outcomes = everyone is not None
+        # Its outcome may be the caller's memory, and the fit's own will serve.
+        self._everyone = everyone and (
+            replace(everyone.trial, outcome=np.zeros(0)),
+            everyone.row_map,
+        )
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))
         uptake = study.uptake
         del study  # the trial has its own copies, and the fit needs the memory
@@ -41,6 +50,14 @@ class BlockedAnalysis(TrialAnalysis):
         within = " within blocks" if request.group else ""
         self.assumes = f"that {units} were randomized{within}, and don't affect one another"
         self.subgroup_codes = trial.subgroup
+
+    def enrolment(self) -> BlockedEnrolment:
+        trial = self.trial
+        outcome = trial.outcome
+        if self._everyone is not None:
+            trial, row_map = self._everyone
+            outcome = row_map.select(self.row_map.restore(outcome))
+        return BlockedEnrolment(outcome, trial.rows.arm, 0, trial.subgroup, trial)
 
     def observed_coverage(self) -> FloatArray:
         return self._coverage

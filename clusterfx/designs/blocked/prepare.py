@@ -1,6 +1,7 @@
 """From a study to a prepared trial, with the checks that its design allows."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from clusterfx.designs.blocked.trial import BlockedTrial
 from clusterfx.errors import ClusterfxError, listing, refuse_unused, show
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.data.table import cite
+from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.inputs.study import Request, Study
 from clusterfx.numerics.arrays import (
     CACHE,
@@ -20,6 +22,7 @@ from clusterfx.numerics.arrays import (
     FloatArray,
     IntArray,
     first_varying,
+    how_many,
     narrow,
     per_code,
     totals,
@@ -37,18 +40,40 @@ def check_request(request: Request, design: Blocked) -> None:
         refuse_unused("without blocks after a bar", pooling=design.pooling == "fixed_effects")
 
 
-def prepare_trial(study: Study, design: Blocked) -> tuple[BlockedTrial, RowMap]:
+class Prepared(NamedTuple):
+    trial: BlockedTrial
+    row_map: RowMap
+
+
+def prepare_trials(study: Study, design: Blocked) -> tuple[Prepared, Prepared | None]:
+    """The trial of those who have an outcome; and if some lack one, that of everyone."""
     clusters = None if design.cluster is None else _clusters(study, design.cluster)
     study.set_peers(clusters)
     weights = None if design.weights is None else _weights(study, design.weights)
-    used = ~np.isnan(study.outcome)
-    if weights is not None:
-        used &= weights > 0
+    enrolled = np.ones(len(study.outcome), dtype=bool) if weights is None else weights > 0
+    used = enrolled & ~np.isnan(study.outcome)
     if study.treated[used].all() or not study.treated[used].any():
         raise ClusterfxError(f"With weights={design.weights!r}, an arm has nobody left to compare.")
-    arm, arms = _arms(study, design, used)
+    _check_arms(study, design, used)
     covariates = study.covariates(used)
+    responders = _prepare(study, design, clusters, weights, used, covariates)
+    if how_many(used) == how_many(enrolled):
+        return responders, None
+    none = replace(covariates.without_columns(), values=np.zeros((0, how_many(enrolled))))
+    return responders, _prepare(study, design, clusters, weights, enrolled, none)
 
+
+def _prepare(
+    study: Study,
+    design: Blocked,
+    clusters: Labels | None,
+    weights: FloatArray | None,
+    used: BoolArray,
+    covariates: Matrix,
+) -> Prepared:
+    """The `covariates` are of the rows `used`, and are sorted in place if those are."""
+    arm = _arm_codes(study)
+    arms = len(study.arms) if study.arms else 2
     kept = slice(None) if used.all() else used
     blocks = len(study.group)
     block = narrow(study.group.codes, blocks)[kept]
@@ -85,17 +110,16 @@ def prepare_trial(study: Study, design: Blocked) -> tuple[BlockedTrial, RowMap]:
         blocks=replace(study.group, codes=block),
         subgroup_labels=study.populations()[1:],
     )
-    return trial, RowMap.of(study, used, None if batching is None else batching.places)
+    return Prepared(trial, RowMap.of(study, used, None if batching is None else batching.places))
 
 
 def _arm_codes(study: Study) -> IntArray:
     return study.arms.codes if study.arms and len(study.arms) > 2 else study.treated
 
 
-def _arms(study: Study, design: Blocked, used: BoolArray) -> tuple[IntArray, int]:
-    """Each row's arm, and how many arms there are."""
+def _check_arms(study: Study, design: Blocked, used: BoolArray) -> None:
     if not study.arms or len(study.arms) == 2:
-        return study.treated, 2
+        return
     refuse_unused(
         "with more than two arms, where it can't say which treatment was taken",
         uptake=design.uptake is not None,
@@ -109,7 +133,6 @@ def _arms(study: Study, design: Blocked, used: BoolArray) -> tuple[IntArray, int
             "Nobody has an outcome and a weight in these arms: "
             f"{listing(study.arms.levels[empty])}. Leave out their rows."
         )
-    return study.arms.codes, len(study.arms)
 
 
 def _choose_method(rows: TrialRows, design: Blocked) -> Method:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clusterfx.designs.cre_pps.checks import note_subgroup_method, note_unknown_sizes
+from clusterfx.designs.cre_pps.enrolment import SampledEnrolment
 from clusterfx.designs.cre_pps.estimators import ESTIMATORS
 from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import read_population, require_known
@@ -73,6 +74,13 @@ class CrePPSAnalysis(TrialAnalysis):
         self.run(trial, RowMap.of(study, trial.people.observed), design.uptake, study.uptake)
         self.subgroup_codes = trial.subgroup.codes if trial.subgroup else None
         self.facts = self._facts(design)
+        self.uncounted = study.lacking_outcomes(study.rows)
+        self.lacks_outcomes = self.nobs < len(study.outcome)
+        self._study_rows = RowMap.of(study)
+        self._everyone = (trial.people, trial.subgroup)
+        if self.lacks_outcomes:
+            complete = replace(study, outcome=np.zeros(len(study.outcome)))
+            self._everyone = (Respondents(complete, design), study.subgroup)
         note_unknown_sizes(design, self.notes)
         note_subgroup_method(self.subgroups[1:], self.notes)
 
@@ -92,6 +100,10 @@ class CrePPSAnalysis(TrialAnalysis):
         given = self.trial.design.theta is not None
         refuse_unused("with further outcomes, as it is in one outcome's units", theta=given)
         return super().with_outcomes(columns)
+
+    def enrolment(self) -> SampledEnrolment:
+        outcome = self._study_rows.select(self.row_map.restore(self.trial.outcome))
+        return SampledEnrolment.of(self.trial, outcome, *self._everyone)
 
     def observed_coverage(self) -> FloatArray:
         return self.trial.sample.treated.astype(float)

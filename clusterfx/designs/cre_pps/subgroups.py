@@ -78,6 +78,20 @@ class SampledSubgroups:
         error = error.with_average(fit.means, fit.weight, self._influence_on_weight)
         return SubgroupFit(fit, mean_df, error, divide(sums, self._weight, np.nan))
 
+    def weights_in_means(self) -> FloatArray:
+        """Each person's in their subgroup's mean for their arm, times that subgroup's weight."""
+        plan = Plan(self._rows, Method())
+        weights = plan.weights_in_means(len(self.people.cluster))
+        of_clusters = self.whole_plan.weights_in_means(len(self.expansion))
+        in_whole = self.people.weights() * of_clusters[self.people.cluster]
+        subgroup = self.subgroup.codes
+        as_ratio = np.append(self._lacking_a_stratum(plan), False)[subgroup]
+        mean = (2 * subgroup + self._arm[self.people.cluster])[as_ratio]
+        in_mean = totals(mean, in_whole[as_ratio], 2 * len(self.subgroup))
+        scale = divide(np.repeat(self._weight.sum(axis=1), 2), in_mean)
+        weights[as_ratio] = in_whole[as_ratio] * scale[mean]
+        return weights
+
     @cached_property
     def _rows(self) -> TrialRows:
         cluster = self.people.cluster

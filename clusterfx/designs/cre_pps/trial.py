@@ -78,6 +78,20 @@ class SampledTrial(Trial):
         """How many people each person stands for."""
         return self.people.weights() * self.expansion[self.people.cluster]
 
+    def weights_in_means(self) -> FloatArray:
+        """Each person's in their arm's mean, if the estimator is a weighted mean of clusters."""
+        weights = self._cluster_values(np.zeros(len(self.usable))).weights
+        of_clusters = self._plan(weights).weights_in_means(len(weights))
+        return self.people.weights() * of_clusters[self.people.cluster]
+
+    def subgroups(self) -> SampledSubgroups:
+        assert self.subgroup is not None
+        expansion = self.expansion
+        plan = self._plan(expansion)
+        return SampledSubgroups(
+            self.subgroup, self.sample, self.people, self.covariates, expansion, plan
+        )
+
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[SampledEstimates]:
         return [self._estimate(outcome) for outcome in outcomes]
 
@@ -108,15 +122,7 @@ class SampledTrial(Trial):
         subgroups = None
         cluster_means = np.where(self.usable, means, np.nan)[None]
         if self.subgroup:
-            expansion = self.expansion
-            subgroups = SampledSubgroups(
-                self.subgroup,
-                sample,
-                self.people,
-                self.covariates,
-                expansion,
-                self._plan(expansion),
-            ).fit(outcome, adjustment, notes)
+            subgroups = self.subgroups().fit(outcome, adjustment, notes)
             cluster_means = np.vstack([cluster_means, subgroups.cluster_means])
         sampling_error = SamplingError.of_covariates(by_covariates)
         uncertainty = SampledUncertainty(whole, variance, sampling_error, subgroups)

@@ -3,13 +3,13 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from clusterfx import limits
-from clusterfx.designs.observational import assumptions
+from clusterfx.designs.observational import assumptions, keenness
 from clusterfx.designs.observational.balance import weighted_covariates
 from clusterfx.designs.observational.checks import LevelCheck, MeanChecks, thin_support
 from clusterfx.designs.observational.confounding import note_unmodelled_subgroups
@@ -34,6 +34,7 @@ from clusterfx.protocol import (
     SPILLOVER_EFFECTS,
     Analysis,
     Balance,
+    Benchmark,
     Columns,
     Coverages,
     Estimates,
@@ -123,16 +124,34 @@ class ObservationalAnalysis(Analysis):
     def with_outcomes(self, columns: Sequence[ArrayLike]) -> JointMeans:
         """Each gets its own outcome model, and with learners the same folds."""
         notes = [Notes() for _ in columns]
-        fits = [self._fit_further(column, own) for column, own in zip(columns, notes)]
+        outcomes = (self._row_map.arrange(column, self.sample.observed) for column in columns)
+        fits = [self._fit_further(np.nan_to_num(y), own) for y, own in zip(outcomes, notes)]
         return partial(self._joint_means, fits, notes)
 
-    def _fit_further(self, column: ArrayLike, notes: Notes) -> list[FittedStudy]:
-        outcome = np.nan_to_num(self._row_map.arrange(column, self.sample.observed))
+    def with_keenness(self, alphas: Coverages) -> JointEstimates:
+        return self._joint_means([self._fits_to_keenness], [Notes()], alphas)
+
+    def strongest_covariate(self) -> Benchmark:
+        return keenness.strongest_covariate(self.fitted)
+
+    @cached_property
+    def _fits_to_keenness(self) -> list[FittedStudy]:
+        expected = keenness.expected_keenness(self.fitted)[self.sample.clusters.codes]
+        return self._fit_further(expected * self.sample.observed, Notes(), linear=True)
+
+    def _fit_further(
+        self, outcome: FloatArray, notes: Notes, *, linear: bool = False
+    ) -> list[FittedStudy]:
+        """A `linear` one does without the user's family and learner, which may not suit it."""
         if self._cross_fitting is None:
-            return [self.fitted.for_outcome(outcome, None, notes)]
+            return [self.fitted.for_outcome(outcome, None, notes, linear=linear)]
         inputs = replace(self.fitted.inputs, outcome=outcome)
-        learned = list(self._learn(self._cross_fitting.of_outcome_alone(), inputs, notes))
-        return [study.for_outcome(outcome, own, notes) for study, own in zip(self.repeats, learned)]
+        cross_fitting = self._cross_fitting.of_outcome_alone(by_default_learner=linear)
+        learned = list(self._learn(cross_fitting, inputs, notes))
+        return [
+            study.for_outcome(outcome, own, notes, linear=linear)
+            for study, own in zip(self.repeats, learned)
+        ]
 
     def _joint_means(
         self, fits: list[list[FittedStudy]], fit_notes: list[Notes], alphas: Coverages

@@ -13,7 +13,7 @@ from clusterfx.protocol import TREATED, UNTREATED, ArmWeights, Balance
 
 def weighted_covariates(study: FittedStudy, policy: Policy) -> Balance:
     target = 1 / study.populations[0].divisor[study.sample.clusters.codes]
-    names, columns = _covariates(study)
+    names, columns = covariate_columns(study)
     return Balance(names, columns, target, _arms(study, policy, target))
 
 
@@ -34,7 +34,7 @@ def _arms(study: FittedStudy, policy: Policy, target: FloatArray) -> Iterator[Ar
             yield ArmWeights(arm, alpha, member, of_people * member * of_cluster)
 
 
-def _covariates(study: FittedStudy) -> tuple[list[str], FloatArray]:
+def covariate_columns(study: FittedStudy) -> tuple[list[str], FloatArray]:
     """A propensity model's columns aren't kept twice, but found again from their basis."""
     if study.inputs.covariates is not None:
         return study.inputs.covariates.names, study.inputs.covariates.values

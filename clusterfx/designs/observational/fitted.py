@@ -61,11 +61,14 @@ class FittedStudy:
             self._fit_weights(data, VARIANCES["naive"], notes)
         self._fit_outcome(learned, notes)
 
-    def for_outcome(self, outcome: FloatArray, learned: Learned | None, notes: Notes) -> Self:
+    def for_outcome(
+        self, outcome: FloatArray, learned: Learned | None, notes: Notes, *, linear: bool = False
+    ) -> Self:
         """The same study for another outcome, which is 0 where the first is missing."""
         twin = copy.copy(self)
         matrix = self.inputs.matrix
-        family = outcome_family(self.design, matrix is not None, outcome, "a further outcome")
+        has_family = matrix is not None and not linear
+        family = outcome_family(self.design, has_family, outcome, "a further outcome")
         if matrix is not None:
             require_moderate_model(self.sample, matrix, family)
         twin.inputs = replace(self.inputs, outcome=outcome, family=family)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from clusterfx.designs.two_stage.arms import Participants, find_arms, find_strata
+from clusterfx.designs.two_stage.enrolment import TwoStageEnrolment
 from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.trial import TwoStageEstimates, TwoStageTrial
@@ -58,6 +59,7 @@ class TwoStageAnalysis(TrialAnalysis):
         kinds = trial.covariates.kinds if trial.covariates else {}
         super().__init__(study, kinds, len(trial.outcome))
         row_map = RowMap.of(study)
+        self.uncounted = study.lacking_outcomes(study.rows)
         uptake = study.uptake
         del study  # the trial has its own copies, and the fit needs the memory
 
@@ -68,6 +70,7 @@ class TwoStageAnalysis(TrialAnalysis):
         if design.reference is not None:
             self.reference = self.arms.find("reference", design.reference)
         self.run(trial, row_map, design.uptake, uptake)
+        self.lacks_outcomes = bool(self.estimates.cells.people.sum() < self.nobs)
         self.average = design.average
         self.facts = {"Arms": self.arms.describe()}
         if (strata := trial.strata) is not None:
@@ -78,6 +81,9 @@ class TwoStageAnalysis(TrialAnalysis):
             "Average": f"over {design.average}",
             "Variance": "design" if design._uses_design_variance() else "conservative",
         }
+
+    def enrolment(self) -> TwoStageEnrolment:
+        return TwoStageEnrolment.of(self.trial)
 
     def coverages(self, name: str, given: object) -> Coverages:
         return tuple(self.arms.find(name, value) for value in as_list(name, given))

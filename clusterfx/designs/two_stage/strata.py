@@ -37,7 +37,7 @@ class Stratification:
         arms = int(arm.max()) + 1
         cell = strata.codes * arms + arm
         units = totals(cell, responding, len(strata) * arms).reshape(-1, arms)
-        self.complete = (units > 0).all(axis=1)
+        self.complete = units.min(axis=1) > 0
         if not self.complete.any():
             raise ClusterfxError(
                 f"No stratum of {strata.name!r} has a cluster with an outcome in every arm. Strata "

@@ -81,17 +81,21 @@ class TwoStageTrial(Trial):
     def cluster_weights(self) -> FloatArray:
         return np.ones(self.people.clusters) if self.strata is None else self.strata.weights
 
-    def estimate(self, outcomes: Sequence[FloatArray]) -> list[TwoStageEstimates]:
+    def cells(self) -> tuple[Cells, FloatArray]:
+        """Everyone's cell, and the members in each: (populations, treatments, clusters)."""
         people = self.people
         shape = (len(self.populations), 2, people.clusters)
         codes = cell_codes(people.cluster, people.clusters, people.treated, people.subgroup)
         cells = Cells.of(codes, int(np.prod(shape)))
-        assigned = with_everyone_first(cells.total.reshape(shape))
+        return cells, with_everyone_first(cells.total.reshape(shape))
+
+    def estimate(self, outcomes: Sequence[FloatArray]) -> list[TwoStageEstimates]:
+        cells, assigned = self.cells()
         observed = ~np.isnan(self.outcome)
         rows: slice | BoolArray = slice(None)
         if not observed.all():
             rows = observed
-            cells = Cells.of(codes[rows], len(cells.total))
+            cells = Cells.of(cells.codes[rows], len(cells.total))
         return [self._estimate(outcome[rows], rows, cells, assigned) for outcome in outcomes]
 
     def _estimate(

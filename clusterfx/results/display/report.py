@@ -9,7 +9,7 @@ import pandas as pd
 from clusterfx.inference.intervals import t_values
 from clusterfx.inputs.data.labels import label_text
 from clusterfx.numerics.arrays import FloatArray
-from clusterfx.protocol import Analysis
+from clusterfx.protocol import Analysis, HasEnrolment
 from clusterfx.results.compliers import on_compliers, with_complier_statistics
 from clusterfx.results.display.escaping import one_line
 from clusterfx.results.display.frame import WIDTH
@@ -65,6 +65,8 @@ def _facts(analysis: Analysis) -> dict[str, str]:
     facts |= analysis.facts
     if analysis.assumes:
         facts["Assumes"] = analysis.assumes
+    if isinstance(analysis, HasEnrolment) and analysis.lacks_outcomes:
+        facts["Assumes"] += ". Also that outcomes are missing at random: see attrition()"
     return facts
 
 

@@ -26,12 +26,15 @@ from clusterfx.results.keys import (
 from clusterfx.results.plots import drawing
 from clusterfx.results.plots.curves import COVERAGE, default_coverages, draw_curves
 from clusterfx.results.plots.forests import draw_balance, draw_forest
+from clusterfx.results.plots.ties import draw_ties
 from clusterfx.results.scales import Scale
+from clusterfx.results.sensitivity import chosen_rows, main_effects
 from clusterfx.results.tables import Tables
 
 _OPTIONS_TAKEN = {
     "effects": ("alpha", "reference", "effect", "scale", "per", "level", "simultaneous", "label"),
     "means": ("alpha", "per", "level", "label"),
+    "sensitivity": ("alpha", "reference", "effect", "level", "label"),
     "balance": ("alpha", "label"),
     "weights": ("alpha",),
     "coverage": (),
@@ -80,6 +83,14 @@ def plot(tables: Tables, kind: str, options: PlotOptions, level: float, notes: N
         weights = weighted(analysis).weights
         alphas = tables.alphas(options.alpha, notes)
         return drawing.weight_histograms(np.array(alphas), weights(alphas), _BINS, options.ax)
+    if kind == "sensitivity":
+        means, rows = tables.means_and_rows(
+            tables.alphas(options.alpha, notes), options.reference, notes
+        )
+        rows = chosen_rows(rows, options.effect)
+        if options.effect is None:
+            rows = chosen_rows(rows, main_effects(rows.effect.tolist()))
+        return draw_ties(analysis, means, rows, level, name, options.ax)
     if kind == "balance":
         table = balance_table(analysis, tables.alphas(options.alpha, notes))
         series = drawing.joined(name, _arm_names(analysis, table), _at(table, "at"))

@@ -56,8 +56,10 @@ class CrossFitting:
     repeats: int
     seed: int
 
-    def of_outcome_alone(self) -> "CrossFitting":
+    def of_outcome_alone(self, *, by_default_learner: bool = False) -> "CrossFitting":
         learners = {role: kept for role, kept in self.learners.items() if role == "outcome"}
+        if by_default_learner:
+            learners = {role: KeptLearner(None) for role in learners}
         return replace(self, learners=learners)
 
     def learn(
