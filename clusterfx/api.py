@@ -76,10 +76,14 @@ def fit(
     >>> fit.effects(alpha=[0.4, 0.6], reference=0.4).shape
     (10, 10)
     """
-    design, analyse = _choose(design, options)
+    name, design = _choose(design, options)
+    _, analyse = DESIGNS[name]
     level = check_level(level)
+    keywords = {"design": name, **(options or _given_fields(design)), "by": by, "control": control}
+    keywords["missing"] = None if isinstance(missing, str) and missing == "auto" else missing
+    keywords["level"] = None if level == 0.95 else level
     with Reporting():
-        request = Request(formula, data, by, missing, caller_names(), control)
+        request = Request(formula, data, by, missing, caller_names(), control, keywords)
         with request.explaining():
             analysis = analyse(request, design)
         return Results(analysis, level)
@@ -101,18 +105,26 @@ def _with_options(signature: inspect.Signature) -> inspect.Signature:
 fit.__signature__ = _with_options(inspect.signature(fit))  # type: ignore[attr-defined]
 
 
-def _choose(
-    design: object, options: dict[str, Any]
-) -> tuple[object, Callable[[Request, Any], Analysis]]:
-    """The design's options, and its analysis."""
-    for name, (kind, analyse) in DESIGNS.items():
+def _given_fields(design: Any) -> dict[str, object]:
+    """Those that differ from a fresh instance's."""
+    plain = vars(type(design)())
+    return {
+        name: value
+        for name, value in vars(design).items()
+        if type(value) is not type(plain[name]) or value != plain[name]
+    }
+
+
+def _choose(design: object, options: dict[str, Any]) -> tuple[str, object]:
+    """The design's name, and an instance with its options."""
+    for name, (kind, _) in DESIGNS.items():
         if isinstance(design, kind):
             if options:
                 raise ClusterfxError(
                     f"With a {kind.__name__} instance as the design, set {listing(options)} on "
                     f'that instance, or write design="{name}".'
                 )
-            return design, analyse
+            return name, design
         design = name if design is kind else design
     if design is None:
         raise ClusterfxError(
@@ -121,11 +133,11 @@ def _choose(
         )
     check_choice("design", design, tuple(DESIGNS))
     name = str(design)
-    kind, analyse = DESIGNS[name]
+    kind, _ = DESIGNS[name]
     for option in options:
         if option not in _option_names(name):
             raise _unknown_option(name, option)
-    return kind(**options), analyse
+    return name, kind(**options)
 
 
 def _unknown_option(design: str, option: str) -> ClusterfxError:

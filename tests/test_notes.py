@@ -69,7 +69,7 @@ def test_a_filter_takes_one_kind_or_all(category):
 
 def test_a_files_notes_join_those_of_the_fit_and_survive_its_error(tmp_path):
     path = tmp_path / "trial.csv"
-    table = CLUSTERS[["gaps", "t", "g"]].to_csv(index=False)
+    table = CLUSTERS[["gaps", "t", "x"]].to_csv(index=False)
     path.write_text("A title,Spring\n" + table, "utf-8")
     (warning,) = caught(lambda: cfx.fit("gaps ~ t", path, "blocked"))
     assert "taken for the header" in str(warning.message)

@@ -4,7 +4,7 @@ import argparse
 import warnings
 
 import clusterfx as cfx
-from validation import agreement, count_weights, coverage, learning, papers, placebo, trust
+from validation import agreement, count_weights, coverage, faults, learning, papers, placebo, trust
 from validation.common import PAGE, Runner, markdown, with_table
 
 TABLES = {
@@ -22,6 +22,7 @@ TABLES = {
     "lee_zeng_hudgens": learning.lee_zeng_hudgens,
     "linear": learning.linear,
     "hard_shapes": trust.hard_shapes,
+    "faults": faults.checks,
 }
 
 

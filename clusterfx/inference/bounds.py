@@ -48,7 +48,7 @@ def lee_bounds(people: Enrolment, means: Estimates, pairs: MeanPairs) -> Bounds:
     population = means.population_of(pairs.first)
     for chosen in (population == WHOLE, population > WHOLE, population == POSTSTRATIFIED):
         if chosen.any():
-            groups = _Groups(people, means, int(population[chosen].min()))
+            groups = _PeopleInMeans(people, means, int(population[chosen].min()))
             for column, values in zip(bounds, groups.bounds(pairs[chosen])):
                 column[..., chosen] = values
     return bounds
@@ -93,7 +93,7 @@ class _Trimming(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Groups:
+class _PeopleInMeans:
     """The people behind each mean of a `population`; or if that is a subgroup, of every one."""
 
     people: Enrolment
@@ -102,7 +102,7 @@ class _Groups:
 
     def bounds(self, pairs: MeanPairs) -> Bounds:
         first, second = rates = self._rates[pairs.sides]
-        first_is_more = first >= second
+        first_is_more = first >= second - _ROUNDING
         more, fewer = np.where(first_is_more, pairs.sides, pairs.sides[::-1])
         rate = rates.min(axis=0)
         limits, errors, df = found = np.full((3, 2, len(pairs)), np.nan)

@@ -10,6 +10,7 @@ from clusterfx import limits
 from clusterfx.errors import ClusterfxError, as_list, check_choice, check_text, listing, show
 from clusterfx.inputs.arms import read_arms, too_many_arms
 from clusterfx.inputs.binary import note_labelled_outcome, read_treatment
+from clusterfx.inputs.call import FitCall
 from clusterfx.inputs.data.labels import BY_SEPARATOR, LabelArray, Labels, combine, to_labels
 from clusterfx.inputs.data.missing import MODES, Roles, refuse_if_on_other_rows, rows_to_keep
 from clusterfx.inputs.data.summary_rows import note_summary_rows
@@ -38,7 +39,9 @@ class Request:
         missing: str,
         caller: Mapping[str, object],
         control: object = None,
+        keywords: Mapping[str, object] | None = None,
     ) -> None:
+        """`keywords` are all that `fit` was given, for a note to show."""
         check_choice("missing", missing, MODES)
         self.text = str(formula)
         self.missing = missing
@@ -55,6 +58,7 @@ class Request:
                 raise ClusterfxError(f"{self.outcome.text!r} can't be both outcome and treatment.")
             self.group = [self.scope.compile(atom) for atom in self.formula.group]
             self.covariates = self._checked_terms(self.formula.covariates, exposures=False)
+        self.call = FitCall(self.formula, keywords or {})
         self.by: list[str] = []
         for name in [] if by is None else as_list("by", by):
             check_text("by", name if name is not None else 0, "a column's name or a list of them")

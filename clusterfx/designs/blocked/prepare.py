@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from clusterfx.blocks.batches import Batching
+from clusterfx.blocks.dummies import note_arms_as_dummies
 from clusterfx.blocks.rows import Method, TrialRows
 from clusterfx.blocks.variances import VARIANCES
 from clusterfx.designs.blocked.checks import note_zero_weights
+from clusterfx.designs.blocked.forgotten_cluster import note_forgotten_cluster
 from clusterfx.designs.blocked.options import Blocked
 from clusterfx.designs.blocked.trial import BlockedTrial
 from clusterfx.errors import ClusterfxError, listing, refuse_unused, show
@@ -21,7 +23,6 @@ from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
-    first_varying,
     how_many,
     narrow,
     per_code,
@@ -56,6 +57,11 @@ def prepare_trials(study: Study, design: Blocked) -> tuple[Prepared, Prepared | 
         raise ClusterfxError(f"With weights={design.weights!r}, an arm has nobody left to compare.")
     _check_arms(study, design, used)
     covariates = study.covariates(used)
+    note_forgotten_cluster(study, design, _arm_codes(study), clusters)
+    if not study.arms or len(study.arms) == 2:
+        unit = None if clusters is None else clusters.codes
+        takes_arms = design.uptake is None and design.probability is None
+        note_arms_as_dummies(study, unit, study.group.codes, takes_arms=takes_arms)
     responders = _prepare(study, design, clusters, weights, used, covariates)
     if how_many(used) == how_many(enrolled):
         return responders, None
@@ -163,7 +169,7 @@ def block_coverage(study: Study) -> FloatArray:
     """The share treated in each block, which must not be all or none in every one."""
     block = study.group
     arm = _arm_codes(study)
-    if first_varying(block.codes, arm, per_code(block.codes, arm, len(block))) is None:
+    if block.determines(arm):
         formula = study.request.formula
         control = "" if study.arms is None else f", control={show(study.request.control)}"
         covariates = f" + {formula.covariates}" if formula.covariates else ""

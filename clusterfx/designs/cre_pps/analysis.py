@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clusterfx.blocks.dummies import note_arms_as_dummies
 from clusterfx.designs.cre_pps.checks import note_subgroup_method, note_unknown_sizes
 from clusterfx.designs.cre_pps.enrolment import SampledEnrolment
 from clusterfx.designs.cre_pps.estimators import ESTIMATORS
@@ -35,6 +36,9 @@ def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
     people = Respondents(study, design)
     sample, population = read_population(study, design, read_sample(study, design, people), people)
     require_known(design, sample, population)
+    if study.request.covariates.atoms:
+        cluster = study.group.codes
+        note_arms_as_dummies(study, cluster, sample.strata.codes[cluster], takes_arms=False)
     subgroup = study.subgroup
     # The frame has been read, and the trial should hold nothing of the caller's.
     joint = design.joint if isinstance(design.joint, str) else design.joint.copy()

@@ -36,8 +36,16 @@ class ClusterWeights:
     def __init__(self, weights: Weights, population: Population) -> None:
         self.population = population
         factors = np.vstack([population.by_arm(weights.factor), population.terms(weights.factor)])
+        self._log_factors = self._logs_of(factors, weights)
+        # Overlap is a matter of who was treated, and not of who has an outcome.
+        self._if_all_respond = None
+        if population.is_everyone and not population.all_observed:
+            factors = population.by_arm_of_everyone(weights.factor)
+            self._if_all_respond = self._logs_of(factors, weights)
+
+    def _logs_of(self, factors: FloatArray, weights: Weights) -> FloatArray:
         logs = np.log(factors, out=np.full(factors.shape, 2 * NEVER), where=factors > 0)
-        self._log_factors = logs - weights.log_denominator[population.present]
+        return logs - weights.log_denominator[self.population.present]
 
     def logs(self, policy: Policy, arm: int | None = None) -> FloatArray:
         """(coverages, present)."""
@@ -46,15 +54,22 @@ class ClusterWeights:
         return logs
 
     def support(self, policy: Policy) -> Support:
-        """The mean of m weights has the error mean · √(1/effective - 1/m)."""
-        effective, mean = np.empty((2, len(MEANS), len(policy.alphas)))
+        effective, mean, error = np.empty((3, len(MEANS), len(policy.alphas)))
         for place, arm in enumerate(MEANS):
-            logs = self.logs(policy, arm)
-            relative = relative_weights(logs)
-            effective[place] = effective_number(relative)
-            mean[place] = exp_weights(logs.max(axis=1)) * relative.mean(axis=1)
-        squared_error = np.maximum(divide(1, effective) - 1 / len(self.population), 0)
-        return Support(effective, mean, mean * np.sqrt(squared_error))
+            effective[place], mean[place], error[place] = _spread(self.logs(policy, arm))
+            if self._if_all_respond is not None and arm is not None:
+                logs = policy.log_chance(arm) + self._if_all_respond[arm]
+                _, mean[place], error[place] = _spread(logs)
+        return Support(effective, mean, error)
+
+
+def _spread(logs: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The effective number of m weights, their mean, and its error mean · √(1/effective - 1/m)."""
+    relative = relative_weights(logs)
+    effective = effective_number(relative)
+    mean = exp_weights(logs.max(axis=1)) * relative.mean(axis=1)
+    squared_error = np.maximum(divide(1, effective) - 1 / logs.shape[1], 0)
+    return effective, mean, mean * np.sqrt(squared_error)
 
 
 def unweighted_support(population: Population, coverages: int) -> Support:

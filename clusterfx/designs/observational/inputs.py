@@ -8,6 +8,10 @@ import numpy as np
 from clusterfx.designs.observational.estimators import ESTIMATORS, OutcomeUse
 from clusterfx.designs.observational.learning.columns import NamedColumns
 from clusterfx.designs.observational.learning.learners import require_scikit_learn
+from clusterfx.designs.observational.mistaken_columns import (
+    note_covariate_in_groups_place,
+    note_exposure_as_column,
+)
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome.matrix import OutcomeMatrix, build_outcome_matrix
 from clusterfx.designs.observational.outcome.model import choose_family
@@ -69,6 +73,8 @@ def read_inputs(
     _note_unused_covariates(request, modelled, study.notes)
 
     sample, outcome, order = _sort(study)
+    note_covariate_in_groups_place(study, sample)
+    note_exposure_as_column(study, sample, order, sorted(modelled))
     family = outcome_family(design, outcome_terms is not None, outcome, request.outcome.text)
     if design.policy == "correlated":
         sample.require_moderate_clusters("the correlated policy")

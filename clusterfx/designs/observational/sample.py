@@ -155,6 +155,10 @@ class Population:
         answered, _ = self._sums(factors)
         return divide(answered, self.divisor * self.response_rate[:, None])
 
+    def by_arm_of_everyone(self, values: FloatArray | None) -> FloatArray:
+        """The same of values that every member has, with an outcome or not."""
+        return self._sums([values]).sum(axis=0) / self.divisor
+
     def terms(self, values: FloatArray | None) -> FloatArray:
         """Of values that every member has, with an outcome or not: (present,)."""
         return self._sums([values]).sum(axis=(0, 1)) / self.divisor

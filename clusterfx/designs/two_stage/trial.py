@@ -150,7 +150,7 @@ class TwoStageTrial(Trial):
             populations=range(len(self.populations)),
             arms=(UNTREATED, TREATED, EVERYONE),
             coverages=arms.names,
-            uncertainty=self._uncertainty(means, cluster_level, inflation),
+            uncertainty=self.uncertainty(means, cluster_level, inflation),
             notes=notes,
             defined=np.column_stack([arm.defined for arm in for_everyone]),
             events=events,
@@ -158,7 +158,7 @@ class TwoStageTrial(Trial):
             assigned=assigned,
         )
 
-    def _uncertainty(
+    def uncertainty(
         self, means: SideBySide, cluster_level: int, inflation: float
     ) -> TwoStageUncertainty:
         if not self.design._uses_design_variance():

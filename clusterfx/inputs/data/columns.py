@@ -1,7 +1,7 @@
 """Columns of any library and storage as pandas columns, with every gap and digit kept."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from decimal import Decimal
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ import pandas as pd
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE, as_typed
+from clusterfx.numerics.arrays import IntArray
 
 if TYPE_CHECKING:
     import narwhals as nw
@@ -98,6 +99,35 @@ def kinds_of(frame: "pd.DataFrame | nw.DataFrame") -> list[str]:
         "f" if dtype.is_numeric() else "O" if str(dtype).startswith(_TEXT_TYPES) else "V"
         for dtype in frame.schema.values()
     ]
+
+
+def some_rows(
+    frame: "pd.DataFrame | nw.DataFrame", rows: IntArray, names: Container[str]
+) -> Iterator[tuple[str, pd.Series]]:
+    """Those rows of these columns, without converting any whole column."""
+    if isinstance(frame, pd.DataFrame):
+        few = pd.DataFrame(frame, copy=False).take(rows)  # which leaves its attrs behind
+        yield from ((str(name), values) for name, values in few.items() if str(name) in names)
+        return
+    for column in frame[rows.tolist()].iter_columns():
+        if column.name in names:
+            yield column.name, from_other_library(column)
+
+
+def as_identifiers(values: pd.Series) -> tuple[IntArray, int] | None:
+    """Codes, with -1 for a gap, and their number. None for fractions, or what can't be labels."""
+    stored = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if values.dtype.kind == "f":
+        stored = (
+            stored if isinstance(stored, np.ndarray) else values.to_numpy(float, na_value=np.nan)
+        )
+        if (stored > np.floor(stored)).any():
+            return None
+    try:
+        codes, levels = pd.factorize(stored)
+    except (TypeError, NotImplementedError):
+        return None
+    return codes, len(levels)
 
 
 def from_other_library(column: "nw.Series") -> pd.Series:

@@ -48,6 +48,10 @@ class Labels:
     def __len__(self) -> int:
         return len(self.levels)
 
+    def determines(self, values: NDArray[_Scalar]) -> bool:
+        """Whether the rows of each label all have one value."""
+        return first_varying(self.codes, values, per_code(self.codes, values, len(self))) is None
+
     def constant(
         self, values: NDArray[_Scalar], what: str, advice: str, noun: str = "cluster"
     ) -> NDArray[_Scalar]:

@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, listing, show, suggest
-from clusterfx.inputs.data.columns import as_frame, decoded, from_other_library, kinds_of, plain
+from clusterfx.inputs.data.columns import (
+    as_frame,
+    as_identifiers,
+    decoded,
+    from_other_library,
+    kinds_of,
+    plain,
+    some_rows,
+)
 from clusterfx.inputs.data.labels import LabelArray, Labels, combine, to_labels
 from clusterfx.inputs.data.missing_codes import describe_missing_codes, missing_codes
 from clusterfx.inputs.data.recoding import CurrentLabels, current_labels
@@ -90,9 +98,9 @@ class Table:
         values.attrs = {}
         return decoded(values)
 
-    def doubt(self, text: str) -> None:
+    def doubt(self, text: str, kind: Kind = Kind.DATA) -> None:
         self.doubts.append(text)
-        _note_doubt(text, self.notes)
+        _note_doubt(kind, text, self.notes)
 
     def value_labels(self, name: str | None) -> ValueLabels:
         """What the column's codes stand for, if it came from a file that says."""
@@ -244,6 +252,13 @@ class Table:
             if (values := decoded(values)).dtype.kind in "iuf":
                 yield values.to_numpy(float, na_value=np.nan)
 
+    def label_columns(self, rows: IntArray) -> Iterator[tuple[str, IntArray, int]]:
+        """Each column of whole numbers or text, in a few rows: its name, codes and their number."""
+        usable = set(self._of_kind("iufO")) - set(self._problems)
+        for name, values in some_rows(self._frame, rows, usable):
+            if (coded := as_identifiers(values)) is not None:
+                yield name, *coded
+
     def _of_kind(self, kinds: str) -> list[str]:
         """The columns of those NumPy kinds, but for any that share a name."""
         counts = Counter(self.names)
@@ -257,8 +272,8 @@ class Table:
         return pd.DataFrame({name: self.column(name) for name in self.names})
 
 
-def _note_doubt(text: str, notes: Notes) -> None:
-    notes.add(Kind.DATA, text, urgent=True)
+def _note_doubt(kind: Kind, text: str, notes: Notes) -> None:
+    notes.add(kind, text, urgent=True)
 
 
 def to_numbers(values: pd.Series, what: str, rows: BoolArray) -> FloatArray:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import formulaic
@@ -27,6 +28,15 @@ class Terms:
     def columns(self) -> list[str]:
         names = (name for atom in self.atoms for name in atom.reads)
         return list(dict.fromkeys(names))
+
+    def text_without(self, columns: Collection[str]) -> str:
+        """The terms that read none of these columns, as a formula writes them."""
+        kept = [
+            ":".join(self.atoms[atom].text for atom in product)
+            for product in self.products
+            if product and not any(set(self.atoms[atom].reads) & set(columns) for atom in product)
+        ]
+        return " + ".join(kept if () in self.products or not kept else ["0", *kept])
 
     def with_intercept(self) -> "Terms":
         return Terms(self.atoms, ((), *(product for product in self.products if product)))

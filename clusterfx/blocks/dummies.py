@@ -1,0 +1,99 @@
+"""Whether some of a trial's covariates are further arms, written as 0/1 columns."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from clusterfx.errors import listing
+from clusterfx.inputs.call import FitCall, as_atom, as_code
+from clusterfx.inputs.study import Study
+from clusterfx.notes import Kind
+from clusterfx.numerics.arrays import BoolArray, IntArray, per_code, totals
+
+SIGNIFICANT = 0.001
+SIGNIFICANT_IF_ARM_SIZED = 0.01  # since three arms of ten clusters can give no less than 0.006
+_SCREENED = 200  # rows, which clear nearly every covariate
+
+
+def note_arms_as_dummies(
+    study: Study, unit: IntArray | None, block: IntArray, *, takes_arms: bool
+) -> None:
+    """Look for 0/1 covariates that are never 1 with the treatment, or with one another.
+
+    `unit` and `block` are each person's, the first None if people were randomized.
+    """
+    dummies = []
+    in_an_arm = study.treated
+    columns = {name: _ones(study, name) for name in study.request.covariates.columns}
+    binary = {name: ones for name, ones in columns.items() if ones is not None}
+    for name, ones in binary.items():
+        if (ones & in_an_arm).any():
+            continue
+        chance, is_arm_sized = _chance_of_no_overlap(ones, study.treated, unit, block)
+        if chance < (SIGNIFICANT_IF_ARM_SIZED if is_arm_sized else SIGNIFICANT / len(binary)):
+            dummies.append(name)
+            in_an_arm = in_an_arm | ones
+    if not dummies or in_an_arm.all():
+        return
+    request = study.request
+    call = request.call.with_covariates(request.covariates.text_without(dummies))
+    if not call.formula.covariates:
+        call = call.setting(adjust=None)
+    advice = _as_arms(study, call, dummies) if takes_arms else _without(call, dummies)
+    study.notes.add(
+        Kind.DESIGN,
+        f"The treatment {request.treatment.text!r} is never 1 together with {listing(dummies)}. If "
+        "those are further arms and not covariates, the means mix them in, and ratios are wrong. "
+        f"{advice}",
+        urgent=True,
+    )
+
+
+def _ones(study: Study, name: str) -> BoolArray | None:
+    """Where a column is 1, if it has no other numbers than 0 and 1."""
+    table = study.request.table
+    column = table.column(name)
+    if table.value_labels(name):
+        column = table.as_codes(name, column)
+    if column.dtype.kind not in "biuf":
+        return None
+    for values in (column.array[:_SCREENED], column.array):
+        numbers = values.to_numpy(float, na_value=0)
+        if not ((numbers == 0) | (numbers == 1)).all():
+            return None
+    return (numbers == 1)[study.rows]
+
+
+def _chance_of_no_overlap(
+    ones: BoolArray, treated: BoolArray, unit: IntArray | None, block: IntArray
+) -> tuple[float, bool]:
+    """Π_blocks C(m - k, t) / C(m, t), where t of a block's m units are treated and k have a 1.
+
+    Also whether about as many units have a 1 as are treated.
+    """
+    if unit is not None:
+        count = int(unit.max()) + 1
+        ones = totals(unit, ones, count) > 0
+        treated, block = per_code(unit, treated, count), per_code(unit, block, count)
+    m, k, t = (np.bincount(block, flags) for flags in (None, ones, treated))
+    log_ways = special.gammaln(np.array([m - k, m - t, m - k - t, m]) + 1).sum(axis=1)
+    return float(np.exp(log_ways @ [1, 1, -1, -1])), bool(abs(k.sum() - t.sum()) <= t.sum() / 4)
+
+
+def _as_arms(study: Study, call: FitCall, dummies: list[str]) -> str:
+    treatment = study.request.treatment
+    first = treatment.text
+    if treatment.column is not None:
+        value = study.request.table.values(treatment.column, study.rows)[study.treated.argmax()]
+        if isinstance(value, str) or value != 1:
+            first = f"({first} == {as_code(value)})"
+    others = [f"{code} * {as_atom(name)}" for code, name in enumerate(dummies, 2)]
+    formula = replace(call.formula, treatment=f"I({' + '.join([first, *others])})")
+    return f"Give the arms as one treatment: {replace(call, formula=formula).setting(control=0)}."
+
+
+def _without(call: FitCall, dummies: list[str]) -> str:
+    conditions = [f"data[{as_code(name)}] != 1" for name in dummies]
+    kept = conditions[0] if len(conditions) == 1 else " & ".join(f"({c})" for c in conditions)
+    return f"Leave those arms out: {replace(call, data=f'data[{kept}]')}."
