@@ -72,9 +72,13 @@ def effects(data: pd.DataFrame, alphas: int = 3, **options: object) -> pd.DataFr
 
 
 def trial_effects(data: pd.DataFrame, design: str, **options: object) -> pd.DataFrame:
+    return trial_fit(data, design, **options).effects()
+
+
+def trial_fit(data: pd.DataFrame, design: str, **options: object) -> cfx.Results:
     formula = "y ~ treat | group" + " + x1 + x2" * (design == "blocked")
     own = {"two_stage": {"allocation": "allocation", "by": "kind"}, "blocked": {"by": "kind"}}
-    return cfx.fit(formula, data, design, **own.get(design, {"size": "size"}), **options).effects()
+    return cfx.fit(formula, data, design, **own.get(design, {"size": "size"}), **options)
 
 
 def learners_alone(data: pd.DataFrame) -> None:

@@ -10,7 +10,7 @@ def why_conservative(shape: Shape, family: str, name: str) -> str | None:
     reasons = {
         "a mean of the trial's own people gets no finite-population correction": (
             family == "mean"
-            and (shape.design == "blocked" or name.startswith("everyone"))
+            and (shape.design == "blocked" or name.startswith("everyone") or bool(shape["block"]))
             and of_these_people
         ),
         "the spread of the units' own effects can't be known, and isn't taken off": (

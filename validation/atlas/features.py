@@ -25,13 +25,19 @@ _EVERY_DESIGN: Features = {
     "subgroup": (None, "half", "small", "clusters"),
     "asks": ("ratio", "efficacy", "odds_ratio", "bands", "tests"),  # besides differences and means
 }
-_TRIALS: Features = {"uptake": (None, "weak", "strong"), "treated": (0.5, 0.25)}
+_TRIALS: Features = {
+    "uptake": (None, "weak", "strong", "dose"),
+    "treated": (0.5, 0.25),
+    "asks": (*_EVERY_DESIGN["asks"], "bounds"),
+}
 _IN_BLOCKS: Features = {"block": (None, 2, 4, 12), "effect": (*_EVERY_DESIGN["effect"], "level")}
 _AVERAGES: Features = {"average": ("clusters", "individuals")}
 
 STUDIES: dict[str, Features] = {
-    "observational": _EVERY_DESIGN | _AVERAGES | {"clusters": (30, 60, 200)},
-    "two_stage": _EVERY_DESIGN | _TRIALS | _AVERAGES | {"clusters": (30, 60, 150)},
+    "observational": _EVERY_DESIGN
+    | _AVERAGES
+    | {"clusters": (30, 60, 200), "asks": (*_EVERY_DESIGN["asks"], "hidden")},
+    "two_stage": _EVERY_DESIGN | _TRIALS | _IN_BLOCKS | _AVERAGES | {"clusters": (30, 60, 150)},
     "blocked": _EVERY_DESIGN
     | _TRIALS
     | _IN_BLOCKS
@@ -151,6 +157,10 @@ def possible(shape: Shape) -> bool:
         shape["asks"] == "bands" and (shape["arms"] == 2 or shape.design == "cre_pps"),
         shape["asks"] == "odds_ratio" and shape["outcome"] not in ("binary", "rare"),
         shape["asks"] == "tests" and one_effect,
+        # Those who stay would then have another effect than the rest.
+        shape["asks"] == "bounds" and (shape["noise"] == 2.5 or shape["effect"] == "people"),
+        shape["asks"] == "bounds" and shape["uptake"] is not None,
+        shape["asks"] == "hidden" and method == "reg",
         shape["pooling"] == "fixed_effects" and not shape["block"],
         shape["adjust"] == "interacted" and not shape["covariates"],
         shape["sizes"] == "people" and shape["average"] == "clusters",

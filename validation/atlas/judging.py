@@ -35,6 +35,7 @@ class Record:
     studies: int
     refused: int
     warned: int
+    doubted: int  # the studies that were said not to be what the call says
     claims: pd.DataFrame
     remedied: pd.DataFrame
 
@@ -104,7 +105,7 @@ def simulate(shape: Shape, studies: int, seed: list[int]) -> Record:
     rng = np.random.default_rng(seed)
     claims: list[Claim] = []
     remedied: list[Claim] = []
-    refused = warned = 0
+    refused = warned = doubted = 0
     with threadpool_limits(1):
         for _ in range(studies):
             study = SIMULATORS[shape.design](shape, rng)
@@ -115,11 +116,12 @@ def simulate(shape: Shape, studies: int, seed: list[int]) -> Record:
                 continue
             claims += fitted.claims()
             warned += fitted.said.any_but_gaps
+            doubted += fitted.said.any_other_call
             if not shape.recommended and (remedies := fitted.said.remedies):
                 with contextlib.suppress(cfx.ClusterfxError):
                     remedied += FittedStudy(shape, study, remedies).differences()
     tables = (pd.DataFrame(own, columns=Claim._fields) for own in (claims, remedied))
-    return Record(shape, studies - refused, refused, warned, *tables)
+    return Record(shape, studies - refused, refused, warned, doubted, *tables)
 
 
 def _warned_of(claims: pd.DataFrame, classes: frozenset[str] | set[str]) -> pd.Series:

@@ -18,14 +18,22 @@ _LEVEL_AND_UNIT = {
 }
 _TRIES = {"count": 6, "binary": 1, "rare": 1}  # such an outcome counts successes
 _MEMBERS = {"half": 0.5, "small": 0.2, "clusters": 0.35, None: 0.0}
-_MOVED = {"weak": 0.12, "strong": 0.6}  # the share whose uptake the offer moves
+_MOVED = {"weak": 0.12, "strong": 0.6, "dose": 0.6}  # the share whose uptake the offer moves
 _ALWAYS = 0.2  # the share who take the treatment anyway
 _SPILLOVER = 0.6
+_TIE = 0.5  # in the signal, for one standard deviation of a cluster's keenness
+_LEAVING = -1.0  # the untreated whose own part of the signal is lower would leave
 
 
 def enlargement(shape: Shape) -> int:
     """A study of a rare outcome has more people, as a real one would."""
     return 3 if shape["outcome"] == "rare" else 1
+
+
+def hidden_tie(shape: Shape) -> float:
+    """In the outcome's units."""
+    _, unit = _LEVEL_AND_UNIT[shape["outcome"]]
+    return unit * _TIE
 
 
 def cluster_sizes(shape: Shape, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -99,6 +107,7 @@ class People:
         self._error += np.sqrt(1 - shape["correlation"]) * own
         self._keenness = ndtr(0.6 * own + 0.8 * keenness)  # the keen have better outcomes anyway
         self._luck = rng.random((_TRIES.get(shape["outcome"], 0), len(cluster)))
+        self._amount = rng.uniform(0.2, 1.8, len(cluster)) if shape["uptake"] == "dose" else 1.0
         self._explained = 0.5 * self.x * bool(shape["covariates"])
         if shape["covariates"] and shape.design != "observational":
             self._explained += 0.2 * of_x  # a cluster's x matters beyond one's own
@@ -117,16 +126,21 @@ class People:
     def uptake(self, offer: Any) -> np.ndarray:
         if not self.shape["uptake"]:
             return offer * np.ones(len(self.cluster))
-        return 1.0 * (self._keenness > 1 - uptake_rate(self.shape, offer))
+        return self._amount * (self._keenness > 1 - uptake_rate(self.shape, offer))
 
-    def outcome(self, offer: Any, dose: Any, coverage: Any = 0.0) -> np.ndarray:
+    def with_attrition(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The weakest leave unless they are treated, which puts the effect near its upper bound."""
+        leaves = (self._explained + self._error < _LEAVING) & (data["t"] == 0)
+        return data.assign(y=data["y"].mask(leaves))
+
+    def outcome(self, offer: Any, dose: Any, coverage: Any = 0.0, hidden: Any = 0.0) -> np.ndarray:
         """`coverage` is that of the others, and so means nothing to someone alone."""
         shape = self.shape
         coverage = coverage * (self.size > 1)
         mean = expected_outcome(shape, self.log_size, self.block_level, self.member, dose, coverage)
         error = self._error * np.where(offer > 0, shape["noise"] or 1, 1)
         _, unit = _LEVEL_AND_UNIT[shape["outcome"]]
-        mean = mean + unit * (self._explained + dose * self._extra_gain + error)
+        mean = mean + unit * (self._explained + dose * self._extra_gain + error) + hidden
         if not len(self._luck):
             return mean
         return 1.0 * (self._luck < mean / len(self._luck)).sum(axis=0)

@@ -11,6 +11,7 @@ from scipy.special import logit
 
 import clusterfx as cfx
 from validation.atlas.features import Shape
+from validation.atlas.people import hidden_tie
 from validation.atlas.studies import AVERAGED, Study
 
 Row = dict[str, Any]
@@ -42,7 +43,7 @@ class Claim(NamedTuple):
     A test reaches 0 or infinity, and so does a claim that is missing.
     """
 
-    family: str  # a scale, "mean", "band", or a test's name
+    family: str  # a scale, "mean", "band", "bounds", "hidden", or a test's name
     name: str
     subgroup: Any
     reach: float
@@ -80,6 +81,11 @@ class Said:
         return any(not note or not note.text.startswith("Missing values") for _, note in self.notes)
 
     @property
+    def any_other_call(self) -> bool:
+        """Whether a check said that the study is not what the call says."""
+        return any(note and "cfx.fit(" in note.text for _, note in self.notes)
+
+    @property
     def remedies(self) -> dict[str, Any]:
         """But for another policy, which has another truth."""
         advised = [note.remedy for _, note in self.notes if note and "policy" not in note.remedy]
@@ -100,6 +106,7 @@ class FittedStudy:
         self.said = Said()
         options = study.options | (remedies or {})
         self.fit = self.said.during(lambda: cfx.fit(study.formula, study.data, **options))
+        self._fit_spoiled = functools.partial(cfx.fit, study.formula, study.spoiled, **options)
         self.rows = _rows(Said().during(self.fit.effects))  # those of `params`
         self.truths = np.array([self._truth(row, "difference") for row in self.rows])
 
@@ -113,6 +120,10 @@ class FittedStudy:
             yield from self._bands()
         elif asks == "tests":
             yield from self._tests()
+        elif asks == "bounds":
+            yield from self._bounds()
+        elif asks == "hidden":
+            yield from self._corrected()
 
     def differences(self) -> Iterator[Claim]:
         return self._effects("difference", self.rows, self.said)
@@ -182,6 +193,30 @@ class FittedStudy:
                 name = _name({"effect": effect, "subgroup": subgroup})
                 reach = max(point.reach for point in points)
                 yield Claim("band", name, subgroup, reach, np.nan, np.nan, said.about(curve))
+
+    def _bounds(self) -> Iterator[Claim]:
+        """Their `reach` is from the nearer bound, and 0 between them."""
+        said = Said()
+        try:
+            rows = _rows(said.during(lambda: self._fit_spoiled().attrition()))
+        except cfx.ClusterfxError:  # the controls' outcomes are too few to fit
+            return
+        for row in rows:
+            if np.isfinite(truth := self._truth(row, "difference")):
+                lower, upper = np.array([row["lower"], row["upper"]], dtype=float)
+                nearest = {"estimate": np.clip(truth, lower, upper), "std_error": None}
+                reach, _, _ = _beside(row | nearest, truth, lambda effect: effect)
+                about = said.about([row])
+                yield Claim("bounds", _name(row), row["subgroup"], reach, np.nan, np.nan, about)
+
+    def _corrected(self) -> Iterator[Claim]:
+        said = Said()
+        try:
+            table = said.during(lambda: self._fit_spoiled().effects(hidden=hidden_tie(self.shape)))
+        except cfx.ClusterfxError:  # sigma is estimated at 0
+            return
+        for claim in self._effects("difference", _rows(table), said):
+            yield claim._replace(family="hidden")
 
     def _tests(self) -> Iterator[Claim]:
         """Of hypotheses that are true."""

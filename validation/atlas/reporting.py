@@ -25,8 +25,10 @@ class Verdict:
     excused: float
     misses: float  # with no excuse
     warned: float
+    doubted: float
     sound: float  # differences in populations whose intervals cover enough
     called_narrow: float  # of those
+    by_feature: dict[str, tuple[float, float]]
 
     @classmethod
     def of(cls, record: Record) -> "Verdict":
@@ -37,6 +39,7 @@ class Verdict:
             record.excused.sum(),
             record.misses()["count"].sum(),
             record.warned,
+            record.doubted,
             needless["of"].sum(),
             needless["count"].sum(),
         )
@@ -44,7 +47,34 @@ class Verdict:
         if record.refused > record.studies:
             faults.append("mostly refused")
         shrunk = any("misses" in fault for fault in record.faults(FAILING, SHRUNK))
-        return cls(record.shape, faults, shrunk, *(count / studies for count in counts))
+        return cls(
+            record.shape,
+            faults,
+            shrunk,
+            *(count / studies for count in counts),
+            _of_features(record),
+        )
+
+
+def _of_features(record: Record) -> dict[str, tuple[float, float]]:
+    """For some features, the claims that have no excuse, and their misses."""
+    shape = record.shape
+    claims = record.claims[~record.excused]
+    chosen = {
+        "bounds": claims["family"] == "bounds",
+        "corrected effects": claims["family"] == "hidden",
+        "two-stage strata": claims["family"].notna()
+        & (shape.design == "two_stage")
+        & bool(shape["block"]),
+        "doses": claims["name"].str.startswith("complier") & (shape["uptake"] == "dose"),
+    }
+    studies = max(record.studies, 1)
+    missed = claims["reach"] > 1
+    return {
+        name: (own.sum() / studies, (own & missed).sum() / studies)
+        for name, own in chosen.items()
+        if own.any()
+    }
 
 
 def excused_share(verdicts: list[Verdict]) -> float:
@@ -72,7 +102,40 @@ def tables(verdicts: dict[int, Verdict]) -> dict[str, str]:
     return {
         "atlas_recommended": markdown(recommended),
         "atlas_others": markdown(others),
+        "atlas_by_feature": _by_feature(list(verdicts.values())),
+        "atlas_doubted": markdown(
+            [_doubted(list(verdicts.values()), design) for design in DESIGNS]
+        ),
         "atlas_failures": markdown(failures) if failures else "No shape fails.",
+    }
+
+
+def _by_feature(verdicts: list[Verdict]) -> str:
+    """Under the recommended options."""
+    found: dict[str, list[tuple[float, float]]] = {}
+    for one in verdicts:
+        for name, counts in one.by_feature.items() if one.shape.recommended else ():
+            found.setdefault(name, []).append(counts)
+    rows = []
+    for name, counts in sorted(found.items()):
+        claims, misses = np.transpose(counts)
+        coverage = {
+            "coverage": 1 - misses.sum() / claims.sum(),
+            "lowest shape": 1 - max(misses / claims),
+        }
+        rows.append(
+            {"claims": name, "shapes": str(len(counts))}
+            | {k: f"{v:.3f}" for k, v in coverage.items()}
+        )
+    return markdown(rows) if rows else "No shape has these."
+
+
+def _doubted(verdicts: list[Verdict], design: str) -> dict[str, str]:
+    shares = [one.doubted for one in verdicts if one.shape.design == design] or [0]
+    return {
+        "design": f"`{design}`",
+        "sound studies that are warned": f"{np.mean(shares):.1%}",
+        "in the worst shape": f"{max(shares):.1%}",
     }
 
 

@@ -16,6 +16,7 @@ from validation.atlas.people import (
     cluster_sizes,
     enlargement,
     expected_outcome,
+    hidden_tie,
     member_chances,
     member_share,
     uptake_rate,
@@ -62,18 +63,28 @@ class Truth:
 
 @dataclass(frozen=True)
 class Study:
+    """`spoiled` is the data with selective response in a trial, and else with a hidden tie."""
+
     formula: str
     data: pd.DataFrame
     options: dict[str, Any]
     truth: Truth
+    spoiled: pd.DataFrame
 
 
-def _study(shape: Shape, group: str, data: pd.DataFrame, truth: Truth, **options: Any) -> Study:
+def _study(
+    shape: Shape,
+    group: str,
+    data: pd.DataFrame,
+    spoiled: pd.DataFrame,
+    truth: Truth,
+    **options: Any,
+) -> Study:
     options |= {"design": shape.design, "by": "kind" if shape["subgroup"] else None}
     if shape["uptake"]:
         options["uptake"] = "d"
     formula = f"y ~ t | {group}{_TERMS[shape['covariates']]}"
-    return Study(formula, data, options | shape.options, truth)
+    return Study(formula, data, options | shape.options, truth, spoiled)
 
 
 def _people(shape: Shape, count: int, block_level: Any, rng: np.random.Generator) -> People:
@@ -121,15 +132,33 @@ def blocked(shape: Shape, rng: np.random.Generator) -> Study:
 
     truth = Truth(people.member, functools.cache(potential), weights)
     cluster = None if shape["sizes"] == "people" else "g"
-    return _study(shape, "b", data, truth, cluster=cluster, control=0 if arms > 2 else None)
+    return _study(
+        shape,
+        "b",
+        data,
+        people.with_attrition(data),
+        truth,
+        cluster=cluster,
+        control=0 if arms > 2 else None,
+    )
 
 
 def two_stage(shape: Shape, rng: np.random.Generator) -> Study:
     """The truth is that of these very people. Those who live alone count only as everyone."""
-    people = _people(shape, shape["clusters"], 0.0, rng)
+    count = shape["clusters"]
+    in_stratum = shape["block"] or count
+    stratum = np.minimum(np.arange(count) // in_stratum, count // in_stratum - 1)
+    levels = rng.uniform(-1.7, 1.7, count)[stratum] * bool(shape["block"])
+    people = _people(shape, count, levels, rng)
     size = people.size
     arms = [0, 0.3, 0.6] if shape["treated"] == 0.25 else [0.3, 0.7]
-    trial = cfx.assign({"g": people.cluster}, cluster="g", alpha=arms, seed=rng)
+    trial = cfx.assign(
+        {"g": people.cluster, "b": stratum[people.cluster]},
+        cluster="g",
+        block="b",
+        alpha=arms,
+        seed=rng,
+    )
     treated = trial["treat"].to_numpy()
     allocation = trial["allocation"].to_numpy()
 
@@ -149,21 +178,24 @@ def two_stage(shape: Shape, rng: np.random.Generator) -> Study:
         return 1.0 * members if by_people else _clusters_alike(people.cluster, 1.0 * members)
 
     outcome, dose = response(treated, allocation)
-    data = people.recorded(treated, dose, outcome).assign(arm=allocation)
+    data = people.recorded(treated, dose, outcome).assign(arm=allocation, b=trial["b"])
     truth = Truth(people.member, functools.cache(potential), weights)
-    return _study(shape, "g", data, truth, allocation="arm")
+    options = {"allocation": "arm", "strata": "b" if shape["block"] else None}
+    return _study(shape, "g", data, people.with_attrition(data), truth, **options)
 
 
 def observational(shape: Shape, rng: np.random.Generator) -> Study:
     """The truth is that of the population of clusters."""
     people = _people(shape, shape["clusters"], 0.0, rng)
     cluster = people.cluster
-    keenness = rng.normal(0, 0.6, shape["clusters"])[cluster]
-    treated = rng.binomial(1, expit(-0.2 + 0.4 * people.x + keenness))
+    keenness = rng.normal(size=shape["clusters"])[cluster]
+    treated = rng.binomial(1, expit(-0.2 + 0.4 * people.x + 0.6 * keenness))
     share = (np.bincount(cluster, treated)[cluster] - treated) / np.maximum(people.size - 1, 1)
     data = people.recorded(treated, treated, people.outcome(treated, treated, share))
     truth = _population_of_clusters(tuple(shape.features.items()))
-    return _study(shape, "g", data, truth, alpha=[0.35, 0.55], missing="indicator")
+    tied = people.outcome(treated, treated, share, hidden_tie(shape) * keenness)
+    spoiled = data.assign(y=np.where(data["y"].isna(), np.nan, tied))
+    return _study(shape, "g", data, spoiled, truth, alpha=[0.35, 0.55], missing="indicator")
 
 
 @functools.lru_cache(1)
@@ -229,7 +261,17 @@ def cre_pps(shape: Shape, rng: np.random.Generator) -> Study:
 
     truth = Truth(member, functools.cache(potential), lambda chosen: population * chosen)
     options = {"inclusion": "inclusion"} if "inclusion" in chosen else {}
-    return _study(shape, "c", data, truth, size="n", frame=frame, strata="s", **options)
+    return _study(
+        shape,
+        "c",
+        data,
+        people.with_attrition(data),
+        truth,
+        size="n",
+        frame=frame,
+        strata="s",
+        **options,
+    )
 
 
 SIMULATORS = {f.__name__: f for f in (blocked, two_stage, observational, cre_pps)}
