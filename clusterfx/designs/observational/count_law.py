@@ -16,7 +16,7 @@ from clusterfx.numerics.clusters import Clusters
 SIGNIFICANT = 0.001
 LEAST_EXCESS = 0.03  # as a share of the clusters, since a large study shows any trifling misfit
 
-_SIMULATED = 20_000  # treatments in all, but for one whole draw at least
+_SIMULATED = 15_000  # treatments in all, but for one whole draw at least
 _MOST_DRAWS = 19
 _MOST_PEOPLE = 60_000  # beyond which only some clusters are drawn
 _CAUSES = (Kind.DESIGN, Kind.ASSUMPTION)
