@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from clusterfx.errors import listing
+from clusterfx.inputs.binary import are_no_and_yes
 from clusterfx.inputs.call import FitCall, as_atom, as_code
 from clusterfx.inputs.study import Study
 from clusterfx.notes import Kind
@@ -23,7 +25,7 @@ def note_arms_as_dummies(
 
     `unit` and `block` are each person's, the first None if people were randomized.
     """
-    dummies = []
+    dummies = {}
     in_an_arm = study.treated
     columns = {name: _ones(study, name) for name in study.request.covariates.columns}
     binary = {name: ones for name, ones in columns.items() if ones is not None}
@@ -32,7 +34,7 @@ def note_arms_as_dummies(
             continue
         chance, is_arm_sized = _chance_of_no_overlap(ones, study.treated, unit, block)
         if chance < (SIGNIFICANT_IF_ARM_SIZED if is_arm_sized else SIGNIFICANT / len(binary)):
-            dummies.append(name)
+            dummies[name] = ones
             in_an_arm = in_an_arm | ones
     if not dummies or in_an_arm.all():
         return
@@ -40,7 +42,7 @@ def note_arms_as_dummies(
     call = request.call.with_covariates(request.covariates.text_without(dummies))
     if not call.formula.covariates:
         call = call.setting(adjust=None)
-    advice = _as_arms(study, call, dummies) if takes_arms else _without(call, dummies)
+    advice = (_as_arms if takes_arms else _without)(study, call, dummies)
     study.notes.add(
         Kind.DESIGN,
         f"The treatment {request.treatment.text!r} is never 1 together with {listing(dummies)}. If "
@@ -51,18 +53,27 @@ def note_arms_as_dummies(
 
 
 def _ones(study: Study, name: str) -> BoolArray | None:
-    """Where a column is 1, if it has no other numbers than 0 and 1."""
+    """Where a column is 1, if it has no other values than 0 and 1, or no and yes."""
     table = study.request.table
     column = table.column(name)
     if table.value_labels(name):
         column = table.as_codes(name, column)
     if column.dtype.kind not in "biuf":
-        return None
+        return _yeses(column, study.rows) if column.dtype.kind in "OU" else None
     for values in (column.array[:_SCREENED], column.array):
         numbers = values.to_numpy(float, na_value=0)
         if not ((numbers == 0) | (numbers == 1)).all():
             return None
     return (numbers == 1)[study.rows]
+
+
+def _yeses(column: pd.Series, rows: BoolArray) -> BoolArray | None:
+    if column[:_SCREENED].nunique() > 2 or len(words := column.dropna().unique()) != 2:
+        return None
+    for no, yes in (words, words[::-1]):
+        if are_no_and_yes(no, yes):
+            return column.isin([yes]).to_numpy()[rows]
+    return None
 
 
 def _chance_of_no_overlap(
@@ -81,19 +92,35 @@ def _chance_of_no_overlap(
     return float(np.exp(log_ways @ [1, 1, -1, -1])), bool(abs(k.sum() - t.sum()) <= t.sum() / 4)
 
 
-def _as_arms(study: Study, call: FitCall, dummies: list[str]) -> str:
+def _as_arms(study: Study, call: FitCall, dummies: dict[str, BoolArray]) -> str:
     treatment = study.request.treatment
     first = treatment.text
     if treatment.column is not None:
-        value = study.request.table.values(treatment.column, study.rows)[study.treated.argmax()]
-        if isinstance(value, str) or value != 1:
-            first = f"({first} == {as_code(value)})"
-    others = [f"{code} * {as_atom(name)}" for code, name in enumerate(dummies, 2)]
+        first = _indicator(study, treatment.column, study.treated)
+    others = [
+        f"{code} * {_indicator(study, name, ones)}"
+        for code, (name, ones) in enumerate(dummies.items(), 2)
+    ]
     formula = replace(call.formula, treatment=f"I({' + '.join([first, *others])})")
     return f"Give the arms as one treatment: {replace(call, formula=formula).setting(control=0)}."
 
 
-def _without(call: FitCall, dummies: list[str]) -> str:
-    conditions = [f"data[{as_code(name)}] != 1" for name in dummies]
-    kept = conditions[0] if len(conditions) == 1 else " & ".join(f"({c})" for c in conditions)
-    return f"Leave those arms out: {replace(call, data=f'data[{kept}]')}."
+def _without(study: Study, call: FitCall, dummies: dict[str, BoolArray]) -> str:
+    if not study.request.is_pandas:
+        return f"Remove the rows of those arms from the data, and write {call}."
+    conditions = [
+        f"(data[{as_code(name)}] != {as_code(_value(study, name, ones))})"
+        for name, ones in dummies.items()
+    ]
+    kept = f"data[{' & '.join(conditions)}]"
+    return f"Leave those arms out: {replace(call, data=kept)}."
+
+
+def _indicator(study: Study, name: str, ones: BoolArray) -> str:
+    """What is 1 in those rows, and else 0, as a formula writes it."""
+    value = _value(study, name, ones)
+    return as_atom(name) if value == 1 else f"({as_atom(name)} == {as_code(value)})"
+
+
+def _value(study: Study, name: str, ones: BoolArray) -> object:
+    return study.request.table.column(name)[np.flatnonzero(study.rows)[ones.argmax()]]

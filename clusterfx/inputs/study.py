@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from clusterfx import limits
 from clusterfx.errors import ClusterfxError, as_list, check_choice, check_text, listing, show
@@ -23,7 +24,7 @@ from clusterfx.inputs.formula.quoting import backtick_advice, is_path, unquoted_
 from clusterfx.inputs.formula.syntax import not_text
 from clusterfx.inputs.formula.terms import Terms, parse_terms
 from clusterfx.inputs.opening import open_table
-from clusterfx.inputs.uptake import note_blank_uptake, read_uptake
+from clusterfx.inputs.uptake import note_blank_uptake, note_dose, read_uptake
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, extreme_places, how_many
 
@@ -58,6 +59,7 @@ class Request:
                 raise ClusterfxError(f"{self.outcome.text!r} can't be both outcome and treatment.")
             self.group = [self.scope.compile(atom) for atom in self.formula.group]
             self.covariates = self._checked_terms(self.formula.covariates, exposures=False)
+        self.is_pandas = isinstance(data, pd.DataFrame)
         self.call = FitCall(self.formula, keywords or {})
         self.by: list[str] = []
         for name in [] if by is None else as_list("by", by):
@@ -226,7 +228,9 @@ def prepare(
     taken = None
     if uptake is not None:
         taken = read_uptake(uptake, table, rows)
-        blank = np.isnan(taken)[rows]
+        of_kept = taken if rows.all() else taken[rows]
+        note_dose(uptake, of_kept, treated, notes)
+        blank = np.isnan(of_kept)
         answered = ~np.isnan(outcome)
         note_blank_uptake(uptake, blank[answered], treated[answered], notes)
         outcome = np.where(blank, np.nan, outcome)

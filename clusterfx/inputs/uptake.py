@@ -8,7 +8,7 @@ from clusterfx.inputs.binary import read_binary
 from clusterfx.inputs.data.missing_codes import looks_like_code
 from clusterfx.inputs.data.table import Table, to_numbers
 from clusterfx.notes import Kind, Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, how_many
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, how_many, totals
 
 _MORE_BLANKS = 0.25  # the excess, without an offer, that suggests that people weren't asked
 _MOST_ANSWERS = 8  # to a yes-or-no question, with the codes for none
@@ -38,7 +38,7 @@ def _is_dose(name: str, values: pd.Series, table: Table) -> bool:
         return False
     distinct = np.sort(pd.unique(numbers)).tolist()
     labels = table.value_labels(name)
-    if all(value in labels for value in distinct):
+    if labels and sum(value in labels for value in distinct) > len(distinct) / 2:
         return False
     if len(distinct) <= 2:
         return len(distinct) == 2 and distinct[0] == 0
@@ -51,6 +51,26 @@ def _is_dose(name: str, values: pd.Series, table: Table) -> bool:
             "If they are real doses, give them in another unit."
         )
     return True
+
+
+def note_dose(name: str, taken: FloatArray, offered: BoolArray, notes: Notes) -> None:
+    """Say that it is one. Warn if a few whole numbers lack 0, or fall with the offer."""
+    known = ~np.isnan(taken)
+    if ((taken == 0) | (taken == 1) | ~known).all():
+        return
+    text = f"uptake={name!r} is read as a dose, so complier effects are per unit of it."
+    distinct = np.sort(pd.unique(taken[known]))
+    may_be_answers = len(distinct) < _MOST_ANSWERS and not (distinct % 1).any()
+    if may_be_answers:
+        arm = offered[known].astype(int)
+        without_offer, with_offer = divide(totals(arm, taken[known], 2), totals(arm, None, 2))
+        may_be_answers = with_offer < without_offer or distinct[0] != 0
+    if may_be_answers:
+        text += (
+            f" If its values {listing(distinct.astype(int).tolist())} stand for answers such as "
+            "yes and no, recode it as 0 and 1, or those effects may have the wrong size and sign."
+        )
+    notes.add(Kind.DATA, text, urgent=bool(may_be_answers))
 
 
 def note_blank_uptake(name: str, blank: BoolArray, offered: BoolArray, notes: Notes) -> None:

@@ -8,12 +8,14 @@ import pandas as pd
 from clusterfx.errors import ClusterfxError, counted
 from clusterfx.inference.bounds import imbens_manski, lee_bounds, response_p_values
 from clusterfx.notes import Kind, Notes
-from clusterfx.protocol import EVERYONE, WHOLE, Analysis, Estimates, HasEnrolment
+from clusterfx.numerics.arrays import divide, how_many
+from clusterfx.protocol import EVERYONE, WHOLE, Analysis, Enrolment, Estimates, HasEnrolment
 from clusterfx.results.display.frame import tidy
 from clusterfx.results.effects import EFFECTS
 from clusterfx.results.rows import EffectRows
 
 UNEQUAL_RESPONSE = 0.01  # the p-value, shared among the effects, at which a fit points here
+_MORE_GAPS = 0.1  # the excess share of a subgroup's gaps, among those who left, for a warning
 
 _REMARK = (
     "The bounds are on the effect for people who would respond in either arm. They assume that "
@@ -36,6 +38,7 @@ def attrition_table(
     conf_low, conf_high = imbens_manski(bounds, level)
     people.note_departures(notes)
     _note_uncounted(analysis.uncounted, notes)
+    _note_no_subgroup(people, analysis.by, rows[rows.population != WHOLE], notes)
     _note_no_bounds(rows[np.isnan(conf_low + conf_high)], notes)
     columns = {
         "response": bounds.response,
@@ -86,6 +89,23 @@ def _note_uncounted(rows: int, notes: Notes) -> None:
             "randomized, give them their treatment, cluster and weight as at baseline, and don't "
             'use missing="drop".',
             urgent=True,
+        )
+
+
+def _note_no_subgroup(people: Enrolment, by: str | None, rows: EffectRows, notes: Notes) -> None:
+    """Those who left may lack their subgroup, if it was asked at the end."""
+    if people.subgroup is None:
+        return
+    left, lacking = np.isnan(people.outcome), people.subgroup < 0
+    if count := how_many(left & lacking):
+        of_responders = divide(how_many(lacking & ~left), how_many(~left))
+        notes.add(
+            Kind.DATA,
+            f"{by!r} is missing for {counted(count, 'person', 'people')} with no outcome, whom no "
+            "subgroup can count as lost. If that is because they left, the subgroups' response "
+            "rates are too high, and their bounds too narrow. Take subgroups from the baseline.",
+            urgent=bool(count / how_many(left) > of_responders + _MORE_GAPS),
+            about=rows.about(),
         )
 
 

@@ -122,6 +122,10 @@ class TestForgottenCluster:
         )
         assert self.named(data, "y ~ treat | b") is None
 
+    def test_a_few_groups_that_could_be_chance_are_let_be(self):
+        data = {"pair": np.arange(16) // 2, "treat": np.arange(16) // 8, "y": np.arange(16.0)}
+        assert self.named(data) is None
+
     def test_a_column_that_varies_beyond_the_screened_rows_is_cleared(self):
         data = schools(120, 100)
         data.loc[300, "treat"] ^= 1
@@ -135,7 +139,7 @@ class TestDummies:
 
     @pytest.mark.parametrize("first", [DATA["a"], DATA["a"].map({True: "yes", False: "no"})])
     def test_all_the_arms_become_one_treatment(self, first):
-        data = self.DATA.assign(a=first)
+        data = self.DATA.assign(a=first, c=np.where(self.DATA["c"], *first[[1, 0]]))
         fit = cured(cfx.fit("y ~ a + `b 2` + x + C(c)", data, "blocked"), "further arms", data)
         np.testing.assert_allclose(
             fit.params, cfx.fit("y ~ arm + x", data, "blocked", control=0).params
@@ -145,6 +149,8 @@ class TestDummies:
         data = self.DATA.assign(g=self.DATA.index % 120)
         fit = cured(cfx.fit("y ~ a | g + `b 2` + c", data, "cre_pps"), "further arms", data)
         assert fit.nobs == 240
+        other = cfx.fit("y ~ a | g + `b 2` + c", pl.from_pandas(data), "cre_pps")
+        assert noted(other, 'from the data, and write cfx.fit("y ~ a | g", data,')
 
     def test_a_factorial_or_a_rare_trait_is_let_be(self):
         data = self.DATA.assign(t=self.ARM % 2, u=self.ARM // 2, rare=self.DATA.index.isin([0, 2]))
@@ -163,11 +169,54 @@ class TestObservational:
                 said = str(error)
             assert f'"y ~ t | {column} + age"' in said
 
-    def test_a_covariate_that_merely_predicts_treatment_is_no_cluster(self):
-        age = rng().integers(18, 80, 3000)
-        treated = rng(1).binomial(1, expit((age - 50) / 15))
-        data = {"g": np.arange(3000) // 10, "age": age, "t": treated, "y": rng(2).normal(age)}
-        assert not doubts(cfx.fit("y ~ t | g + age", data, **COUNTED))
+    @pytest.mark.parametrize(
+        ("terms", "log_odds", "options"),
+        [
+            ("age", "(age - 40) / 15", {}),
+            ("age + I(age < 9) + I(age > 65)", "2 * ((age < 9) | (age > 65)) - 1", {}),
+            ("age + frail", "2 * frail - 1", {}),
+            ("C(job)", "sin(5 * job)", {}),
+            ("age", "sin(age * age)", {"probability": "p"}),
+        ],
+    )
+    def test_a_covariate_that_merely_predicts_treatment_is_no_cluster(
+        self, terms, log_odds, options
+    ):
+        data = pd.DataFrame({"g": np.arange(1000) // 10, "age": rng().integers(80, size=1000)})
+        data = data.assign(
+            job=data["age"] % 12, frail=~data["age"].between(9, 65), y=rng(2).normal(size=1000)
+        )
+        data["p"] = expit(data.eval(log_odds))
+        data["t"] = rng(1).binomial(1, data["p"])
+        assert not doubts(cfx.fit(f"y ~ t | g + {terms}", data, **COUNTED, **options))
+
+    def test_the_cluster_leaves_the_models_formulas_when_it_moves(self):
+        data = faults.covariate_first(rng(), 150).data
+        fit = cfx.fit("y ~ t | age + g", data, propensity="x + g", **COUNTED)
+        assert noted(fit, 'propensity="x + age"') and cured(fit, "put it first", data)
+
+    def test_confounding_that_is_linear_in_size_gets_that_term(self):
+        data = households(rng(), rng().integers(3, 30, 600), lambda d: (d["n"] - 16) / 8)
+        data["y"] = data["n"] / 8 + data["e"]
+        for terms in ("x", "x + log(n)"):
+            after = cured(cfx.fit(f"y ~ t | g + {terms}", data, **COUNTED), "Large and", data)
+            assert "I(g.groupby(g)" in after.formula and abs(after.tvalues[faults.SPILLOVER]) < 2.5
+
+    @pytest.mark.parametrize(
+        "options",
+        [{"by": "girl"}, {"outcome": "t * share(t) + x + girl"}, {"propensity": "x + girl"}],
+    )
+    def test_response_may_follow_any_column_that_the_call_names(self, options):
+        data = households(rng(), [10] * 500).eval("y = t * (girl - 0.2) + x + e")
+        data["y"] = data["y"].where(rng(1).random(5000) < 0.3 + 0.65 * data["girl"])
+        fit = cfx.fit("y ~ t | g + x", data, **COUNTED, **options)
+        low, high = cured(fit, "having an outcome", data).confint(level=0.99).iloc[0]
+        assert low < 0.3 < high < fit.params.iloc[0]
+
+    def test_selective_response_is_not_taken_for_poor_overlap(self):
+        data = households(rng(), [10] * 3000, lambda d: 0.5 * d["x"]).eval("y = e")
+        data["y"] = data["y"].where(rng(1).random(len(data)) < expit(1.5 * data["x"]))
+        assert not noted(cfx.fit("y ~ t | g + x", data, **COUNTED), "mean weight")
 
     @pytest.mark.parametrize(
         ("column", "function"),

@@ -194,6 +194,14 @@ def test_those_who_left_and_have_no_weight_are_not_passed_over_in_silence(gap):
     assert warned(fit.attrition, f"leave out {data['gaps'].isna().sum()} rows with no outcome")
 
 
+def test_those_who_left_and_have_no_subgroup_are_not_passed_over_in_silence():
+    data = UNEVEN.assign(asked=UNEVEN["kind"].where(UNEVEN["gaps"].notna()))
+    for by, warns in (("asked", True), ("some", False)):
+        fit = cfx.fit("gaps ~ t", data, by=by, **CLUSTERS)
+        assert warned(fit.attrition, "their bounds too narrow") == warns
+        assert "no subgroup can count" in " ".join(fit.attrition().attrs["remarks"])
+
+
 def test_what_has_no_bounds_says_why():
     with refused("is for trials"):
         cfx.fit("y ~ t | g", clustered(), "observational").attrition()

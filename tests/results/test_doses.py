@@ -78,9 +78,19 @@ def test_coded_answers_are_not_taken_for_doses(answers):
         fitted(data.assign(weeks=np.resize(answers, len(data))))
 
 
+@pytest.mark.parametrize(
+    ("codes", "warns"),
+    [((2, 3, 1), True), ((2, 0, 1), True), ((1, 2, 3), True), ((0, 1, 2), False)],
+)
+def test_a_few_whole_numbers_that_may_be_answers_get_a_warning(codes, warns):
+    data = course()
+    data["weeks"] = np.take(codes, np.digitize(data["weeks"], [4, 5]))
+    assert warned(lambda: fitted(data), "stand for answers") == warns
+
+
 def test_labelled_answers_are_not_taken_for_doses():
     data = course().assign(weeks=lambda d: d["weeks"] % 3)
-    data.attrs["value_labels"] = {"weeks": {0: "no", 1: "yes", 2: "not sure"}}
+    data.attrs["value_labels"] = {"weeks": {0: "no", 1: "yes"}}
     with refused("must be 0/1"):
         fitted(data)
 

@@ -113,6 +113,16 @@ def test_the_strongest_covariate_is_from_a_regression_of_the_clusters_means():
         assert words in sentences(table)
 
 
+@pytest.mark.parametrize(
+    "options", [{"propensity": "z + x"}, {"outcome": "t * (share(t) + x) + z"}]
+)
+def test_the_strongest_covariate_may_be_in_one_model_only(options):
+    expected = fitted(terms=" + z + x").sensitivity().iloc[0]
+    found = fitted(terms=" + z", **options).sensitivity().iloc[0]
+    assert found["covariate"] == "x"
+    assert found["covariate_strength"] == pytest.approx(expected["covariate_strength"])
+
+
 def test_a_category_is_one_covariate_however_it_is_coded():
     data = DATA.assign(y=DATA["y"] + 2 * (DATA["g"] % 3))
     tables = [

@@ -12,7 +12,7 @@ from clusterfx import limits
 from clusterfx.designs.observational import assumptions, keenness
 from clusterfx.designs.observational.balance import weighted_covariates
 from clusterfx.designs.observational.checks import LevelCheck, MeanChecks, thin_support
-from clusterfx.designs.observational.confounding import note_size, note_unmodelled_subgroups
+from clusterfx.designs.observational.confounding import note_unmodelled_subgroups
 from clusterfx.designs.observational.count_law import note_misfit_counts
 from clusterfx.designs.observational.description import describe
 from clusterfx.designs.observational.diagnostics import ClusterWeights, diagnose
@@ -26,6 +26,7 @@ from clusterfx.designs.observational.means import estimate_means
 from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.policies import MEANS, Correlated, Policy
 from clusterfx.designs.observational.response import note_selective_response
+from clusterfx.designs.observational.size import note_size
 from clusterfx.designs.observational.variance import VARIANCES
 from clusterfx.designs.observational.weights import exp_weights
 from clusterfx.errors import ClusterfxError, check_shares
@@ -83,7 +84,7 @@ class ObservationalAnalysis(Analysis):
         note_unmodelled_subgroups(self.fitted, request.by, request.call, self.notes)
         note_size(self.fitted, request.call, self.notes)
         note_misfit_counts(self.fitted, request.call, self.notes)
-        note_selective_response(self.fitted, request.call, self.notes)
+        note_selective_response(self.fitted, request.by, request.call, self.notes)
 
     def _choose_coverages(self) -> None:
         """By default the quartiles of the clusters' coverage, in twentieths inside (0, 1)."""

@@ -13,7 +13,7 @@ from clusterfx.protocol import TREATED, UNTREATED, ArmWeights, Balance
 
 def weighted_covariates(study: FittedStudy, policy: Policy) -> Balance:
     target = 1 / study.populations[0].divisor[study.sample.clusters.codes]
-    names, columns = covariate_columns(study)
+    names, columns = _covariates(study)
     return Balance(names, columns, target, _arms(study, policy, target))
 
 
@@ -34,10 +34,28 @@ def _arms(study: FittedStudy, policy: Policy, target: FloatArray) -> Iterator[Ar
             yield ArmWeights(arm, alpha, member, of_people * member * of_cluster)
 
 
-def covariate_columns(study: FittedStudy) -> tuple[list[str], FloatArray]:
-    """A propensity model's columns aren't kept twice, but found again from their basis."""
+def every_covariate(study: FittedStudy) -> dict[str, FloatArray]:
+    """The columns of the formula's covariates, and of any others that a working model has."""
+    is_learned = "propensity" in study.design._learned_models()
+    columns = {} if is_learned else dict(zip(*_of_propensity(study)))
+    if (covariates := study.inputs.covariates) is not None:
+        columns |= zip(covariates.names, covariates.values)
+    if (matrix := study.inputs.matrix) is not None:
+        for part, values in enumerate(matrix.parts):
+            uses = [name for name, own in zip(matrix.names, matrix.part_of) if own == part]
+            if uses and part != matrix.ones:
+                columns.setdefault(min(uses, key=len), values)  # x, and not treat:x
+    return columns
+
+
+def _covariates(study: FittedStudy) -> tuple[list[str], FloatArray]:
     if study.inputs.covariates is not None:
         return study.inputs.covariates.names, study.inputs.covariates.values
+    return _of_propensity(study)
+
+
+def _of_propensity(study: FittedStudy) -> tuple[list[str], FloatArray]:
+    """Its columns aren't kept twice, but found again from their basis."""
     if study.weights is None or study.weights.propensity.transform is None:
         return [], np.zeros((0, 0))
     data = study.weights.propensity.data

@@ -75,7 +75,8 @@ def _advice(design: Observational, call: FitCall) -> str:
         return f"First let the clusters differ in keenness: {call.setting(random_intercept=None)}."
     if isinstance(design.propensity, str) and design.propensity != "1":
         call = call.adding(design.propensity.lstrip("~ "))
-    call = call.setting(estimator="reg", variance=design.variance, **dict.fromkeys(_OF_WEIGHTS))
+    variance = None if design.variance == "sandwich" else "small_sample"
+    call = call.setting(estimator="reg", variance=variance, **dict.fromkeys(_OF_WEIGHTS))
     if not isinstance(call.options.get("outcome"), str):
         call = call.setting(outcome=None)
     policy = ", under the independent policy" if design.policy == "correlated" else ""

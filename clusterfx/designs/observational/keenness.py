@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from clusterfx.designs.observational.balance import covariate_columns
+from clusterfx.designs.observational.balance import every_covariate
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.designs.observational.propensity import Propensity
 from clusterfx.errors import ClusterfxError
@@ -61,7 +61,8 @@ def strongest_covariate(study: FittedStudy) -> Benchmark:
     covariate's strength is the standard deviation of its part in the fit, which for one column is
     |slope| times that column's. So a category counts as one, however it is coded.
     """
-    names, columns = covariate_columns(study)
+    covariates = every_covariate(study)
+    names, columns = list(covariates), np.array(list(covariates.values()))
     if not names:
         return Benchmark(None, np.nan, "The fit has no covariate to compare with.")
     sample = study.sample

@@ -16,10 +16,12 @@ from clusterfx.inputs.data.labels import LabelArray, Labels, to_labels
 from clusterfx.inputs.study import Study
 from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide, totals
+from clusterfx.numerics.regression import Cells, residuals
 
 CLUSTERED = 0.01  # a p-value, by the group or by a covariate
 FEWEST_LEVELS = 10  # of a covariate that could be the cluster
 
+_AS_CATEGORY = ("C(", "factor(", "as.factor(")
 _SCREENED = 200  # people
 _LEAST_CORRELATION = 0.98
 _ROUNDING = 0.004  # the typical error that two decimals leave in a share, and a little more
@@ -32,18 +34,24 @@ def note_covariate_in_groups_place(study: Study, sample: Sample) -> None:
     p < 0.05, the outcome's counts as evidence too, by Fisher's method, unless it goes by the group.
     """
     request = study.request
+    if request.call.options.get("probability") is not None:  # which leaves nothing to cluster by
+        return
     treated = sample.treated_count
     if _clustering(sample.clusters.sizes, treated, treated.sum(), sample.labels) < CLUSTERED:
         return
     for levels in _categories(study):
-        p_value = _clustering_of(study.treated.astype(float), levels)
+        p_value = _clustering_of(_unexplained_treatment(study, levels.name), levels)
         if CLUSTERED <= p_value < 0.05 and _clustering_of(study.outcome, study.group) > CLUSTERED:
             product = max(p_value * _clustering_of(study.outcome, levels), 1e-300)
             p_value = float(special.chdtrc(4, -2 * np.log(product)))
         if p_value >= CLUSTERED:
             continue
         call = request.call.with_covariates(request.covariates.text_without([levels.name]))
-        call = call.adding(":".join(request.formula.group))
+        for model in ("propensity", "outcome"):
+            if isinstance(given := call.options.get(model), str):
+                terms = request.terms(given, exposures=model == "outcome")
+                call = call.setting(**{model: terms.text_without([levels.name]) or "1"})
+        call = call.adding(":".join(request.formula.group), "propensity", "outcome")
         call = replace(call, formula=replace(call.formula, group=(as_atom(levels.name),)))
         request.table.doubt(
             f"The first term after the bar, {study.group.name!r}, is taken as the cluster. But the "
@@ -55,18 +63,36 @@ def note_covariate_in_groups_place(study: Study, sample: Sample) -> None:
 
 
 def _categories(study: Study) -> Iterator[Labels]:
-    """The covariates that have many repeated labels, and vary within the groups."""
+    """The covariates that have many repeated labels, and vary within the groups.
+
+    One with far fewer levels than the group has, such as an occupation, is a plain confounder.
+    """
     table = study.request.table
+    fewest = max(FEWEST_LEVELS, len(study.group) / 2)
     for name in study.request.covariates.columns:
         column = table.column(name)
+        uses = [atom for atom in study.request.covariates.atoms if name in atom.reads]
+        if not all(atom.column or atom.text.startswith(_AS_CATEGORY) for atom in uses):
+            continue  # who writes log(age) knows that it is a number
         if column.dtype.kind == "f" and (column.array[:_SCREENED] % 1 > 0).any():
             continue
         if table.gaps([name])[study.rows].any():
             continue
         levels = to_labels(name, table.values(name, study.rows))
-        are_repeated = FEWEST_LEVELS <= len(levels) <= len(levels.codes) / 2
+        are_repeated = fewest <= len(levels) <= len(levels.codes) / 2
         if are_repeated and not study.group.determines(levels.codes):
             yield levels
+
+
+def _unexplained_treatment(study: Study, name: str) -> FloatArray:
+    """What the numeric covariates other than that one leave of it, by least squares."""
+    table = study.request.table
+    others = [table.column(own) for own in study.request.covariates.columns if own != name]
+    numbers = [own.to_numpy(float, na_value=np.nan) for own in others if own.dtype.kind in "biuf"]
+    columns = np.reshape(numbers, (-1, len(table)))[:, study.rows]
+    everyone = Cells.of(np.zeros(len(study.treated), dtype=int), 1)
+    usable = np.isfinite(columns).all(axis=1)
+    return residuals(study.treated[None].astype(float), columns[usable], everyone)[0]
 
 
 def _clustering_of(values: FloatArray, levels: Labels) -> float:
@@ -80,21 +106,26 @@ def _clustering_of(values: FloatArray, levels: Labels) -> float:
 def _clustering(sizes: FloatArray, sums: FloatArray, squares: float, labels: LabelArray) -> float:
     """The p-value of a one-way analysis of variance, from the levels' sums and all the squares.
 
-    A parabola in numeric labels is taken out first: that treatment rises with age is no clustering.
+    That treatment changes with age is no clustering. So a parabola in numeric labels is taken out,
+    and the p-value is 1 if neighbouring labels are still alike.
     """
     root = np.sqrt(sizes)
     means = sums / root  # scaled, so that all have one variance
     trend = root[None]
-    if labels.dtype.kind in "iuf":
+    if are_numbers := labels.dtype.kind in "iuf":
         place = (labels - labels.min()) / (np.ptp(labels) or 1) - 0.5
         trend = np.array([root, root * place, root * place * place])
     df_between, df_within = len(sizes) - len(trend), sizes.sum() - len(sizes)
     if df_between < 1 or df_within < 1:
         return 1.0
-    products = trend @ means
-    between = means @ means - products @ np.linalg.lstsq(trend @ trend.T, products)[0]
+    deviations = means - np.linalg.lstsq(trend @ trend.T, trend @ means)[0] @ trend
+    between = deviations @ deviations
+    if are_numbers:
+        in_order = deviations[labels.argsort()]
+        if in_order[1:] @ in_order[:-1] > between * 2 / np.sqrt(len(sizes)):
+            return 1.0
     within = squares - means @ means
-    f = divide(max(between, 0) * df_within, within * df_between, np.inf if between > 0 else 0)
+    f = divide(between * df_within, within * df_between, np.inf if between > 1e-9 * squares else 0)
     return float(special.fdtrc(df_between, df_within, f))
 
 

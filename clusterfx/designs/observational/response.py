@@ -1,22 +1,28 @@
 """Whether the chance of an outcome follows a covariate, in a way that biases the estimator."""
 
+import itertools
+
 import numpy as np
 from scipy import special
 
-from clusterfx.designs.observational.balance import covariate_columns
+from clusterfx.designs.observational.balance import every_covariate
 from clusterfx.designs.observational.confounding import SUGGESTIVE, both_reject
 from clusterfx.designs.observational.estimators import ESTIMATORS, OutcomeUse
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.errors import listing
-from clusterfx.inputs.call import FitCall
+from clusterfx.inputs.call import FitCall, as_atom
+from clusterfx.inputs.data.labels import label_text
+from clusterfx.inputs.formula.terms import summands
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, how_many
 from clusterfx.numerics.basis import orthonormalize
 from clusterfx.numerics.clusters import Clusters
 from clusterfx.numerics.glm import fit_glm, mean_and_slope
 
+_MOST_SUBGROUPS = 50  # that are tried, a column each
 
-def note_selective_response(study: FittedStudy, call: FitCall, notes: Notes) -> None:
+
+def note_selective_response(study: FittedStudy, by: list[str], call: FitCall, notes: Notes) -> None:
     """Responders stand in for all who have their treatment.
 
     That fails if, within a treatment, a covariate predicts both response and what the outcome
@@ -25,7 +31,9 @@ def note_selective_response(study: FittedStudy, call: FitCall, notes: Notes) -> 
     sample = study.sample
     if sample.observed.all() or "outcome" in study.design._learned_models():
         return
-    names, columns = _candidates(study, call.formula.treatment)
+    of_subgroups = _subgroup_columns(study, by)
+    candidates = _covariate_columns(study, call.formula.treatment) | of_subgroups
+    names, columns = list(candidates), np.array(list(candidates.values()))
     tests = 2 * len(names)
     biasing = np.zeros(len(names), dtype=bool)
     for arm in (~sample.treated, sample.treated):
@@ -35,10 +43,11 @@ def note_selective_response(study: FittedStudy, call: FitCall, notes: Notes) -> 
             biasing[suspects] |= both_reject(of_response[suspects], of_outcome)
     if not biasing.any():
         return
-    advised, remedy = _advice(study, call)
+    named = list(itertools.compress(names, biasing))
+    advised, remedy = _advice(study, call, by if of_subgroups.keys() & named else [])
     notes.add(
         Kind.ASSUMPTION,
-        f"Within a treatment, {listing(np.array(names)[biasing].tolist())} goes both with having "
+        f"Within a treatment, {listing(named)} goes both with having "
         "an outcome and with the outcome, so responders don't stand for the rest, and the "
         "estimates are likely biased. An outcome model with slopes for each treatment allows for "
         f"that: {advised}.",
@@ -47,12 +56,21 @@ def note_selective_response(study: FittedStudy, call: FitCall, notes: Notes) -> 
     )
 
 
-def _candidates(study: FittedStudy, treatment: str) -> tuple[list[str], FloatArray]:
+def _covariate_columns(study: FittedStudy, treatment: str) -> dict[str, FloatArray]:
     """The neighbours' treatment, and the covariates' columns but for the flags of their gaps."""
-    names, columns = covariate_columns(study)
-    kept = [place for place, name in enumerate(names) if not name.endswith("[missing]")]
-    values = [study.sample.share(), *(columns[place] for place in kept)]
-    return [f"share({treatment})", *(names[place] for place in kept)], np.array(values)
+    columns = {f"share({treatment})": study.sample.share(), **every_covariate(study)}
+    return {name: values for name, values in columns.items() if not name.endswith("[missing]")}
+
+
+def _subgroup_columns(study: FittedStudy, by: list[str]) -> dict[str, FloatArray]:
+    """Each subgroup has its own response rates, but the whole sample's means don't use those."""
+    sample = study.sample
+    if sample.subgroup is None or len(sample.subgroup_labels) > _MOST_SUBGROUPS:
+        return {}
+    return {
+        f"{', '.join(by)} = {label_text(label)}": 1.0 * (sample.subgroup == code)
+        for code, label in enumerate(sample.subgroup_labels)
+    }
 
 
 def _response_p_values(
@@ -106,16 +124,16 @@ def _score_p_values(
     return 2 * special.ndtr(-np.abs(z))
 
 
-def _advice(study: FittedStudy, call: FitCall) -> tuple[FitCall, dict[str, object]]:
+def _advice(study: FittedStudy, call: FitCall, by: list[str]) -> tuple[FitCall, dict[str, object]]:
     design = study.design
     treatment = call.formula.treatment
-    terms = [f"share({treatment})", call.formula.covariates]
-    if not call.formula.covariates and isinstance(design.propensity, str):
-        terms.append(design.propensity.lstrip("~ "))
-    outcome = f"{treatment} * ({' + '.join(filter(None, terms))})"
-    remedy: dict[str, object] = {
-        "outcome": f"{design.outcome} + {outcome}" if design.outcome else outcome
-    }
+    models = [
+        own.lstrip("~ ") for own in (design.outcome, design.propensity) if isinstance(own, str)
+    ]
+    subgroups = " * ".join(f"C({as_atom(name)})" for name in by)
+    parts = [f"share({treatment})", *models, call.formula.covariates, subgroups]
+    terms = dict.fromkeys(term for part in parts if part for term in summands(part))
+    remedy: dict[str, object] = {"outcome": f"{treatment} * ({' + '.join(terms)})"}
     if study.inputs.matrix is None:
         remedy["estimator"] = "dr"
     if design.policy == "correlated":

@@ -11,7 +11,7 @@ from clusterfx import limits
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.formula.counting import malformed, most_terms
 from clusterfx.inputs.formula.expressions import Expression, Scope
-from clusterfx.inputs.formula.syntax import Token, tokenize
+from clusterfx.inputs.formula.syntax import Token, spell, split, tokenize
 
 Product = tuple[tuple[int, bool], ...]
 """The atoms to multiply, each with whether its categories leave out a reference level."""
@@ -65,6 +65,11 @@ def parse_terms(text: str, scope: Scope, treatment: Expression | None = None) ->
     except Exception:  # formulaic's parser fails in many ways
         raise malformed(tokens) from None
     return _without_unused_atoms(atoms, products)
+
+
+def summands(text: str) -> list[str]:
+    """The parts of a right-hand side between its outermost plus signs."""
+    return [spell(part) for part in split(tokenize(text), "+") if part]
 
 
 def _with_placeholders(

@@ -63,11 +63,18 @@ def _facts(analysis: Analysis) -> dict[str, str]:
     if analysis.by:
         facts["Subgroups"] = f"{analysis.by} ({len(analysis.subgroups) - 1:,} in all)"
     facts |= analysis.facts
-    if analysis.assumes:
-        facts["Assumes"] = analysis.assumes
-    if isinstance(analysis, HasEnrolment) and analysis.lacks_outcomes:
-        facts["Assumes"] += ". Also that outcomes are missing at random: see attrition()"
+    if assumed := _assumed(analysis):
+        facts["Assumes"] = ". Also ".join(assumed)
     return facts
+
+
+def _assumed(analysis: Analysis) -> list[str]:
+    assumed = [analysis.assumes] if analysis.assumes else []
+    if analysis.uptake is not None:
+        assumed.append("that offers act only through uptake, for the compliers' effects")
+    if isinstance(analysis, HasEnrolment) and analysis.lacks_outcomes:
+        assumed.append("that outcomes are missing at random: see attrition()")
+    return assumed
 
 
 def _statistics(table: pd.DataFrame, scale: Scale) -> FloatArray:
