@@ -142,7 +142,7 @@ def against_truth(fit: cfx.Results, fault: Fault) -> tuple[float, bool]:
 
 
 def _study(make: Callable[..., Fault], clusters: int, seed: int) -> list[float]:
-    fault = make(np.random.default_rng([1, clusters, seed]), clusters)
+    fault = make(np.random.default_rng([2, clusters, seed]), clusters)
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore", cfx.ClusterfxWarning)
         fit = fault.fit()
