@@ -77,9 +77,14 @@ def fit(
     (10, 10)
     """
     name, design = _choose(design, options)
-    _, analyse = DESIGNS[name]
+    kind, analyse = DESIGNS[name]
     level = check_level(level)
-    keywords = {"design": name, **(options or _given_fields(design)), "by": by, "control": control}
+    keywords = {
+        "design": name,
+        **(options or _given_fields(design, kind)),
+        "by": by,
+        "control": control,
+    }
     keywords["missing"] = None if isinstance(missing, str) and missing == "auto" else missing
     keywords["level"] = None if level == 0.95 else level
     with Reporting():
@@ -105,12 +110,13 @@ def _with_options(signature: inspect.Signature) -> inspect.Signature:
 fit.__signature__ = _with_options(inspect.signature(fit))  # type: ignore[attr-defined]
 
 
-def _given_fields(design: Any) -> dict[str, object]:
+def _given_fields(design: object, kind: type) -> dict[str, object]:
     """Those that differ from a fresh instance's."""
-    plain = vars(type(design)())
+    plain = vars(kind())
+    fields = {name: getattr(design, name) for name in plain}
     return {
         name: value
-        for name, value in vars(design).items()
+        for name, value in fields.items()
         if type(value) is not type(plain[name]) or value != plain[name]
     }
 

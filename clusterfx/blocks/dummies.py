@@ -9,6 +9,7 @@ from scipy import special
 from clusterfx.errors import listing
 from clusterfx.inputs.binary import are_no_and_yes
 from clusterfx.inputs.call import FitCall, as_atom, as_code
+from clusterfx.inputs.data.columns import as_floats
 from clusterfx.inputs.study import Study
 from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import BoolArray, IntArray, per_code, totals
@@ -27,7 +28,7 @@ def note_arms_as_dummies(
     """
     dummies = {}
     in_an_arm = study.treated
-    columns = {name: _ones(study, name) for name in study.request.covariates.columns}
+    columns = {name: _where_one(study, name) for name in study.request.covariates.columns}
     binary = {name: ones for name, ones in columns.items() if ones is not None}
     for name, ones in binary.items():
         if (ones & in_an_arm).any():
@@ -42,7 +43,7 @@ def note_arms_as_dummies(
     call = request.call.with_covariates(request.covariates.text_without(dummies))
     if not call.formula.covariates:
         call = call.setting(adjust=None)
-    advice = (_as_arms if takes_arms else _without)(study, call, dummies)
+    advice = (_advise_one_treatment if takes_arms else _advise_fewer_rows)(study, call, dummies)
     study.notes.add(
         Kind.DESIGN,
         f"The treatment {request.treatment.text!r} is never 1 together with {listing(dummies)}. If "
@@ -52,23 +53,26 @@ def note_arms_as_dummies(
     )
 
 
-def _ones(study: Study, name: str) -> BoolArray | None:
+def _where_one(study: Study, name: str) -> BoolArray | None:
     """Where a column is 1, if it has no other values than 0 and 1, or no and yes."""
     table = study.request.table
     column = table.column(name)
     if table.value_labels(name):
         column = table.as_codes(name, column)
     if column.dtype.kind not in "biuf":
-        return _yeses(column, study.rows) if column.dtype.kind in "OU" else None
+        return _where_yes(column, study.rows) if column.dtype.kind in "OU" else None
     for values in (column.array[:_SCREENED], column.array):
-        numbers = values.to_numpy(float, na_value=0)
-        if not ((numbers == 0) | (numbers == 1)).all():
+        numbers = as_floats(values)
+        if not ((numbers == 0) | (numbers == 1) | np.isnan(numbers)).all():
             return None
     return (numbers == 1)[study.rows]
 
 
-def _yeses(column: pd.Series, rows: BoolArray) -> BoolArray | None:
-    if column[:_SCREENED].nunique() > 2 or len(words := column.dropna().unique()) != 2:
+def _where_yes(column: pd.Series, rows: BoolArray) -> BoolArray | None:
+    try:
+        if column[:_SCREENED].nunique() > 2 or len(words := column.dropna().unique()) != 2:
+            return None
+    except TypeError:  # such values are refused where the covariates are built
         return None
     for no, yes in (words, words[::-1]):
         if are_no_and_yes(no, yes):
@@ -92,7 +96,7 @@ def _chance_of_no_overlap(
     return float(np.exp(log_ways @ [1, 1, -1, -1])), bool(abs(k.sum() - t.sum()) <= t.sum() / 4)
 
 
-def _as_arms(study: Study, call: FitCall, dummies: dict[str, BoolArray]) -> str:
+def _advise_one_treatment(study: Study, call: FitCall, dummies: dict[str, BoolArray]) -> str:
     treatment = study.request.treatment
     first = treatment.text
     if treatment.column is not None:
@@ -105,7 +109,7 @@ def _as_arms(study: Study, call: FitCall, dummies: dict[str, BoolArray]) -> str:
     return f"Give the arms as one treatment: {replace(call, formula=formula).setting(control=0)}."
 
 
-def _without(study: Study, call: FitCall, dummies: dict[str, BoolArray]) -> str:
+def _advise_fewer_rows(study: Study, call: FitCall, dummies: dict[str, BoolArray]) -> str:
     if not study.request.is_pandas:
         return f"Remove the rows of those arms from the data, and write {call}."
     conditions = [
@@ -119,7 +123,8 @@ def _without(study: Study, call: FitCall, dummies: dict[str, BoolArray]) -> str:
 def _indicator(study: Study, name: str, ones: BoolArray) -> str:
     """What is 1 in those rows, and else 0, as a formula writes it."""
     value = _value(study, name, ones)
-    return as_atom(name) if value == 1 else f"({as_atom(name)} == {as_code(value)})"
+    is_numeric = study.request.table.column(name).dtype.kind in "biuf"
+    return as_atom(name) if is_numeric and value == 1 else f"({as_atom(name)} == {as_code(value)})"
 
 
 def _value(study: Study, name: str, ones: BoolArray) -> object:

@@ -122,6 +122,10 @@ class TestForgottenCluster:
         )
         assert self.named(data, "y ~ treat | b") is None
 
+    def test_a_code_for_block_and_arm_is_no_larger_cluster(self):
+        data = schools(120).eval("cell = 2 * district + treat")
+        assert self.named(data, "y ~ treat | district", cluster="school") is None
+
     def test_a_few_groups_that_could_be_chance_are_let_be(self):
         data = {"pair": np.arange(16) // 2, "treat": np.arange(16) // 8, "y": np.arange(16.0)}
         assert self.named(data) is None
@@ -144,6 +148,10 @@ class TestDummies:
         np.testing.assert_allclose(
             fit.params, cfx.fit("y ~ arm + x", data, "blocked", control=0).params
         )
+
+    def test_a_dummy_may_be_a_category(self):
+        data = self.DATA.astype({"c": "category"}).query("arm != 2")
+        assert len(cured(cfx.fit("y ~ a + c", data, "blocked"), "further arms", data).params) == 2
 
     def test_a_design_of_two_arms_leaves_the_others_out(self):
         data = self.DATA.assign(g=self.DATA.index % 120)
@@ -188,7 +196,14 @@ class TestObservational:
         )
         data["p"] = expit(data.eval(log_odds))
         data["t"] = rng(1).binomial(1, data["p"])
+        data = data.sample(frac=1, random_state=1)
         assert not doubts(cfx.fit(f"y ~ t | g + {terms}", data, **COUNTED, **options))
+
+    def test_a_group_whose_rows_come_together_is_believed(self):
+        job = rng().integers(25, size=1600)
+        data = pd.DataFrame({"g": np.arange(1600) // 40, "job": job, "y": rng(1).normal(size=1600)})
+        data["t"] = rng(2).binomial(1, expit(np.sin(job * job)))
+        assert not doubts(cfx.fit("y ~ t | g + C(job)", data, **COUNTED))
 
     def test_the_cluster_leaves_the_models_formulas_when_it_moves(self):
         data = faults.covariate_first(rng(), 150).data
@@ -248,6 +263,7 @@ class TestObservational:
         [
             ("`the village`", {"estimator": "reg"}),
             ("a:b", {"estimator": "ipw", "propensity": "x"}),
+            ("C(kind)", {}),
             ("kind", {"outcome": "t + share(t) + x"}),
         ],
     )
@@ -303,6 +319,29 @@ class TestObservational:
         cut_off = with_share(data.assign(t=data["t"] * (data["g"] % 4 > 0)))
         for own in (quota, cut_off):
             assert noted(cfx.fit("y ~ t | g", own, **COUNTED), "doesn't fit the clusters' counts")
+
+
+@pytest.mark.parametrize("design", ["blocked", "cre_pps", "observational"])
+def test_no_check_stumbles_on_how_a_column_is_stored(design):
+    data = households(rng(), [6] * 40).eval("y = e").sample(frac=1, random_state=1)
+    data["t"] = data["g"] % 2 if design == "cre_pps" else data.groupby("g").cumcount() % 2
+    data["job"] = data.index % 30
+    plain = data.assign(girl=data["girl"].mask(data.index == 3))
+    odd = plain.assign(girl=(data["girl"] == 1).astype("bool[pyarrow]").mask(data.index == 3))
+    for dtype in (">i4", ">f8"):
+        odd[f"unused {dtype}"] = data["g"].to_numpy().astype(dtype)
+    fits = [cfx.fit("y ~ t | g + girl + job", d, design, missing="indicator") for d in (plain, odd)]
+    np.testing.assert_allclose(*(fit.params for fit in fits))
+    with refused("can't be labels"):
+        cfx.fit("y ~ t | g + lists", data.assign(lists=[[1]] * len(data)), design)
+
+
+def test_a_design_may_be_a_class_of_ones_own():
+    class InSchools(cfx.Blocked):
+        def __init__(self, column):
+            super().__init__(cluster=column)
+
+    assert noted(cfx.fit("y ~ treat", schools(60), InSchools("room")), 'cluster="school"')
 
 
 REAL = [

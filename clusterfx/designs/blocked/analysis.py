@@ -33,11 +33,10 @@ class BlockedAnalysis(TrialAnalysis):
         (trial, row_map), everyone = prepare_trials(study, design)
         self.uncounted = study.lacking_outcomes((everyone.row_map if everyone else row_map).kept)
         self.lacks_outcomes = everyone is not None
-        # Its outcome may be the caller's memory, and the fit's own will serve.
-        self._everyone = everyone and (
-            replace(everyone.trial, outcome=np.zeros(0)),
-            everyone.row_map,
-        )
+        # Kept without its outcome, which `enrolment` takes from the fit's own trial.
+        self._everyone = everyone
+        if everyone is not None:
+            self._everyone = everyone._replace(trial=replace(everyone.trial, outcome=np.zeros(0)))
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))
         uptake = study.uptake
         del study  # the trial has its own copies, and the fit needs the memory

@@ -63,6 +63,6 @@ class BlockedEnrolment(Enrolment):
 
     @cached_property
     def _whole_fit(self) -> BlockFit:
-        """Subgroups take nothing from it but a limit on their average's df."""
+        """Subgroups take only a limit on their average's df from it, so any column will do."""
         (fit,) = fit_blocks(self._of_whole, self.trial.variance, [self.arm.astype(float)])
         return fit

@@ -1,5 +1,6 @@
 """Whether larger groups were randomized than the call says."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,7 @@ class _Suspect:
 
     @property
     def is_named_as_id(self) -> bool:
-        return self.name.casefold().endswith("id") or self.name.casefold().startswith("id")
+        return re.search(r"(?i:^id(?![a-z])|(?<![a-z])id$)|[a-z]I[dD]$", self.name) is not None
 
 
 def note_forgotten_cluster(
@@ -60,7 +61,8 @@ def note_forgotten_cluster(
             f"The treatment never varies within {cluster!r}, which is far beyond chance if {units} "
             "were randomized one by one. If those groups were assigned whole, the errors are too "
             f"small: write {request.call.setting(cluster=cluster)}. If they were formed after the "
-            "assignment, as a class can be, their members may still share their luck.",
+            "assignment, as a class can be, their members may still share their luck. If the "
+            "column only records the arm, as a price or a stratum's code might, ignore this.",
             urgent=True,
             remedy={"cluster": cluster},
         )
@@ -100,7 +102,11 @@ def _runs(count: int) -> IntArray:
 
 
 def _likeliest_first(suspects: list[_Suspect]) -> list[_Suspect]:
-    """Schools come before their classes, but also before a trait that a few schools share."""
+    """Those with fewer groups first, so that schools come before their classes.
+
+    But a trait of schools has slightly fewer groups than their identifier, if a few share a value.
+    So all that are near the fewest rank alike, and of those the one with the most groups is first.
+    """
     fewest = min((suspect.groups for suspect in suspects), default=0)
     with_ties = fewest + min(_MOST_TIES, fewest // 2)
     return sorted(
@@ -113,7 +119,7 @@ def _confirm(study: Study, name: str, arm: IntArray, clusters: Labels | None) ->
     """The column, by the name to give as `cluster`, if it holds up in all the rows."""
     try:
         level, values = pd.factorize(study.request.table.column(name)[study.rows])
-    except (ClusterfxError, TypeError):
+    except (ClusterfxError, TypeError, ValueError):
         return None
     known = level >= 0
     if how_many(known) < len(known) / 2:
@@ -131,11 +137,13 @@ def _confirm(study: Study, name: str, arm: IntArray, clusters: Labels | None) ->
     _, one_each = np.unique(unit, return_index=True)
     if _log_chance(group[one_each], block[one_each], arm[one_each]) > np.log(CHANCE):
         return None
-    if len(pairs) == len(values):
-        return _Suspect(name, len(pairs))
-    # Labels are reused from block to block. So is anything that a block and an arm decide.
-    if len(pairs) == len(np.unique(block * arms + arm)):
+    # A code for block and arm looks just like the clusters of a paired trial. Those are believed
+    # only if no cluster was named, and no label is used in two blocks.
+    is_reused = len(pairs) > len(values)
+    if len(pairs) == len(np.unique(block * arms + arm)) and (is_reused or clusters is not None):
         return None
+    if not is_reused:
+        return _Suspect(name, len(pairs))
     blocks = [column for atom in study.request.group for column in atom.reads]
     return _Suspect(":".join([*blocks, name]), len(pairs))
 

@@ -82,7 +82,7 @@ class ObservationalAnalysis(Analysis):
         self.facts = describe(request, self.fitted)
         assumptions.note_assumptions(self.fitted, self.notes)
         note_unmodelled_subgroups(self.fitted, request.by, request.call, self.notes)
-        note_size(self.fitted, request.call, self.notes)
+        note_size(self.fitted, request, self.notes)
         note_misfit_counts(self.fitted, request.call, self.notes)
         note_selective_response(self.fitted, request.by, request.call, self.notes)
 

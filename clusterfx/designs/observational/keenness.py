@@ -83,4 +83,6 @@ def strongest_covariate(study: FittedStudy) -> Benchmark:
     terms = np.array([_LEVEL.sub("", name) for name in names])
     strengths = {term: parts[terms == term].sum(axis=0).std(ddof=1) for term in terms.tolist()}
     strongest = max(strengths, key=strengths.__getitem__)
+    if not strengths[strongest]:
+        return Benchmark(None, np.nan, "No covariate's mean differs between the clusters.")
     return Benchmark(strongest, float(strengths[strongest]))

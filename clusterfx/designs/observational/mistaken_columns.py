@@ -12,16 +12,16 @@ from scipy import special
 
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.inputs.call import as_atom
+from clusterfx.inputs.data.columns import as_floats
 from clusterfx.inputs.data.labels import LabelArray, Labels, to_labels
 from clusterfx.inputs.study import Study
 from clusterfx.notes import Kind
-from clusterfx.numerics.arrays import FloatArray, IntArray, divide, totals
+from clusterfx.numerics.arrays import FloatArray, IntArray, divide, how_many, totals
 from clusterfx.numerics.regression import Cells, residuals
 
 CLUSTERED = 0.01  # a p-value, by the group or by a covariate
 FEWEST_LEVELS = 10  # of a covariate that could be the cluster
 
-_AS_CATEGORY = ("C(", "factor(", "as.factor(")
 _SCREENED = 200  # people
 _LEAST_CORRELATION = 0.98
 _ROUNDING = 0.004  # the typical error that two decimals leave in a share, and a little more
@@ -36,6 +36,8 @@ def note_covariate_in_groups_place(study: Study, sample: Sample) -> None:
     request = study.request
     if request.call.options.get("probability") is not None:  # which leaves nothing to cluster by
         return
+    if how_many(np.diff(study.group.codes)) < len(study.group):
+        return  # the rows come group by group, as they do for real clusters
     treated = sample.treated_count
     if _clustering(sample.clusters.sizes, treated, treated.sum(), sample.labels) < CLUSTERED:
         return
@@ -72,7 +74,7 @@ def _categories(study: Study) -> Iterator[Labels]:
     for name in study.request.covariates.columns:
         column = table.column(name)
         uses = [atom for atom in study.request.covariates.atoms if name in atom.reads]
-        if not all(atom.column or atom.text.startswith(_AS_CATEGORY) for atom in uses):
+        if not all(atom.is_column_or_category for atom in uses):
             continue  # who writes log(age) knows that it is a number
         if column.dtype.kind == "f" and (column.array[:_SCREENED] % 1 > 0).any():
             continue
@@ -88,7 +90,7 @@ def _unexplained_treatment(study: Study, name: str) -> FloatArray:
     """What the numeric covariates other than that one leave of it, by least squares."""
     table = study.request.table
     others = [table.column(own) for own in study.request.covariates.columns if own != name]
-    numbers = [own.to_numpy(float, na_value=np.nan) for own in others if own.dtype.kind in "biuf"]
+    numbers = [as_floats(own) for own in others if own.dtype.kind in "biuf"]
     columns = np.reshape(numbers, (-1, len(table)))[:, study.rows]
     everyone = Cells.of(np.zeros(len(study.treated), dtype=int), 1)
     usable = np.isfinite(columns).all(axis=1)
@@ -145,7 +147,7 @@ def note_exposure_as_column(
     for name in names:
         column = request.table.column(name)
         if column.dtype.kind in "biuf":
-            values = column.array.take(rows).to_numpy(float, na_value=np.nan)
+            values = as_floats(column.array.take(rows))
             if (function := _exposure_in(values, exposures)) is not None:
                 found[name] = function.format(request.formula.treatment)
     if not found:

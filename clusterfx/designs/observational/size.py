@@ -5,7 +5,8 @@ from scipy import special
 
 from clusterfx.designs.observational.confounding import SUGGESTIVE, both_reject, model_columns
 from clusterfx.designs.observational.fitted import FittedStudy
-from clusterfx.inputs.call import FitCall
+from clusterfx.inputs.call import as_atom
+from clusterfx.inputs.study import Request
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, divide, how_many
 
@@ -14,16 +15,21 @@ _FEWEST_DF = 5
 _HALF_WEIGHT = 5  # people, in a cluster whose mean counts half as much as a huge one's
 
 
-def note_size(study: FittedStudy, call: FitCall, notes: Notes) -> None:
+def note_size(study: FittedStudy, request: Request, notes: Notes) -> None:
     if study.design.probability is not None or not (shapes := _confounding_shapes(study)):
         return
-    first, *others = group = call.formula.group
+    call = request.call
+    first, *others = group = [
+        as_atom(atom.reads[0]) if atom.is_column_or_category else atom.text
+        for atom in request.group
+    ]
     keys = f"[{', '.join(group)}]" if others else first
     size = f"{first}.groupby({keys}).transform('size')"
     terms = " + ".join(shape.format(size) for shape in shapes)
+    name = ":".join(group).replace("`", "")
     notes.add(
         Kind.ASSUMPTION,
-        f"Large and small clusters of {':'.join(group)!r} differ both in treatment and in outcome, "
+        f"Large and small clusters of {name!r} differ both in treatment and in outcome, "
         "but no working model allows for that, so the estimates are likely confounded. Add the "
         f"cluster's size to the covariates: {call.adding(terms, 'propensity', 'outcome')}.",
         urgent=True,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.data.precision import EXACT_IN_DOUBLE, as_typed
-from clusterfx.numerics.arrays import IntArray
+from clusterfx.numerics.arrays import FloatArray, IntArray
 
 if TYPE_CHECKING:
     import narwhals as nw
@@ -125,9 +125,18 @@ def as_identifiers(values: pd.Series) -> tuple[IntArray, int] | None:
             return None
     try:
         codes, levels = pd.factorize(stored)
-    except (TypeError, NotImplementedError):
+    except (TypeError, ValueError, NotImplementedError):
         return None
     return codes, len(levels)
+
+
+def as_floats(values: "pd.Series | pd.api.extensions.ExtensionArray") -> FloatArray:
+    """Numbers or Booleans in any storage, with NaN for a gap."""
+    if not (gaps := np.asarray(values.isna())).any():
+        return values.to_numpy(float)
+    floats = np.full(len(values), np.nan)
+    floats[~gaps] = values[~gaps].to_numpy(float)
+    return floats
 
 
 def from_other_library(column: "nw.Series") -> pd.Series:

@@ -26,6 +26,7 @@ from clusterfx.inputs.formula.rewriting import (
 from clusterfx.inputs.formula.syntax import BACKTICKS, NAME
 
 _BARE_NAME = re.compile(f"{NAME}|{BACKTICKS}")
+_CATEGORY = re.compile(rf"(?:C|factor|as\.factor)\(\s*(?:{NAME}|{BACKTICKS})\s*(?:,.*)?\)")
 _SIGNS_OF_BAD_CONDITION = ("ambiguous", "and_", "or_")  # in the errors of pandas and NumPy
 
 PEERS_OF_TREATMENT = (
@@ -56,6 +57,13 @@ class Expression:
     def column(self) -> str | None:
         """The column that it is, if it is no more than one."""
         return self.columns.get(self.code)
+
+    @property
+    def is_column_or_category(self) -> bool:
+        """Whether it is one column, as it is or as the likes of C(column)."""
+        return self.column is not None or bool(
+            _CATEGORY.fullmatch(self.text) and len(self.reads) == 1
+        )
 
     @property
     def reads(self) -> list[str]:
