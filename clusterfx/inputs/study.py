@@ -184,6 +184,13 @@ class Study:
     def labels(self, names: str) -> Labels:
         return self.request.table.labels(self.request.table.split(names), self.rows)
 
+    def strata_of_clusters(self, names: str) -> Labels:
+        """With a code for each cluster, refusing a cluster that lies in two strata."""
+        strata = self.labels(names)
+        advice = f"If labels are reused, name the cluster as {strata.name}:{self.group.name}."
+        codes = self.group.constant(strata.codes, f"The stratum {names!r}", advice)
+        return Labels(strata.name, codes, strata.levels)
+
     def numbers(self, name: str, role: str) -> FloatArray:
         return self.request.table.numbers(name, self.rows, role)
 

@@ -155,6 +155,11 @@ def first_varying(
     return None
 
 
+def varies_within(codes: IntArray, values: NDArray[np.generic], count: int) -> bool:
+    """Whether any of the `count` codes has rows with different values."""
+    return first_varying(codes, values, per_code(codes, values, count)) is not None
+
+
 def spans(starts: IntArray, lengths: IntArray) -> IntArray:
     """The ranges that begin at `starts` and have these lengths, end to end."""
     return np.arange(lengths.sum()) + np.repeat(starts - offsets(lengths)[:-1], lengths)

@@ -1,6 +1,6 @@
 """The key columns of a table of effects, and the names that they give its rows."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -76,10 +76,17 @@ def _key_text(value: object, digits: int) -> str:
 def choose_effects(table: pd.DataFrame, effect: str | Sequence[str] | None) -> pd.DataFrame:
     if effect is None:
         return table
-    names = as_list("effect", effect)
-    for name in names:
-        check_choice("effect", name, tuple(table["effect"].unique()))
+    names = effect_names(effect, table["effect"].unique())
     return table[table["effect"].isin(names)].reset_index(drop=True)
+
+
+def effect_names(effect: str | Sequence[str], present: Iterable[str]) -> list[str]:
+    """What `effect=` names, refusing an effect that is not `present`."""
+    names = as_list("effect", effect)
+    choices = tuple(dict.fromkeys(present))
+    for name in names:
+        check_choice("effect", name, choices)
+    return names
 
 
 def without_trivial(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, as_list, check_choice
+from clusterfx.errors import ClusterfxError
 from clusterfx.inference.hidden_tie import ties_that_explain
 from clusterfx.notes import Kind, Notes
 from clusterfx.protocol import WHOLE, Analysis, Benchmark, Estimates, HasKeenness
 from clusterfx.results.display.frame import tidy
 from clusterfx.results.effects import EFFECTS
-from clusterfx.results.keys import coverage_text, is_missing
+from clusterfx.results.keys import coverage_text, effect_names, is_missing
 from clusterfx.results.rows import EffectRows
 
 _MOST_SENTENCES = 3
@@ -36,10 +36,7 @@ def chosen_rows(rows: EffectRows, effect: str | Sequence[str] | None) -> EffectR
         )
     if effect is None:
         return rows
-    names = as_list("effect", effect)
-    for name in names:
-        check_choice("effect", name, tuple(dict.fromkeys(rows.effect)))
-    return rows[np.isin(rows.effect, names)]
+    return rows[np.isin(rows.effect, effect_names(effect, rows.effect))]
 
 
 def sensitivity_table(
@@ -51,12 +48,13 @@ def sensitivity_table(
     covariate = np.full(len(rows), benchmark.covariate, dtype=object)
     columns = {"covariate": covariate, "covariate_strength": np.full(len(rows), benchmark.strength)}
     table = tidy(rows.keys | ties._asdict() | columns)
-    _note_no_tie(rows[~np.isfinite(ties.to_zero + ties.to_insignificance)], notes)
+    has_tie = np.isfinite(ties.to_zero + ties.to_insignificance)
+    _note_no_tie(rows[~has_tie], notes)
 
-    told = table[(rows.population == WHOLE) & np.isfinite(ties.to_zero + ties.to_insignificance)]
-    told = told[told["effect"].isin(main_effects(told["effect"].tolist()))]
+    whole = table[(rows.population == WHOLE) & has_tie]
+    main = whole[whole["effect"].isin(main_effects(whole["effect"].tolist()))]
     outcome = analysis.formula.outcome
-    sentences = [_sentence(row, outcome, level) for _, row in told[:_MOST_SENTENCES].iterrows()]
+    sentences = [_sentence(row, outcome, level) for _, row in main[:_MOST_SENTENCES].iterrows()]
     table.attrs = {"remarks": [*sentences, _comparison(benchmark, outcome)]}
     return table
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from clusterfx.blocks.estimate import BlockFit, fit_blocks
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import PooledUncertainty, pooled_estimates
+from clusterfx.blocks.rows import TrialRows
 from clusterfx.designs.blocked.trial import BlockedTrial
 from clusterfx.errors import ClusterfxError
 from clusterfx.notes import Kind, Notes
@@ -45,11 +46,16 @@ class BlockedEnrolment(Enrolment):
     def _mixes_arms(self) -> bool:
         return self.trial.method.fixed_effects and self.trial.rows.arms > 2
 
+    @property
+    def _rows(self) -> TrialRows:
+        return replace(self.trial.rows, covariates=self.trial.rows.covariates[:0])
+
     @cached_property
     def _of_whole(self) -> Plan:
-        rows = replace(self.trial.rows, covariates=self.trial.rows.covariates[:0])
         method = replace(self.trial.method, interacted=False)
-        plan = Plan(rows, replace(method, fixed_effects=False) if self._mixes_arms else method)
+        if self._mixes_arms:
+            method = replace(method, fixed_effects=False)
+        plan = Plan(self._rows, method)
         if not len(plan.layout):
             raise ClusterfxError("No block has every arm, as bounds need. Fit two arms at a time.")
         return plan
@@ -57,9 +63,8 @@ class BlockedEnrolment(Enrolment):
     @cached_property
     def _of_subgroups(self) -> Plan:
         assert self.subgroup is not None
-        rows = replace(self.trial.rows, covariates=self.trial.rows.covariates[:0])
         subgroups = len(self.trial.subgroup_labels)
-        return Plan(rows.by_subgroup(self.subgroup, subgroups), self._of_whole.method)
+        return Plan(self._rows.by_subgroup(self.subgroup, subgroups), self._of_whole.method)
 
     @cached_property
     def _whole_fit(self) -> BlockFit:

@@ -14,12 +14,12 @@ from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import (
     IntArray,
     divide,
-    first_varying,
     how_many,
     per_code,
     renumber,
     spans,
     totals,
+    varies_within,
 )
 
 CHANCE = 1e-6  # low enough for a table of a thousand columns
@@ -129,7 +129,7 @@ def _confirm(study: Study, name: str, arm: IntArray, clusters: Labels | None) ->
     arms = int(arm.max()) + 1
     arm = arm[known].astype(int)
     group, pairs = renumber(block * len(values) + level, len(study.group) * len(values))
-    if _varies(arm, group) or _varies(group, unit):
+    if varies_within(group, arm, len(pairs)) or varies_within(unit, group, int(unit.max()) + 1):
         return None
     in_arms = totals(level * arms + arm, None, len(values) * arms).reshape(-1, arms) > 0
     if in_arms.sum(axis=0).min() < FEWEST_LEVELS:
@@ -146,10 +146,6 @@ def _confirm(study: Study, name: str, arm: IntArray, clusters: Labels | None) ->
         return _Suspect(name, len(pairs))
     blocks = [column for atom in study.request.group for column in atom.reads]
     return _Suspect(":".join([*blocks, name]), len(pairs))
-
-
-def _varies(values: IntArray, codes: IntArray) -> bool:
-    return first_varying(codes, values, per_code(codes, values, int(codes.max()) + 1)) is not None
 
 
 def _log_chance(group: IntArray, block: IntArray, arm: IntArray) -> float:

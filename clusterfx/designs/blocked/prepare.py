@@ -65,7 +65,7 @@ def prepare_trials(study: Study, design: Blocked) -> tuple[Prepared, Prepared | 
     responders = _prepare(study, design, clusters, weights, used, covariates)
     if how_many(used) == how_many(enrolled):
         return responders, None
-    none = replace(covariates.without_columns(), values=np.zeros((0, how_many(enrolled))))
+    none = Matrix.empty(how_many(enrolled))
     return responders, _prepare(study, design, clusters, weights, enrolled, none)
 
 

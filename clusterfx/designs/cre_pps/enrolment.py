@@ -8,6 +8,7 @@ from clusterfx.designs.cre_pps.estimators import ESTIMATORS
 from clusterfx.designs.cre_pps.sample import Respondents
 from clusterfx.designs.cre_pps.trial import SampledTrial
 from clusterfx.inputs.data.labels import Labels
+from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.protocol import Enrolment, Estimates
 
@@ -26,7 +27,7 @@ class SampledEnrolment(Enrolment):
         design = trial.design
         if design.sampling == "srs" and ESTIMATORS[design.estimator].uses_totals:
             design = replace(design, estimator="hajek", theta=None)
-        covariates = replace(trial.covariates.without_columns(), values=outcome[None][:0])
+        covariates = Matrix.empty(len(outcome))
         trial = replace(
             trial, design=design, people=people, covariates=covariates, subgroup=subgroup
         )

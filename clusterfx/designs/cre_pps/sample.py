@@ -103,10 +103,7 @@ def read_sample(study: Study, design: CrePPS, people: Respondents) -> Sampled:
     )
     strata = Labels("", np.zeros(len(clusters), dtype=int), np.array([None]))
     if design.strata is not None:
-        own = study.labels(design.strata)
-        advice = f"If labels are reused, name the cluster as {own.name}:{clusters.name}."
-        codes = clusters.constant(own.codes, f"The stratum {design.strata!r}", advice)
-        strata = Labels(own.name, codes, own.levels)
+        strata = study.strata_of_clusters(design.strata)
     size = inclusion = None
     if design.size is not None and has_size_column(study.request, design):
         size = read_sizes(study, clusters, design.size, "cluster")

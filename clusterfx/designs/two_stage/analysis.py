@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from clusterfx.designs.two_stage.arms import Participants, find_arms, find_strata
+from clusterfx.designs.two_stage.arms import Participants, find_arms
 from clusterfx.designs.two_stage.enrolment import TwoStageEnrolment
 from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.designs.two_stage.options import TwoStage
@@ -30,7 +30,7 @@ def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
     study.require_moderate_subgroups()
     people = Participants(
         arms=find_arms(study, design),
-        strata=find_strata(study, design),
+        strata=None if design.strata is None else study.strata_of_clusters(design.strata),
         cluster=narrow(study.group.codes, len(study.group)),
         treated=study.treated,
         subgroup=narrow(study.subgroup.codes, len(study.subgroup)) if study.subgroup else None,

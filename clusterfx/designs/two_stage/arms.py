@@ -88,16 +88,6 @@ def find_arms(study: Study, design: TwoStage) -> Arms:
     return Arms(np.argsort(order)[codes], tuple(names), tuple(labels), realised[order])
 
 
-def find_strata(study: Study, design: TwoStage) -> Labels | None:
-    """With a code for each cluster."""
-    if design.strata is None:
-        return None
-    strata = study.labels(design.strata)
-    advice = f"If labels are reused, name the cluster as {strata.name}:{study.group.name}."
-    codes = study.group.constant(strata.codes, f"The stratum {design.strata!r}", advice)
-    return Labels(strata.name, codes, strata.levels)
-
-
 def too_small(arms: Arms, people: FloatArray) -> BoolArray:
     """The clusters, in any arm, of a size that some arm could not split between the treatments.
 

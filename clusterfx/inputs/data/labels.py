@@ -19,6 +19,7 @@ from clusterfx.numerics.arrays import (
     first_varying,
     per_code,
     renumber,
+    varies_within,
 )
 
 LabelArray = NDArray[Any]
@@ -50,7 +51,7 @@ class Labels:
 
     def determines(self, values: NDArray[_Scalar]) -> bool:
         """Whether the rows of each label all have one value."""
-        return first_varying(self.codes, values, per_code(self.codes, values, len(self))) is None
+        return not varies_within(self.codes, values, len(self))
 
     def constant(
         self, values: NDArray[_Scalar], what: str, advice: str, noun: str = "cluster"

@@ -25,8 +25,12 @@ class Matrix:
     indicators: int  # how many of the last columns flag missing values
     filled: dict[int, BoolArray]  # for each column that had gaps, the rows that were filled in
 
+    @classmethod
+    def empty(cls, people: int) -> "Matrix":
+        return cls([], np.zeros((0, people)), {}, 0, {})
+
     def without_columns(self) -> "Matrix":
-        return Matrix([], self.values[:0], {}, 0, {})
+        return self.empty(self.values.shape[1])
 
 
 def build_matrix(terms: Terms, table: Table, rows: BoolArray, *, intercept: bool = True) -> Matrix:
