@@ -1,8 +1,8 @@
 """Each subgroup's means for one outcome, pooled over blocks, with their uncertainty."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from clusterfx.blocks.variances import BlockVariance, Sandwich
 from clusterfx.blocks.variances.small_blocks import SmallBlocks, Strata, pool_small
 from clusterfx.blocks.variances.small_sample import SmallSample, SmallSampleVariances
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, sums_of_products, totals
+from clusterfx.numerics.rates import Rates
 from clusterfx.protocol import Contrasts, Events
 from clusterfx.protocol.uncertainty import each_row, involves, row_squares
 
@@ -29,6 +30,7 @@ class BlockFit:
 
     means: FloatArray  # (subgroups, arms)
     weight: FloatArray  # (subgroups,)
+    size: FloatArray  # each subgroup's in their average: its weight, or for rates its person-time
     df: FloatArray  # (subgroups, arms, arms), for the difference of two arms
     unknown: BoolArray  # (subgroups, arms): the means that have no variance
     influence: sparse.csr_array
@@ -36,11 +38,12 @@ class BlockFit:
     small_sample: SmallSampleVariances | None  # in place of those, in the subgroups that use it
     strata: Strata
     rows: int
-    events: Events | None  # (subgroups, arms)
     sandwich: Sandwich
     small_blocks: SmallBlocks | None
-    rescaling: "Rescaling | None"  # if the variance assumes a common effect across blocks
     outside: BoolArray  # the subgroups whose means were found some other way, and put in
+    events: Events | None = None  # (subgroups, arms)
+    rescaling: "Rescaling | None" = None  # if the variance assumes a common effect across blocks
+    rates: Rates | None = None  # if that is what the means are
 
     @cached_property
     def among_people(self) -> PeopleCovariance | None:
@@ -69,29 +72,20 @@ class Rescaling:
     corrected: BoolArray
     outcome: FloatArray
 
+    @classmethod
+    def of(cls, model: "BlockModel", outcome: FloatArray) -> Self:
+        """The outcome is copied, as it may be the caller's memory."""
+        rows = replace(model.plan.layout.rows, origin=None)
+        return cls(rows, model.plan.method, model.variance, model.corrected, outcome.copy())
+
+    def rescaled(self, factors: FloatArray) -> FloatArray:
+        """The outcome times `factors`, which are (subgroups, arms)."""
+        subgroup = 0 if self.rows.subgroup is None else self.rows.subgroup
+        return self.outcome * factors[subgroup, self.rows.arm.astype(int)]
+
     def fit(self, factors: FloatArray) -> BlockFit:
-        """`factors` (subgroups, arms) multiply the outcome."""
-        rows = self.rows
-        subgroup = 0 if rows.subgroup is None else rows.subgroup
-        outcome = self.outcome * factors[subgroup, rows.arm.astype(int)]
-        (fit,) = fit_blocks(Plan(rows, self.method), self.variance, [outcome], self.corrected)
-        return fit
-
-
-def fit_blocks(
-    plan: Plan,
-    variance: BlockVariance,
-    outcomes: Sequence[FloatArray],
-    corrected: BoolArray | None = None,
-) -> list[BlockFit]:
-    """Each outcome has a value for each of the trial's original rows.
-
-    The `corrected` subgroups take the small-sample variance; by default `small_sample_subgroups`.
-    """
-    if corrected is None:
-        corrected = small_sample_subgroups(plan, variance)
-    small_sample = SmallSample(plan, corrected) if corrected.any() else None
-    return [_fit(plan, variance, small_sample, outcome) for outcome in outcomes]
+        model = BlockModel(Plan(self.rows, self.method), self.variance, self.corrected)
+        return model.fit(self.rescaled(factors))
 
 
 def small_sample_subgroups(plan: Plan, variance: BlockVariance) -> BoolArray:
@@ -108,58 +102,72 @@ def small_sample_subgroups(plan: Plan, variance: BlockVariance) -> BoolArray:
     return small_share * plan.adjustment.rank > 1e-3 * df
 
 
-def _fit(
-    plan: Plan, variance: BlockVariance, small_sample: SmallSample | None, outcome: FloatArray
-) -> BlockFit:
-    layout = plan.layout
-    outcome = layout.rows.select(outcome)
-    adjusted = plan.adjustment.adjust(outcome)
-    residual_totals = layout.by_subcluster(adjusted.within)
-    strata = _strata(plan, adjusted, residual_totals)
-    sandwich = variance.sandwich(plan, adjusted)
-    small = pool_small(strata, layout.subgroups) if plan.small.any() else None
-    if small is not None and small.alone.any():
-        sandwich = _with_lone_strata(plan, sandwich, small, residual_totals)
-    influence = SubclusterInfluence(
-        bread=np.nan_to_num(sandwich.bread).reshape(-1, layout.arms),
-        scores=sandwich.scores,
-        slopes=sandwich.slopes,
-        cell=layout.subcluster_cell,
-        cell_subgroup=layout.cell_subgroup,
-        subgroups=layout.subgroups,
-        origin=layout.rows.origin,
-    )
-    lacks_bread = np.isnan(layout.by_subgroup(np.einsum("bst->bt", sandwich.bread)))
-    return BlockFit(
-        means=np.where(plan.comparable, plan.pool(adjusted.means), np.nan),
-        weight=plan.weight,
-        df=_pair_df(plan, sandwich, small),
-        unknown=lacks_bread | ~plan.comparable,
-        influence=_by_block_and_cluster(plan, influence, small),
-        people=influence if layout.subcluster is None else None,
-        small_sample=small_sample.of(plan.adjustment.residual(adjusted)) if small_sample else None,
-        strata=strata,
-        rows=len(outcome),
-        events=_events(plan, outcome),
-        sandwich=sandwich,
-        small_blocks=small,
-        rescaling=_rescaling(plan, variance, small_sample, outcome),
-        outside=np.zeros(layout.subgroups, dtype=bool),
-    )
+class BlockModel:
+    """A plan and its variance: all that is free of the outcome.
 
-
-def _rescaling(
-    plan: Plan, variance: BlockVariance, small_sample: SmallSample | None, outcome: FloatArray
-) -> Rescaling | None:
-    """Fixed effects assume a common effect, and so does the small-sample variance of small blocks.
-
-    The outcome is copied, as it may be the caller's memory.
+    The `corrected` subgroups take the small-sample variance; by default `small_sample_subgroups`.
     """
-    corrected = small_sample.subgroups if small_sample else np.zeros(len(plan.weight), dtype=bool)
-    if not plan.method.fixed_effects and not corrected[plan.layout.subgroup[plan.small]].any():
-        return None
-    rows = replace(plan.layout.rows, origin=None)
-    return Rescaling(rows, plan.method, variance, corrected, outcome.copy())
+
+    def __init__(
+        self, plan: Plan, variance: BlockVariance, corrected: BoolArray | None = None
+    ) -> None:
+        self.plan = plan
+        self.variance = variance
+        self.corrected = small_sample_subgroups(plan, variance) if corrected is None else corrected
+        self._small_sample = SmallSample(plan, self.corrected) if self.corrected.any() else None
+
+    @property
+    def assumes_common_effect(self) -> bool:
+        """Fixed effects do, and so does the small-sample variance of small blocks."""
+        plan = self.plan
+        return plan.method.fixed_effects or self.corrected[plan.layout.subgroup[plan.small]].any()
+
+    def fit(self, outcome: FloatArray) -> BlockFit:
+        """The outcome has a value for each of the trial's original rows."""
+        outcome = self.plan.layout.rows.select(outcome)
+        return replace(
+            self.fit_adjusted(self.plan.adjustment.adjust(outcome)),
+            events=count_events(self.plan, outcome),
+            rescaling=Rescaling.of(self, outcome) if self.assumes_common_effect else None,
+        )
+
+    def fit_adjusted(self, adjusted: Adjusted) -> BlockFit:
+        plan = self.plan
+        layout = plan.layout
+        residual_totals = layout.by_subcluster(adjusted.within)
+        strata = _strata(plan, adjusted, residual_totals)
+        sandwich = self.variance.sandwich(plan, adjusted)
+        small = pool_small(strata, layout.subgroups) if plan.small.any() else None
+        if small is not None and small.alone.any():
+            sandwich = _with_lone_strata(plan, sandwich, small, residual_totals)
+        influence = SubclusterInfluence(
+            bread=np.nan_to_num(sandwich.bread).reshape(-1, layout.arms),
+            scores=sandwich.scores,
+            slopes=sandwich.slopes,
+            cell=layout.subcluster_cell,
+            cell_subgroup=layout.cell_subgroup,
+            subgroups=layout.subgroups,
+            origin=layout.rows.origin,
+        )
+        lacks_bread = np.isnan(layout.by_subgroup(np.einsum("bst->bt", sandwich.bread)))
+        small_sample = None
+        if self._small_sample is not None:
+            small_sample = self._small_sample.of(plan.adjustment.residual(adjusted))
+        return BlockFit(
+            means=np.where(plan.comparable, plan.pool(adjusted.means), np.nan),
+            weight=plan.weight,
+            size=plan.weight,
+            df=_pair_df(plan, sandwich, small),
+            unknown=lacks_bread | ~plan.comparable,
+            influence=_by_block_and_cluster(plan, influence, small),
+            people=influence if layout.subcluster is None else None,
+            small_sample=small_sample,
+            strata=strata,
+            rows=len(adjusted.within),
+            sandwich=sandwich,
+            small_blocks=small,
+            outside=np.zeros(layout.subgroups, dtype=bool),
+        )
 
 
 def _strata(plan: Plan, adjusted: Adjusted, residual_totals: FloatArray) -> Strata:
@@ -187,7 +195,7 @@ def _pair_df(plan: Plan, sandwich: Sandwich, small: SmallBlocks | None) -> Float
     return np.where(estimable[:, None, None] & (df > 0), df, np.nan)
 
 
-def _events(plan: Plan, outcome: FloatArray) -> Events | None:
+def count_events(plan: Plan, outcome: FloatArray) -> Events | None:
     layout = plan.layout
     weights = layout.cells.weights
 

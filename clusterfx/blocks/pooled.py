@@ -90,7 +90,7 @@ class PooledUncertainty(Uncertainty):
 
         If that has none, they are the least of the subgroups'.
         """
-        shares = np.append(0, divide(subgroups.weight, subgroups.weight.sum()))
+        shares = np.append(0, divide(subgroups.size, subgroups.size.sum()))
         average = sparse.csr_array(np.kron(shares, np.eye(self._arms)))
         self._composition = sparse.vstack([self._composition, average], "csr")
         own = self._pair_df[shares > 0] if shares.any() else np.full(whole.df.shape, np.nan)
@@ -216,8 +216,8 @@ def pooled_estimates(
     events = whole.events
     if subgroups is not None:
         estimated = subgroups.weight > 0
-        total = subgroups.weight[estimated] @ subgroups.means[estimated]
-        average = divide(total, subgroups.weight.sum(), np.nan)
+        total = subgroups.size[estimated] @ subgroups.means[estimated]
+        average = divide(total, subgroups.size.sum(), np.nan)
         means = np.vstack([whole.means, subgroups.means, average])
         populations = [*range(len(means) - 1), POSTSTRATIFIED]
         events = _stacked_events(whole.events, subgroups.events)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from clusterfx.numerics.arrays import FloatArray, IntArray, divide, totals
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
 from clusterfx.numerics.regression import Cells
 from clusterfx.protocol import JointEffects, Randomization
 
@@ -54,11 +54,27 @@ class UnitProducts:
         return ArmMoments(weight, means, products[..., 1:, 1:] - cross - cross.swapaxes(-1, -2))
 
 
+class _BlockCounts(NamedTuple):
+    """By draw and block. A block that lacks an arm has no `share`."""
+
+    units: FloatArray  # with a first axis for the arms, as has `df`
+    share: FloatArray
+    df: FloatArray
+    small: BoolArray
+
+    @property
+    def one_dominates(self) -> BoolArray:
+        """In each draw, whether one small block has half their weight."""
+        small = self.share * self.small
+        return 2 * small.max(axis=1) >= small.sum(axis=1) * (1 - 1e-9)
+
+
 class Redraws:
     """`design_based` for one population, pooled by size, with pooled slopes or none.
 
     `columns` are the outcome, the dose and then any covariates, by row, and `unit` is each row's.
-    Blocks weigh as `share` says, or by their weight. A unit whose block is -1 is left out.
+    Blocks weigh as `share` says, or by their weight. A unit whose block is -1 is left out. The
+    units in each block and arm are counted afresh for each draw only if those `counts_vary`.
     """
 
     def __init__(
@@ -69,6 +85,8 @@ class Redraws:
         units: Randomization,
         compared: tuple[int, int],
         share: FloatArray | None = None,
+        *,
+        counts_vary: bool = False,
     ) -> None:
         self._compared = compared
         self._covariates = len(columns) - _OUTCOMES
@@ -84,27 +102,29 @@ class Redraws:
         unit_weight = totals(unit, weights, len(block))
         self._products = UnitProducts(unit_sums, unit_weight, block, blocks)
 
-        share = totals(block, unit_weight, blocks) if share is None else share
-        self._share = share / share.sum()
-        cell = units.arm.astype(int) * blocks + block
-        self._units = totals(cell, kept.astype(float), self._arms * blocks).reshape(-1, blocks)
-        self._small = (self._units == 1).any(axis=0)
-        slope_share = self._share * self._units / self._units.sum(axis=0)
-        self._df = self._units - 1 - self._covariates * slope_share
+        self._weight = totals(block, unit_weight, blocks) if share is None else share[:blocks]
+        entries = (kept.astype(float), block, np.arange(len(block) + 1))
+        self._in_block = sparse.csr_array(entries, (len(block), blocks)).T
+        self._observed = self._counts(units.arm[None])
+        self._counts_vary = counts_vary
+
+    def _counts(self, assignments: IntArray) -> _BlockCounts:
+        arms = range(self._arms)
+        units = np.array([(self._in_block @ (1.0 * (assignments == arm)).T).T for arm in arms])
+        complete = (units > 0).all(axis=0)
+        weight = self._weight * complete
+        share = divide(weight, weight.sum(axis=1, keepdims=True), np.nan)
+        df = units - 1 - self._covariates * divide(share * units, units.sum(axis=0))
+        return _BlockCounts(units, share, df, small=complete & (df <= 1e-9).any(axis=0))
 
     @property
     def applies(self) -> bool:
         """Whether it is the fit's own variance. Small blocks must have no covariates for that."""
-        if self._small.any() and (self._covariates or self._one_small_block_dominates):
-            return False
-        return bool((self._df[:, ~self._small] > 1e-9).all())
-
-    @property
-    def _one_small_block_dominates(self) -> bool:
-        small = self._share[self._small]
-        return bool(2 * small.max() >= small.sum() * (1 - 1e-9))
+        observed = self._observed
+        return not (observed.small.any() and (self._covariates or observed.one_dominates.any()))
 
     def __call__(self, assignments: IntArray) -> JointEffects:
+        counts = self._counts(assignments) if self._counts_vary else self._observed
         arms = range(self._arms) if self._covariates else self._compared
         moments = {arm: self._products.moments(1.0 * (assignments == arm)) for arm in arms}
         adjust = self._adjustment(list(moments.values()))
@@ -113,28 +133,14 @@ class Redraws:
 
         covariance = np.zeros((len(assignments), *self._squares.shape))
         for arm in self._compared:
-            factor = self._share**2 * ~self._small * divide(self._units[arm], self._df[arm])
-            by_draw = factor / moments[arm].weight ** 2
+            factor = counts.share**2 * ~counts.small * divide(counts.units[arm], counts.df[arm])
+            by_draw = divide(factor, moments[arm].weight ** 2)
             covariance += np.einsum("rb,rbij->rij", by_draw, moments[arm].squares)
         covariance = adjust.swapaxes(1, 2) @ covariance @ adjust
-        if self._small.any():
-            covariance += self._between_small_blocks(block_effects)
-        return as_one_row(self._share @ block_effects, covariance)
-
-    def _between_small_blocks(self, effects: FloatArray) -> FloatArray:
-        """`pashley_miratrix`, times the square of those blocks' share.
-
-        Where that fails, their effects' squared distances from the pooled effect stand in.
-        """
-        share = self._share[self._small]
-        if self._one_small_block_dominates:
-            deviation = effects[:, self._small] - (self._share @ effects)[:, None]
-            return np.einsum("b,rbi,rbj->rij", share**2, deviation, deviation)
-        effects = effects[:, self._small]
-        total = share.sum()
-        g = share**2 / (total - 2 * share)
-        deviation = effects - (share @ effects)[:, None] / total
-        return np.einsum("b,rbi,rbj->rij", g * total**2 / (total + g.sum()), deviation, deviation)
+        effects = counts.share[:, None] @ block_effects
+        if counts.small.any():
+            covariance += _between_small_blocks(counts, block_effects, effects)
+        return as_one_row(effects[:, 0], covariance)
 
     def _adjustment(self, arms: list[ArmMoments]) -> FloatArray:
         """[I; -β̂] for each draw, which takes the variables to the adjusted outcome and dose."""
@@ -149,6 +155,25 @@ class Redraws:
         slopes = scale * (inverse @ (scale * within[:, x, :_OUTCOMES]))
         identity = np.broadcast_to(np.eye(_OUTCOMES), (len(slopes), _OUTCOMES, _OUTCOMES))
         return np.concatenate([identity, -slopes], axis=1)
+
+
+def _between_small_blocks(
+    counts: _BlockCounts, block_effects: FloatArray, effects: FloatArray
+) -> FloatArray:
+    """`pashley_miratrix`, times the square of those blocks' share.
+
+    Where that fails, their effects' squared distances from the pooled `effects` stand in.
+    """
+    ever_small = counts.small.any(axis=0)
+    block_effects = block_effects[:, ever_small]
+    share = (counts.share * counts.small)[:, ever_small]
+    total = share.sum(axis=1, keepdims=True)
+    g = divide(share**2, total - 2 * share)
+    fails = counts.one_dominates[:, None]
+    weight = np.where(fails, share**2, g * divide(total**2, total + g.sum(axis=1, keepdims=True)))
+    centre = np.where(fails[..., None], effects, divide(share, total)[:, None] @ block_effects)
+    deviation = block_effects - centre
+    return (deviation * weight[..., None]).swapaxes(1, 2) @ deviation
 
 
 def as_one_row(effects: FloatArray, covariance: FloatArray) -> JointEffects:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from clusterfx.errors import ClusterfxError
 from clusterfx.inferference.arguments import RFormula, in_either_order, undotted
 from clusterfx.inferference.call import RCall, check_call
 from clusterfx.inferference.estimates import estimates_table, influence_of
@@ -20,7 +21,8 @@ from clusterfx.inputs.binary import to_binary
 from clusterfx.inputs.formula.expressions import caller_names
 from clusterfx.inputs.formula.factors import evaluate_column
 from clusterfx.inputs.formula.matrix import build_matrix
-from clusterfx.inputs.study import Request, prepare
+from clusterfx.inputs.request import Request
+from clusterfx.inputs.study import prepare
 from clusterfx.notes import Kind, Notes, Reporting, warn
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.results.models import WorkingModel
@@ -135,7 +137,9 @@ def _note_single_allocation(alphas: list[float], notes: Notes) -> None:
 
 
 def _read(request: Request, formula: RFormula) -> _GroupedData:
-    atoms = [request.outcome, request.treatment, *request.group, *request.covariates.atoms]
+    if request.outcome.measure is not None:
+        raise ClusterfxError(f"inferference has no {request.outcome.measure.usage}. Use cfx.fit.")
+    atoms = [request.outcome.value, request.treatment, *request.group, *request.covariates.atoms]
     if formula.participation:
         atoms.append(request.scope.compile(formula.participation))
     request.table.complete([name for atom in atoms for name in atom.columns.values()])

@@ -23,6 +23,9 @@ class FitCall:
         """With these options; None takes one away."""
         return replace(self, options={**self.options, **options})
 
+    def with_outcome(self, outcome: str) -> Self:
+        return replace(self, formula=replace(self.formula, outcome=outcome))
+
     def with_covariates(self, covariates: str) -> Self:
         return replace(self, formula=replace(self.formula, covariates=covariates))
 

@@ -1,135 +1,35 @@
 """From a formula and a table to the validated arrays that every design starts from."""
 
-import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from clusterfx import limits
-from clusterfx.errors import ClusterfxError, as_list, check_choice, check_text, listing, show
+from clusterfx.errors import ClusterfxError, listing, show
 from clusterfx.inputs.arms import read_arms, too_many_arms
-from clusterfx.inputs.binary import note_labelled_outcome, read_treatment
-from clusterfx.inputs.call import FitCall
+from clusterfx.inputs.binary import read_treatment
 from clusterfx.inputs.data.labels import BY_SEPARATOR, LabelArray, Labels, combine, to_labels
-from clusterfx.inputs.data.missing import MODES, Roles, refuse_if_on_other_rows, rows_to_keep
-from clusterfx.inputs.data.summary_rows import note_summary_rows
-from clusterfx.inputs.data.table import to_numbers
-from clusterfx.inputs.formula.expressions import PEERS_OF_TREATMENT, Scope
+from clusterfx.inputs.data.missing import Roles, rows_to_keep
+from clusterfx.inputs.follow_up import FollowUp
 from clusterfx.inputs.formula.factors import evaluate_column
-from clusterfx.inputs.formula.grammar import Formula, interaction_error, parse_formula
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
-from clusterfx.inputs.formula.quoting import backtick_advice, is_path, unquoted_names
-from clusterfx.inputs.formula.syntax import not_text
-from clusterfx.inputs.formula.terms import Terms, parse_terms
-from clusterfx.inputs.opening import open_table
+from clusterfx.inputs.formula.outcomes import Measure
+from clusterfx.inputs.formula.terms import Terms
+from clusterfx.inputs.outcome import read_outcome, read_time, read_within, rows_with_outcome
+from clusterfx.inputs.request import Request
 from clusterfx.inputs.uptake import note_blank_uptake, note_dose, read_uptake
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, extreme_places, how_many
-
-
-class Request:
-    """What the user asked for, parsed and matched to the data's columns but not yet evaluated."""
-
-    def __init__(
-        self,
-        formula: str | Formula,
-        data: object,
-        by: object,
-        missing: str,
-        caller: Mapping[str, object],
-        control: object = None,
-        keywords: Mapping[str, object] | None = None,
-    ) -> None:
-        """`keywords` are all that `fit` was given, for a note to show."""
-        check_choice("missing", missing, MODES)
-        self.text = str(formula)
-        self.missing = missing
-        self.control = control
-        if not isinstance(formula, str | Formula):
-            raise not_text(formula)
-        self.table = open_table(data)
-        self.scope = Scope(self.table, caller)
-        with self._watching_names(self.text):
-            self.formula = formula if isinstance(formula, Formula) else parse_formula(formula)
-            self.outcome = self.scope.compile(self.formula.outcome)
-            self.treatment = self.scope.compile(self.formula.treatment)
-            if self.outcome.key == self.treatment.key:
-                raise ClusterfxError(f"{self.outcome.text!r} can't be both outcome and treatment.")
-            self.group = [self.scope.compile(atom) for atom in self.formula.group]
-            self.covariates = self._checked_terms(self.formula.covariates, exposures=False)
-        self.is_pandas = isinstance(data, pd.DataFrame)
-        self.call = FitCall(self.formula, keywords or {})
-        self.by: list[str] = []
-        for name in [] if by is None else as_list("by", by):
-            check_text("by", name if name is not None else 0, "a column's name or a list of them")
-            self.by += [part for part in self.table.split(name) if part not in self.by]
-        for name in self.by:
-            if [name] in (self.outcome.reads, self.treatment.reads):
-                raise ClusterfxError(
-                    f"by={name!r} is the outcome or the treatment. Subgroups must be defined "
-                    "by what was known at baseline."
-                )
-
-    def terms(self, text: str, *, exposures: bool = False) -> Terms:
-        """A right-hand side. Only with `exposures` may it use the treatment."""
-        with self._watching_names(text):
-            return self._checked_terms(text, exposures)
-
-    @contextlib.contextmanager
-    def _watching_names(self, text: str) -> Iterator[None]:
-        """While this text is parsed, look out for a column's name that lacks its backticks."""
-        names = unquoted_names(text, self.table.names)
-        try:
-            yield
-        except ClusterfxError as error:
-            if names:
-                error.args = (f"{backtick_advice(names)} {error}",)
-            raise
-        for name in filter(is_path, names):
-            self.table.doubt(f"{show(name)} is read as several columns. {backtick_advice([name])}")
-
-    def _checked_terms(self, text: str, exposures: bool) -> Terms:
-        terms = parse_terms(text, self.scope, self.treatment if exposures else None)
-        for product in terms.products:
-            term = ":".join(terms.atoms[atom].text for atom in product)
-            for atom in (terms.atoms[atom] for atom in product):
-                if set(atom.reads) >= set(self.treatment.reads):
-                    if atom.peers:
-                        raise ClusterfxError(PEERS_OF_TREATMENT)
-                    group = ":".join(self.formula.group)
-                    raise interaction_error(self.outcome.text, self.treatment.text, group, term)
-                if set(atom.reads) >= set(self.outcome.reads):
-                    raise ClusterfxError(f"The covariate {show(term)} uses the outcome. Remove it.")
-        return terms
-
-    @contextlib.contextmanager
-    def explaining(self) -> Iterator[None]:
-        """The doubts about the data join any error, since they may explain it."""
-        try:
-            yield
-        except ClusterfxError as error:
-            error.args = (" ".join([*dict.fromkeys(self.table.doubts), str(error)]),)
-            raise
-        except MemoryError:
-            raise ClusterfxError(
-                "There is not enough memory for this fit. Use fewer terms, subgroups or alphas."
-            ) from None
-
-    def require_clusters(self, design: str) -> None:
-        if not self.group:
-            raise ClusterfxError(
-                f'design="{design}" needs the cluster after a bar, as in '
-                f'"{self.outcome.text} ~ {self.treatment.text} | cluster".'
-            )
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many
 
 
 @dataclass(frozen=True)
 class Study:
     """One value for each kept row, in the data's order. A missing outcome is NaN.
 
-    `outcome` may be the caller's own memory, so an analysis that keeps it must keep a copy.
+    `outcome` may be the caller's own memory, so an analysis that keeps it must keep a copy. With
+    a `follow_up` it is the events, until the design has called `follow_in_arms`.
     """
 
     request: Request
@@ -142,6 +42,7 @@ class Study:
     notes: Notes
     arms: Labels | None = None  # with control=, whose code is 0
     uptake: FloatArray | None = None  # for all the data's rows, as a further outcome is
+    follow_up: FollowUp | None = None  # behind a rate, a risk or a restricted mean
 
     def require_several_clusters(self) -> None:
         if len(self.group) < 2:
@@ -182,7 +83,10 @@ class Study:
         self.request.table.clusters = (self.rows, clusters.codes) if clusters and wanted else None
 
     def labels(self, names: str) -> Labels:
-        return self.request.table.labels(self.request.table.split(names), self.rows)
+        table = self.request.table
+        return self.request.once(
+            f"labels of {names}", lambda: table.labels(table.split(names), self.rows)
+        )
 
     def strata_of_clusters(self, names: str) -> Labels:
         """With a code for each cluster, refusing a cluster that lies in two strata."""
@@ -196,8 +100,9 @@ class Study:
 
     def covariates(self, rows: BoolArray) -> Matrix:
         """The formula's covariates, without an intercept, on some of the kept rows."""
-        within = _with_gaps(rows, self.rows, np.ones_like(self.rows), False)
-        return build_matrix(self.request.covariates, self.request.table, within, intercept=False)
+        within = with_gaps(rows, self.rows, np.ones_like(self.rows), False)
+        build = partial(build_matrix, self.request.covariates, self.request.table, intercept=False)
+        return self.request.once("covariates", lambda: build(within), within)
 
 
 def prepare(
@@ -222,19 +127,15 @@ def prepare(
         by=request.by,
     )
     rows = rows_to_keep(table, roles, request.missing, randomized, notes)
-    subgroup = _subgroups(request, rows)
-    outcome, extremes = _outcome(request, rows)
-    arms = None
-    if request.control is None:
-        treated = read_treatment(request.treatment, table, rows)
-    else:
-        arms = read_arms(request.treatment, table, rows, request.control)
-        treated = arms.codes > 0
-        if len(arms) > 2 and not several_arms:
-            raise too_many_arms(arms)
+    subgroup = request.once("subgroups", lambda: _subgroups(request, rows))
+    known = rows_with_outcome(request.outcome, table, rows)
+    values, extremes = read_outcome(request.outcome, table, known, rows)
+    follow_up = _follow_up(request, values, known, rows)
+    outcome = with_gaps(values, known, rows, np.nan)
+    treated, arms = request.once("treatment", lambda: _treatment(request, rows, several_arms))
     taken = None
     if uptake is not None:
-        taken = read_uptake(uptake, table, rows)
+        taken = request.once("uptake", lambda: read_uptake(uptake, table, rows))
         of_kept = taken if rows.all() else taken[rows]
         note_dose(uptake, of_kept, treated, notes)
         blank = np.isnan(of_kept)
@@ -247,17 +148,38 @@ def prepare(
             f"The outcome {request.outcome.text!r} is missing for everyone who is "
             f"{'untreated' if answered.all() else 'treated'}, so there is nothing to compare."
         )
-    groups = _groups(request, rows)
-    study = Study(request, rows, outcome, extremes, treated, groups, subgroup, notes, arms, taken)
+    groups = request.once("groups", lambda: _groups(request, rows))
+    study = Study(
+        request, rows, outcome, extremes, treated, groups, subgroup, notes, arms, taken, follow_up
+    )
     study.set_peers(study.group)
     return study
+
+
+def _treatment(
+    request: Request, rows: BoolArray, several_arms: bool
+) -> tuple[BoolArray, Labels | None]:
+    """Who is treated, and with control= each one's arm."""
+    if request.control is None:
+        return read_treatment(request.treatment, request.table, rows), None
+    arms = read_arms(request.treatment, request.table, rows, request.control)
+    if len(arms) > 2 and not several_arms:
+        raise too_many_arms(arms)
+    return arms.codes > 0, arms
 
 
 def _uptake_column(request: Request, name: str | None) -> list[str]:
     if name is None:
         return []
     request.table.column(name)
-    if name in (*request.by, *request.covariates.columns) or request.outcome.reads == [name]:
+    if request.outcome.measure is Measure.RATE:
+        raise ClusterfxError(
+            f"uptake={name!r} can't apply to a rate. A rate is over person-time and uptake is over "
+            "people, so the one effect over the other is no effect on compliers. Use "
+            "risk(time, event, at=HORIZON), or the count of events as the outcome."
+        )
+    is_outcome = any(part.reads == [name] for part in request.outcome.observed)
+    if name in (*request.by, *request.covariates.columns) or is_outcome:
         raise ClusterfxError(
             f"uptake={name!r} is also the outcome, a covariate or a subgroup. It follows the "
             "offer, so it can be none of those. The offer's effect on it is in first_stage."
@@ -265,35 +187,25 @@ def _uptake_column(request: Request, name: str | None) -> list[str]:
     return [name]
 
 
-def _outcome(request: Request, rows: BoolArray) -> tuple[FloatArray, tuple[float, float]]:
-    """Its values, and the least and the greatest of them."""
-    atom = request.outcome
-    table = request.table
-    known = rows & ~table.gaps(atom.reads)
-    if not known.any():
-        refuse_if_on_other_rows(table, atom.reads, f"the outcome {atom.text!r}")
-        raise ClusterfxError(f"The outcome {atom.text!r} is missing in every row.")
-    column = evaluate_column(atom, table, known)
-    if (name := atom.column) is not None:
-        column = table.as_codes(name, column)
-    values = to_numbers(column, f"The outcome {atom.text!r}", known)
-    extremes = extreme_places(values)
-    least, greatest = values[extremes].tolist()
-    if name is not None:
-        table.note_stray_codes(name, column, (least, greatest))
-        note_labelled_outcome(name, column, table)
-    if len(values) < len(known):
-        extremes = np.flatnonzero(known)[extremes]
-    note_summary_rows(table, atom.reads[0], extremes, rows)
-    if max(greatest, -least) > 1e140:
-        raise ClusterfxError(f"The outcome {atom.text!r} is too large to square. Rescale it.")
-    return _with_gaps(values, known, rows, np.nan), (least, greatest)
+def _follow_up(
+    request: Request, events: FloatArray, known: BoolArray, rows: BoolArray
+) -> FollowUp | None:
+    """`events` are of the `known` rows. They and the times are copied, as the fit keeps them."""
+    term, table = request.outcome, request.table
+    if term.measure is None:
+        return None
+    every_row = np.ones_like(known)
+    time = with_gaps(read_time(term, table, known, rows).copy(), known, every_row, np.nan)
+    events = with_gaps(events.copy(), known, every_row, np.nan)
+    if (within := read_within(term, table, known)) is not None:
+        within = replace(within, codes=with_gaps(within.codes, known, every_row, -1))
+    return FollowUp(term.measure, events, time, term.horizon, within)
 
 
-def _with_gaps(
+def with_gaps(
     values: FloatArray | IntArray, known: BoolArray, rows: BoolArray, gap: float
 ) -> FloatArray | IntArray:
-    """The values of the `known` rows, spread over all kept `rows`, to be read only."""
+    """The values of the `known` rows, spread over all the `rows`, to be read only."""
     result = values.view()
     if len(values) < (count := how_many(rows)):
         result = np.full(count, gap, dtype=values.dtype)
@@ -327,4 +239,4 @@ def _subgroups(request: Request, rows: BoolArray) -> Labels | None:
             f"by={labels.name!r} makes {len(labels):,} subgroups; the limit is "
             f"{limits.SUBGROUPS:,}. Cut it into a few levels first, as with pandas.qcut."
         )
-    return Labels(labels.name, _with_gaps(labels.codes, known, rows, -1), labels.levels)
+    return Labels(labels.name, with_gaps(labels.codes, known, rows, -1), labels.levels)

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clusterfx.errors import ClusterfxError
+from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import FloatArray, IntArray
-from clusterfx.protocol.estimates import Coverage, Coverages, Estimates
+from clusterfx.protocol.estimates import Coverage, Coverages, Estimates, Events
 from clusterfx.protocol.joint import JointEstimates, JointMeans
 from clusterfx.protocol.models import ModelFit
 
@@ -59,9 +61,13 @@ class Analysis(ABC):
     def __init__(self, study: Study, covariates: dict[str, str], nobs: int) -> None:
         """`covariates` says how each was read."""
         request = study.request
+        if study.follow_up is not None and study.follow_up.arms is None:
+            raise ClusterfxError(f"This design can't analyse {study.follow_up.measure.usage}.")
+        self.follow_up = study.follow_up
         self.formula = request.formula
+        self.outcome_name = request.outcome.name
         self.formula_text = request.text
-        self.treatment_key = request.treatment.key  # the same for two spellings
+        self.treatment_key = request.treatment_key  # the same for two spellings
         self.treatment_columns = frozenset(request.treatment.reads)
         self.notes = study.notes
         self.covariates = covariates
@@ -101,6 +107,23 @@ class Analysis(ABC):
     @property
     def several_arms(self) -> bool:
         return self.arm_labels is not None and len(self.arm_labels) > 2
+
+    @property
+    def is_rate(self) -> bool:
+        return self.follow_up is not None and self.follow_up.is_rate
+
+    def with_events(self, means: Estimates, events: Events | None) -> Estimates:
+        """The means, resting on the events of their follow-up, which are counted as an outcome's.
+
+        Only a risk needs people who have no event, and a restricted mean is not 0 without any.
+        """
+        assert self.follow_up is not None
+        measure = self.follow_up.measure
+        if events is not None and measure is not Measure.RISK:
+            events = events._replace(rarer=np.maximum(events.rarer, events.nonzero))
+        if events is not None and measure is Measure.RMST:
+            events = events._replace(nonzero=np.full(events.nonzero.shape, np.inf))
+        return replace(means, events=events)
 
     def population_sizes(self) -> list[int]:
         """The people in the whole sample, and in each subgroup."""

@@ -34,6 +34,10 @@ class EffectToTest:
     `arms` and `coverages` are those of its first mean and its second, the coverages by their place.
     An effect on compliers has everyone's `uptake`, laid out like the trial's outcome. A test
     `on_residuals` takes the covariates out once, without the treatment, and not in every draw.
+
+    If other outcomes or subgroups share its draws, it has the people's `ranks`, which tell them
+    apart in an order free of the data's. If their gaps differ, a draw moves people who lack this
+    outcome too, so the `counts_vary` of those who have it.
     """
 
     arms: tuple[int, int]
@@ -42,6 +46,8 @@ class EffectToTest:
     contrasts: Contrasts
     uptake: FloatArray | None = None
     on_residuals: bool = False
+    ranks: IntArray | None = None
+    counts_vary: bool = False
 
     @property
     def of_subgroups(self) -> bool:
@@ -57,7 +63,8 @@ class SharpNull:
     """That outcome - θ · dose is the same however the `movable` units are dealt their two arms.
 
     `analyse` gives those `rows` of the tested effect. `key` orders the units within a block and
-    arm, so that the draws don't depend on the order of the data.
+    arm, so that the draws don't depend on the order of the data. For an effect with `ranks`, it
+    also tells which unit is which.
     """
 
     units: Randomization
@@ -81,6 +88,10 @@ class Trial(ABC):
         Notes that hold for every outcome need only be in the first one's.
         """
 
+    def estimate_rates(self, time: FloatArray) -> Estimates:
+        """Each mean of the outcome, which counts events, over the same mean of this time."""
+        raise ClusterfxError("This design can't analyse rate(events, time).")
+
     @abstractmethod
     def randomization(self) -> Randomization: ...
 
@@ -91,6 +102,10 @@ class Trial(ABC):
     @abstractmethod
     def arm_of_rows(self) -> IntArray:
         """Laid out like `outcome`."""
+
+    def unit_keys(self, ranks: IntArray) -> IntArray:
+        """A number for each unit that is the same for any outcome: by default, people's ranks."""
+        return ranks
 
     def estimate_jointly(self, further: Sequence[FloatArray]) -> JointEstimates:
         """The means of the outcome and of further ones, with their joint covariance."""
@@ -121,6 +136,8 @@ class Trial(ABC):
         units = self.randomization()
         units_are_people = len(units.arm) == len(self.outcome)
         key = trial.outcome if units_are_people else np.arange(len(units.arm))
+        if effect.ranks is not None:
+            key = self.unit_keys(effect.ranks)
         movable = np.isin(units.arm, effect.arms)
         return SharpNull(units, movable, key, analyse, rows)
 

@@ -6,7 +6,7 @@ import pytest
 from support import warned, warnings_of
 
 import clusterfx as cfx
-from clusterfx.blocks.estimate import fit_blocks
+from clusterfx.blocks.estimate import BlockModel
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.ratio_bias import RatioBias
 from clusterfx.blocks.variances import DESIGN_BASED
@@ -71,7 +71,7 @@ def test_many_arms_and_subgroups_are_seldom_told_of_a_bias_that_effects_lack(blo
 def ratio_bias(found):
     trial = found._tables.analysis.trial
     plan = Plan(trial.rows, trial.method)
-    return RatioBias(plan, fit_blocks(plan, DESIGN_BASED, [trial.outcome])[0])
+    return RatioBias(plan, BlockModel(plan, DESIGN_BASED).fit(trial.outcome))
 
 
 def weighted_people(arms, blocks, of_outcome, of_effect, seed=0):

@@ -1,7 +1,7 @@
 """Trials that randomize people or clusters, within blocks or not."""
 
 from clusterfx.designs.blocked.options import Blocked
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
 from clusterfx.protocol import Analysis
 
 __all__ = ["Blocked", "analyse"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +11,17 @@ from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances.small_blocks import Strata
 from clusterfx.designs.blocked.enrolment import BlockedEnrolment
 from clusterfx.designs.blocked.options import Blocked
-from clusterfx.designs.blocked.prepare import block_coverage, check_request, prepare_trials
+from clusterfx.designs.blocked.prepare import (
+    block_coverage,
+    check_request,
+    prepare_trials,
+    read_units,
+)
 from clusterfx.designs.blocked.trial import BlockedEstimates, BlockedTrial
+from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
 from clusterfx.inputs.data.labels import LabelArray
-from clusterfx.inputs.study import Request, prepare
+from clusterfx.inputs.request import Request
+from clusterfx.inputs.study import prepare
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide
 from clusterfx.protocol import ArmWeights, Balance, Columns, Coverages, TrialAnalysis
 
@@ -29,19 +37,23 @@ class BlockedAnalysis(TrialAnalysis):
         check_request(request, design)
         columns = [design.cluster, design.weights]
         study = prepare(request, columns=columns, uptake=design.uptake, several_arms=True)
-        self._coverage = block_coverage(study)
-        (trial, row_map), everyone = prepare_trials(study, design)
+        self._coverage = request.once("coverage", partial(block_coverage, study))
+        clusters, weights = request.once("units", partial(read_units, study, design))
+        if study.follow_up is not None:
+            weighed = None if weights is None else weights > 0
+            study = follow_in_arms(study, treatment_arms(study), clusters, weighed)
+        (trial, row_map), everyone = prepare_trials(study, design, clusters, weights)
         self.uncounted = study.lacking_outcomes((everyone.row_map if everyone else row_map).kept)
         self.lacks_outcomes = everyone is not None
-        # Kept without its outcome, which `enrolment` takes from the fit's own trial.
-        self._everyone = everyone
-        if everyone is not None:
-            self._everyone = everyone._replace(trial=replace(everyone.trial, outcome=np.zeros(0)))
+        self._everyone = everyone  # whose outcome `enrolment` takes from the fit's own trial
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))
         uptake = study.uptake
-        del study  # the trial has its own copies, and the fit needs the memory
+        del study, clusters, weights  # the trial has its own copies, and the fit needs the memory
         self.run(trial, row_map, design.uptake, uptake)
+        self.trial = replace(self.trial, models=None)
         self.nobs = self.estimates.people
+        if self.nobs < len(trial.outcome):
+            self.leave_out_of_counts(~np.isin(trial.rows.block, self.estimates.blocks.block))
         self.average = design.average
         self.weighted_by = design.weights
         self.facts = self.estimates.facts

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from clusterfx.blocks.estimate import BlockFit, fit_blocks
+from clusterfx.blocks.estimate import BlockFit, BlockModel
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import PooledUncertainty, pooled_estimates
 from clusterfx.blocks.rows import TrialRows
@@ -27,9 +27,9 @@ class BlockedEnrolment(Enrolment):
     def estimate(self, column: FloatArray, *, by_subgroup: bool) -> Estimates:
         if by_subgroup:
             whole = self._whole_fit
-            (subgroups,) = fit_blocks(self._of_subgroups, self.trial.variance, [column])
+            subgroups = BlockModel(self._of_subgroups, self.trial.variance).fit(column)
         else:
-            (whole,) = fit_blocks(self._of_whole, self.trial.variance, [column])
+            whole = BlockModel(self._of_whole, self.trial.variance).fit(column)
             subgroups = None
         return pooled_estimates(whole, subgroups, PooledUncertainty(whole, subgroups), Notes())
 
@@ -69,5 +69,5 @@ class BlockedEnrolment(Enrolment):
     @cached_property
     def _whole_fit(self) -> BlockFit:
         """Subgroups take only a limit on their average's df from it, so any column will do."""
-        (fit,) = fit_blocks(self._of_whole, self.trial.variance, [self.arm.astype(float)])
+        fit = BlockModel(self._of_whole, self.trial.variance).fit(self.arm.astype(float))
         return fit

@@ -1,12 +1,14 @@
 """From a study to a prepared trial, with the checks that its design allows."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from clusterfx.blocks.batches import Batching
 from clusterfx.blocks.dummies import note_arms_as_dummies
+from clusterfx.blocks.estimate import BlockModel
 from clusterfx.blocks.rows import Method, TrialRows
 from clusterfx.blocks.variances import VARIANCES
 from clusterfx.designs.blocked.checks import note_zero_weights
@@ -17,7 +19,8 @@ from clusterfx.errors import ClusterfxError, listing, refuse_unused, show
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.data.table import cite
 from clusterfx.inputs.formula.matrix import Matrix
-from clusterfx.inputs.study import Request, Study
+from clusterfx.inputs.request import Request
+from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import (
     CACHE,
     BoolArray,
@@ -46,11 +49,21 @@ class Prepared(NamedTuple):
     row_map: RowMap
 
 
-def prepare_trials(study: Study, design: Blocked) -> tuple[Prepared, Prepared | None]:
-    """The trial of those who have an outcome; and if some lack one, that of everyone."""
+def read_units(study: Study, design: Blocked) -> tuple[Labels | None, FloatArray | None]:
+    """The rows' clusters and weights, if the design has any."""
     clusters = None if design.cluster is None else _clusters(study, design.cluster)
+    return clusters, None if design.weights is None else _weights(study, design.weights)
+
+
+def prepare_trials(
+    study: Study, design: Blocked, clusters: Labels | None, weights: FloatArray | None
+) -> tuple[Prepared, Prepared | None]:
+    """The trial of those who have an outcome; and if some lack one, that of everyone.
+
+    The latter comes without its outcome.
+    """
+    request = study.request
     study.set_peers(clusters)
-    weights = None if design.weights is None else _weights(study, design.weights)
     enrolled = np.ones(len(study.outcome), dtype=bool) if weights is None else weights > 0
     used = enrolled & ~np.isnan(study.outcome)
     if study.treated[used].all() or not study.treated[used].any():
@@ -62,11 +75,17 @@ def prepare_trials(study: Study, design: Blocked) -> tuple[Prepared, Prepared | 
         unit = None if clusters is None else clusters.codes
         takes_arms = design.uptake is None and design.probability is None
         note_arms_as_dummies(study, unit, study.group.codes, takes_arms=takes_arms)
-    responders = _prepare(study, design, clusters, weights, used, covariates)
+    prepare = partial(_prepare, study, design, clusters, weights)
+    trial, row_map = request.once("responders", lambda: prepare(used, covariates), used)
+    outcome = RowMap(used, row_map.places).select(study.outcome)
+    models: dict[str, BlockModel] | None = None
+    if request.has_siblings:
+        models = request.once("models", lambda: {}, used)
+    responders = Prepared(replace(trial, outcome=outcome, models=models), row_map)
     if how_many(used) == how_many(enrolled):
         return responders, None
     none = Matrix.empty(how_many(enrolled))
-    return responders, _prepare(study, design, clusters, weights, enrolled, none)
+    return responders, request.once("everyone", lambda: prepare(enrolled, none))
 
 
 def _prepare(
@@ -77,7 +96,7 @@ def _prepare(
     used: BoolArray,
     covariates: Matrix,
 ) -> Prepared:
-    """The `covariates` are of the rows `used`, and are sorted in place if those are."""
+    """All but the outcome. The `covariates` are of the rows `used`, and are sorted in place."""
     arm = _arm_codes(study)
     arms = len(study.arms) if study.arms else 2
     kept = slice(None) if used.all() else used
@@ -107,7 +126,7 @@ def _prepare(
     )
     subgroup = study.subgroup
     trial = BlockedTrial(
-        outcome=arranged(study.outcome),
+        outcome=np.zeros(0),
         design=design,
         method=_choose_method(rows, design),
         rows=rows,

@@ -1,6 +1,6 @@
 """A prepared blocked or clustered trial, and its estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,9 +8,10 @@ import numpy as np
 
 from clusterfx import limits
 from clusterfx.blocks.checks import WHOLE_SAMPLE, BlockChecks
-from clusterfx.blocks.estimate import BlockFit, fit_blocks
+from clusterfx.blocks.estimate import BlockFit, BlockModel
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import PooledUncertainty, pooled_estimates
+from clusterfx.blocks.rates import fit_rates
 from clusterfx.blocks.redraws import Redraws
 from clusterfx.blocks.rows import Method, TrialRows
 from clusterfx.blocks.variances import VARIANCES, BlockVariance
@@ -28,6 +29,8 @@ from clusterfx.numerics.identification import absorbed
 from clusterfx.numerics.regression import Cells, residuals_by_subgroup
 from clusterfx.protocol import EffectToTest, Estimates, Randomization, Reanalysis, Trial
 
+_Fitter = Callable[[BlockModel], list[BlockFit]]
+
 
 @dataclass(frozen=True, kw_only=True)
 class BlockedEstimates(Estimates):
@@ -39,7 +42,10 @@ class BlockedEstimates(Estimates):
 
 @dataclass(frozen=True)
 class BlockedTrial(Trial):
-    """The people who have an outcome and a positive weight."""
+    """The people who have an outcome and a positive weight.
+
+    While a formula's several outcomes are fitted, `models` keeps their regressions for one another.
+    """
 
     design: Blocked
     method: Method
@@ -48,17 +54,28 @@ class BlockedTrial(Trial):
     covariates: Matrix
     blocks: Labels
     subgroup_labels: LabelArray
+    models: dict[str, BlockModel] | None = None
 
     @property
     def variance(self) -> BlockVariance:
         return VARIANCES[self.design.variance]
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[BlockedEstimates]:
+        return self._estimate(lambda model: [model.fit(outcome) for outcome in outcomes])
+
+    def estimate_rates(self, time: FloatArray) -> BlockedEstimates:
+        (rates,) = self._estimate(lambda model: [fit_rates(model, self.outcome, time)])
+        return rates
+
+    def _estimate(self, fit_each: _Fitter) -> list[BlockedEstimates]:
         notes = Notes()
         on_means = Notes()
-        wholes, facts = self._fit_whole(outcomes, notes, on_means)
+        wholes, facts = self._fit_whole(fit_each, notes, on_means)
+        of_subgroups: Sequence[BlockFit | None] = [None] * len(wholes)
+        if self.subgroup is not None:
+            of_subgroups = self._fit_subgroups(fit_each, notes, on_means)
         estimates: list[BlockedEstimates] = []
-        for whole, subgroups in zip(wholes, self._fit_subgroups(outcomes, notes, on_means)):
+        for whole, subgroups in zip(wholes, of_subgroups):
             pooled = pooled_estimates(whole, subgroups, PooledUncertainty(whole, subgroups), notes)
             if not estimates:  # the checks are of the first outcome
                 pooled.notes_on_means.extend(on_means)
@@ -73,9 +90,13 @@ class BlockedTrial(Trial):
             )
         return estimates
 
-    def _fit_whole(
-        self, outcomes: Sequence[FloatArray], notes: Notes, on_means: Notes
-    ) -> tuple[list[BlockFit], dict[str, str]]:
+    def _model(self, name: str, plan: Callable[[], Plan]) -> BlockModel:
+        models = {} if self.models is None else self.models
+        if name not in models:
+            models[name] = BlockModel(plan(), self.variance)
+        return models[name]
+
+    def _whole_plan(self) -> Plan:
         plan = Plan(self.rows, self.method)
         if not len(plan.layout):
             message = "No block has outcomes in every arm, so there is nothing to compare."
@@ -84,21 +105,28 @@ class BlockedTrial(Trial):
             raise ClusterfxError(message)
         if plan.adjustment.absorbs_treatment:
             raise absorbed(self.covariates.names, plan.adjustment.confounded)
+        return plan
+
+    def _subgroups_plan(self) -> Plan:
+        assert self.subgroup is not None
+        return Plan(self.rows.by_subgroup(self.subgroup, len(self.subgroup_labels)), self.method)
+
+    def _fit_whole(
+        self, fit_each: _Fitter, notes: Notes, on_means: Notes
+    ) -> tuple[list[BlockFit], dict[str, str]]:
+        model = self._model("whole", self._whole_plan)
+        plan = model.plan
         checks.note_lost_blocks(plan, self.blocks, notes)
         checks.note_fixed_effects(plan, notes)
         note_collinear("the adjustment", self.covariates.names, plan.adjustment.kept, notes)
-        fits = fit_blocks(plan, self.variance, outcomes)
+        fits = fit_each(model)
         self._check(BlockChecks(plan, self.variance, WHOLE_SAMPLE, notes), fits[0], on_means)
         return fits, describe(plan, self.design)
 
-    def _fit_subgroups(
-        self, outcomes: Sequence[FloatArray], notes: Notes, on_means: Notes
-    ) -> Sequence[BlockFit | None]:
-        if self.subgroup is None:
-            return [None] * len(outcomes)
-        plan = Plan(self.rows.by_subgroup(self.subgroup, len(self.subgroup_labels)), self.method)
-        fits = fit_blocks(plan, self.variance, outcomes)
-        check = BlockChecks(plan, self.variance, self.subgroup_labels.tolist(), notes)
+    def _fit_subgroups(self, fit_each: _Fitter, notes: Notes, on_means: Notes) -> list[BlockFit]:
+        model = self._model("subgroups", self._subgroups_plan)
+        fits = fit_each(model)
+        check = BlockChecks(model.plan, self.variance, self.subgroup_labels.tolist(), notes)
         check.note_lost_strata(self.blocks.levels)
         check.note_empty_subgroups(fits[0])
         self._check(check, fits[0], on_means)
@@ -124,6 +152,9 @@ class BlockedTrial(Trial):
         block = per_code(unit, self.rows.block, count).astype(int)
         return Randomization(per_code(unit, self.rows.arm, count), block)
 
+    def unit_keys(self, ranks: IntArray) -> IntArray:
+        return ranks if self.rows.cluster is None else np.unique(self.rows.cluster)
+
     def reassigned(self, arm: IntArray) -> Self:
         return replace(self, rows=replace(self.rows, arm=arm[self._unit_of_rows()]))
 
@@ -133,10 +164,8 @@ class BlockedTrial(Trial):
     def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
         """Fitted to the two arms compared. The variance is the design-based one, which is quick."""
         rows = self.rows
-        weights = np.ones(len(dose)) if rows.weights is None else rows.weights
-        if self.method.equal_clusters and rows.cluster is not None:
-            weights = weights / totals(rows.cluster, weights, rows.clusters)[rows.cluster]
-        blocks = Cells.of(rows.block, rows.blocks, weights * np.isin(rows.arm, effect.arms))
+        weights = self._row_weights() * np.isin(rows.arm, effect.arms)
+        blocks = Cells.of(rows.block, rows.blocks, weights)
         subgroup = self.subgroup if effect.of_subgroups else None
         columns = np.array([self.outcome, dose])
         outcome, dose = residuals_by_subgroup(columns, rows.covariates, blocks, subgroup)
@@ -150,6 +179,13 @@ class BlockedTrial(Trial):
         )
         return trial, dose
 
+    def _row_weights(self) -> FloatArray:
+        rows = self.rows
+        weights = np.ones(len(self.outcome)) if rows.weights is None else rows.weights
+        if self.method.equal_clusters and rows.cluster is not None:
+            weights = weights / totals(rows.cluster, weights, rows.clusters)[rows.cluster]
+        return weights
+
     def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
         method = self.method
         if not self.variance.design_based or method.fixed_effects or method.interacted:
@@ -162,11 +198,12 @@ class BlockedTrial(Trial):
         columns = np.vstack([self.outcome, dose, self.rows.covariates[plan.adjustment.kept]])
         if len(units.arm) * len(columns) ** 2 > limits.VALUES / 10:
             return None
-        # The blocks that lack an arm are left out: their rows weigh 0, and their stratum is -1.
-        weights = np.zeros(len(dose))
-        weights[layout.rows.select(np.arange(len(dose)))] = layout.row_weights()
-        stratum = np.full(self.rows.blocks, -1)
-        stratum[layout.block] = np.arange(len(layout))
-        units = Randomization(units.arm, stratum[units.block])
-        redraws = Redraws(columns, weights, self._unit_of_rows(), units, effect.arms)
+        if not effect.counts_vary:  # a block that lacks an arm always will, so it is left out
+            stratum = np.full(self.rows.blocks, -1)
+            stratum[layout.block] = np.arange(len(layout))
+            units = Randomization(units.arm, stratum[units.block])
+        weights, unit = self._row_weights(), self._unit_of_rows()
+        redraws = Redraws(
+            columns, weights, unit, units, effect.arms, counts_vary=effect.counts_vary
+        )
         return redraws if redraws.applies else None

@@ -1,7 +1,7 @@
 """Cluster-randomized trials on clusters that were sampled from a larger population."""
 
 from clusterfx.designs.cre_pps.options import CrePPS
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
 from clusterfx.protocol import Analysis
 
 __all__ = ["CrePPS", "analyse"]

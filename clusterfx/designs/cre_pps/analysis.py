@@ -11,11 +11,13 @@ from clusterfx.designs.cre_pps.checks import note_subgroup_method, note_unknown_
 from clusterfx.designs.cre_pps.enrolment import SampledEnrolment
 from clusterfx.designs.cre_pps.estimators import ESTIMATORS
 from clusterfx.designs.cre_pps.options import CrePPS
-from clusterfx.designs.cre_pps.population import read_population, require_known
-from clusterfx.designs.cre_pps.sample import Respondents, has_size_column, read_sample
+from clusterfx.designs.cre_pps.population import SourcePopulation, read_population, require_known
+from clusterfx.designs.cre_pps.sample import Respondents, Sampled, has_size_column, read_sample
 from clusterfx.designs.cre_pps.trial import SampledEstimates, SampledTrial
 from clusterfx.errors import refuse_unused
-from clusterfx.inputs.study import Request, Study, prepare
+from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
+from clusterfx.inputs.request import Request
+from clusterfx.inputs.study import Study, prepare
 from clusterfx.numerics.arrays import FloatArray, IntArray
 from clusterfx.protocol import (
     ArmWeights,
@@ -33,8 +35,10 @@ _SAMPLINGS = {"pps": "in proportion to size", "srs": "simple random"}
 def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
     study.require_several_clusters()
     study.require_moderate_subgroups()
-    people = Respondents(study, design)
-    sample, population = read_population(study, design, read_sample(study, design, people), people)
+    observed = ~np.isnan(study.outcome)
+    people, sample, population = study.request.once(
+        "sample", lambda: _read(study, design), observed
+    )
     require_known(design, sample, population)
     if study.request.covariates.atoms:
         cluster = study.group.codes
@@ -51,6 +55,11 @@ def prepare_trial(study: Study, design: CrePPS) -> SampledTrial:
         covariates=study.covariates(people.observed),
         subgroup=replace(subgroup, codes=subgroup.codes[people.rows]) if subgroup else None,
     )
+
+
+def _read(study: Study, design: CrePPS) -> tuple[Respondents, Sampled, SourcePopulation]:
+    people = Respondents(study, design)
+    return people, *read_population(study, design, read_sample(study, design, people), people)
 
 
 class CrePPSAnalysis(TrialAnalysis):
@@ -73,6 +82,8 @@ class CrePPSAnalysis(TrialAnalysis):
             design.inclusion,
         ]
         study = prepare(request, columns=columns, uptake=design.uptake)
+        if study.follow_up is not None:
+            study = follow_in_arms(study, treatment_arms(study), study.group)
         trial = prepare_trial(study, design)
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))
         self.run(trial, RowMap.of(study, trial.people.observed), design.uptake, study.uptake)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from clusterfx.blocks.estimate import BlockFit, fit_blocks
+from clusterfx.blocks.estimate import BlockFit, BlockModel
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.variances import DESIGN_BASED
 from clusterfx.blocks.variances.working import CORRELATION
@@ -63,7 +63,7 @@ def ratio_of_totals(members: Members, plan: Plan, arm: IntArray) -> RatioOfTotal
     means = totals(arm, leverage * members.mean, 2)
     residual = members.share * (members.mean - means[arm]) / share[arm]
     linearised = divide(residual, np.sqrt(np.maximum(1 - leverage, 0)))
-    (fit,) = fit_blocks(plan, DESIGN_BASED, [linearised])
+    fit = BlockModel(plan, DESIGN_BASED).fit(linearised)
 
     # Satterthwaite's count of the clusters, under the small-sample variance's working covariance.
     phi = CORRELATION * members.share**2 + (1 - CORRELATION) * members.squares

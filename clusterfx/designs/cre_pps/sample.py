@@ -10,7 +10,8 @@ from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.data.labels import LabelArray, Labels, combine
 from clusterfx.inputs.data.missing_codes import missing_codes
 from clusterfx.inputs.data.table import cite, to_numbers
-from clusterfx.inputs.study import Request, Study
+from clusterfx.inputs.request import Request
+from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import (
     BoolArray,
     FloatArray,

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from clusterfx.designs.cre_pps.sample import Sampled
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
+from clusterfx.numerics.rates import Rates
 from clusterfx.numerics.regression import Cells
 
 
@@ -26,6 +27,13 @@ class SamplingError:
     def of_covariates(cls, by_population: FloatArray) -> "SamplingError":
         """x̄ β̂ is common to a population's two means, and so cancels in its effect."""
         by_mean = sparse.csr_array(np.repeat(by_population, 2, axis=0))
+        return cls(by_mean, sparse.csr_array(by_mean.shape))
+
+    @classmethod
+    def of_rates(cls, rates: Rates, on_events: FloatArray, on_time: FloatArray) -> "SamplingError":
+        """The same, from each population's x̄ β̂ for the events and for the time."""
+        by_arm = rates[:, :, None].linearised(on_events[:, None], on_time[:, None])
+        by_mean = sparse.csr_array(by_arm.reshape(rates.value.size, -1))
         return cls(by_mean, sparse.csr_array(by_mean.shape))
 
     def above(self, other: "SamplingError") -> "SamplingError":

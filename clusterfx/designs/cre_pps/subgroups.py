@@ -1,15 +1,17 @@
 """Subgroups: a blocked, clustered trial whose people carry their sampling weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from clusterfx.blocks.checks import BlockChecks
 from clusterfx.blocks.coverage import expected_coverage
-from clusterfx.blocks.estimate import BlockFit, fit_blocks, small_sample_subgroups
+from clusterfx.blocks.estimate import BlockFit, BlockModel, small_sample_subgroups
 from clusterfx.blocks.plan import Plan
+from clusterfx.blocks.rates import fit_rates
 from clusterfx.blocks.rows import Method, TrialRows
 from clusterfx.blocks.variances import DESIGN_BASED
 from clusterfx.designs.cre_pps import checks
@@ -20,6 +22,7 @@ from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, totals
+from clusterfx.numerics.rates import Rates
 from clusterfx.protocol import Events
 
 _ENOUGH_COVERAGE = 0.94  # of the design-based interval, or the small-sample one takes its place
@@ -32,6 +35,28 @@ class WholeAdjustment:
     predicted: FloatArray
     inflation: float
     cluster_level: int
+
+
+@dataclass(frozen=True)
+class SampledColumn:
+    """An outcome of the people who have one, and what the whole sample's covariates do to it."""
+
+    values: FloatArray
+    adjusted: FloatArray  # y - (x - x̄) β̂
+    adjustment: WholeAdjustment | None
+    by_covariates: FloatArray  # each cluster's influence on x̄ β̂, (1, clusters)
+
+
+@dataclass(frozen=True)
+class _MemberTotals:
+    """Weighted totals of an outcome, and of (x - x̄) β̂: each (subgroups, clusters)."""
+
+    plain: FloatArray
+    predicted: FloatArray
+
+    @property
+    def adjusted(self) -> FloatArray:
+        return self.plain - self.predicted
 
 
 @dataclass(frozen=True)
@@ -53,30 +78,62 @@ class SampledSubgroups:
     expansion: FloatArray
     whole_plan: Plan
 
-    def fit(
-        self, outcome: FloatArray, adjustment: WholeAdjustment | None, notes: Notes
-    ) -> SubgroupFit:
+    def fit(self, column: SampledColumn, notes: Notes) -> SubgroupFit:
         plan = Plan(self._rows, Method())
         lacking = self._lacking_a_stratum(plan)
-        fit = _fit_with_enough_coverage(plan, outcome, lacking)
-        sums = self._totals(outcome)
-        predicted = self._predicted_totals(plan, outcome)
+        fit = _fit_with_enough_coverage(plan, lambda model: model.fit(column.values), lacking)
         by_shares = self._influence_of_strata(fit, lacking)
-        mean_df = np.full(fit.means.shape, np.nan)
-        if lacking.any():
-            centred = np.zeros(predicted.shape)
-            if adjustment is not None:
-                centred = self._centred_totals(adjustment.predicted)
-            predicted[lacking] = centred[lacking]
-            ratios = self._ratios(sums - centred, lacking, adjustment)
-            mean_df[lacking] = [ratio.mean_df for ratio in ratios]
-            fit = self._with_ratios(fit, lacking, ratios, outcome)
+        sums = self._sums(plan, column, lacking)
+        ratios = self._ratios(sums.adjusted, lacking, column.adjustment)
+        fit = self._with_ratios(fit, lacking, ratios, column.values)
         self._check(plan, fit, notes)
 
-        by_covariates = self._influence(divide(predicted, fit.weight[:, None]))
-        error = replace(SamplingError.of_covariates(by_covariates), by_shares=by_shares)
-        error = error.with_average(fit.means, fit.weight, self._influence_on_weight)
-        return SubgroupFit(fit, mean_df, error, divide(sums, self._weight, np.nan))
+        error = SamplingError.of_covariates(self._influence_of_covariates(sums, fit))
+        error = replace(error, by_shares=by_shares)
+        error = error.with_average(fit.means, fit.size, self._influence_on_weight)
+        cluster_means = divide(sums.plain, self._weight, np.nan)
+        return SubgroupFit(fit, _mean_df(lacking, ratios), error, cluster_means)
+
+    def fit_rates(self, events: SampledColumn, time: SampledColumn, notes: Notes) -> SubgroupFit:
+        """As `fit`, with the errors of r + (events - r · time) / μ(time)."""
+        plan = Plan(self._rows, Method())
+        lacking = self._lacking_a_stratum(plan)
+        fitter = partial(fit_rates, events=events.values, time=time.values)
+        fit = _fit_with_enough_coverage(plan, fitter, lacking)
+        assert fit.rates is not None
+        by_shares = self._influence_of_strata(fit, lacking)
+        of_events = self._sums(plan, events, lacking)
+        of_time = self._sums(plan, time, lacking)
+
+        means = np.array([fit.rates.value * fit.rates.mean_time, fit.rates.mean_time])
+        for own, sums in zip(means, (of_events, of_time)):
+            plain_ratios = self._ratios(sums.adjusted, lacking, None)
+            own[lacking] = np.reshape([ratio.means for ratio in plain_ratios], (-1, 2))
+        rates = Rates.of(*means)
+        of_cluster = rates[:, self._arm]
+        linearised = of_cluster.linearised(of_events.adjusted, of_time.adjusted)
+        linearised += of_cluster.value * self._weight
+        ratios = self._ratios(linearised, lacking, events.adjustment)
+        fit = self._with_ratios(fit, lacking, ratios, events.values)
+        fit = replace(fit, size=np.where(lacking, of_time.plain.sum(axis=1), fit.size))
+        self._check(plan, fit, notes)
+
+        by_covariates = (self._influence_of_covariates(own, fit) for own in (of_events, of_time))
+        error = replace(SamplingError.of_rates(rates, *by_covariates), by_shares=by_shares)
+        error = error.with_average(fit.means, fit.size, self._influence(of_time.plain))
+        cluster_rates = divide(of_events.plain, of_time.plain, np.nan)
+        return SubgroupFit(fit, _mean_df(lacking, ratios), error, cluster_rates)
+
+    def _sums(self, plan: Plan, column: SampledColumn, lacking: BoolArray) -> _MemberTotals:
+        """A subgroup that is `lacking` a stratum takes the whole sample's slopes."""
+        sums = self._totals(column.values)
+        predicted = self._predicted_totals(plan, column.values)
+        if lacking.any() and column.adjustment is not None:
+            predicted[lacking] = self._centred_totals(column.adjustment.predicted)[lacking]
+        return _MemberTotals(sums, predicted)
+
+    def _influence_of_covariates(self, sums: _MemberTotals, fit: BlockFit) -> FloatArray:
+        return self._influence(divide(sums.predicted, fit.weight[:, None]))
 
     def weights_in_means(self) -> FloatArray:
         """Each person's in their subgroup's mean for their arm, times that subgroup's weight."""
@@ -165,6 +222,8 @@ class SampledSubgroups:
     def _ratios(
         self, sums: FloatArray, lacking: BoolArray, adjustment: WholeAdjustment | None
     ) -> list[RatioOfTotals]:
+        if not lacking.any():
+            return []
         assert self._rows.weights is not None
         shares = divide(self._weight, self.expansion)
         squares = divide(_by_subcluster(self._rows, self._rows.weights), self.expansion**2)
@@ -181,6 +240,8 @@ class SampledSubgroups:
         self, fit: BlockFit, lacking: BoolArray, ratios: list[RatioOfTotals], outcome: FloatArray
     ) -> BlockFit:
         """The fit, with those subgroups' means in place of the regression's."""
+        if not ratios:
+            return fit
         means, df, unknown = fit.means.copy(), fit.df.copy(), fit.unknown.copy()
         means[lacking] = [ratio.means for ratio in ratios]
         df[lacking] = np.reshape([ratio.effect_df for ratio in ratios], (-1, 1, 1))
@@ -192,6 +253,7 @@ class SampledSubgroups:
             fit,
             means=means,
             weight=np.where(lacking, self._weight.sum(axis=1), fit.weight),
+            size=np.where(lacking, self._weight.sum(axis=1), fit.size),
             df=df,
             unknown=unknown,
             influence=influence[row.ravel()],
@@ -225,14 +287,22 @@ class SampledSubgroups:
         check.note_too_few_units(fit)
 
 
-def _fit_with_enough_coverage(plan: Plan, outcome: FloatArray, lacking: BoolArray) -> BlockFit:
+def _fit_with_enough_coverage(
+    plan: Plan, fitter: Callable[[BlockModel], BlockFit], lacking: BoolArray
+) -> BlockFit:
     """The design alone decides which subgroups take the small-sample variance."""
     corrected = small_sample_subgroups(plan, DESIGN_BASED) & ~lacking
-    (fit,) = fit_blocks(plan, DESIGN_BASED, [outcome], corrected)
+    fit = fitter(BlockModel(plan, DESIGN_BASED, corrected))
     narrow = expected_coverage(plan, DESIGN_BASED, fit, means=True) < _ENOUGH_COVERAGE
     if (narrow & ~lacking & ~corrected).any():
-        (fit,) = fit_blocks(plan, DESIGN_BASED, [outcome], corrected | (narrow & ~lacking))
+        fit = fitter(BlockModel(plan, DESIGN_BASED, corrected | (narrow & ~lacking)))
     return fit
+
+
+def _mean_df(lacking: BoolArray, ratios: list[RatioOfTotals]) -> FloatArray:
+    df = np.full((len(lacking), 2), np.nan)
+    df[lacking] = np.reshape([ratio.mean_df for ratio in ratios], (-1, 2))
+    return df
 
 
 def _by_subcluster(rows: TrialRows, values: FloatArray | float) -> FloatArray:

@@ -15,9 +15,10 @@ from clusterfx.blocks.covariates import (
     note_too_many_covariates,
 )
 from clusterfx.blocks.coverage import expected_coverage
-from clusterfx.blocks.estimate import BlockFit, fit_blocks
+from clusterfx.blocks.estimate import BlockFit, BlockModel
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.pooled import pooled_estimates
+from clusterfx.blocks.rates import fit_rates
 from clusterfx.blocks.redraws import Redraws
 from clusterfx.blocks.rows import Method, TrialRows
 from clusterfx.blocks.variances import DESIGN_BASED
@@ -27,10 +28,16 @@ from clusterfx.designs.cre_pps.options import CrePPS
 from clusterfx.designs.cre_pps.population import SourcePopulation, expansion_weights
 from clusterfx.designs.cre_pps.sample import Respondents, Sampled
 from clusterfx.designs.cre_pps.sampling_error import SamplingError, influence_on_totals
-from clusterfx.designs.cre_pps.subgroups import SampledSubgroups, WholeAdjustment
+from clusterfx.designs.cre_pps.subgroups import (
+    SampledColumn,
+    SampledSubgroups,
+    SubgroupFit,
+    WholeAdjustment,
+)
 from clusterfx.designs.cre_pps.syg import SenYatesGrundy
 from clusterfx.designs.cre_pps.uncertainty import SampledUncertainty
 from clusterfx.designs.cre_pps.variance import EFFECT, WholeVariance, neyman, sen_yates_grundy
+from clusterfx.errors import refuse_unused
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import WHOLE_SAMPLE_ROWS, Notes
@@ -105,27 +112,67 @@ class SampledTrial(Trial):
         return replace(joint, outcomes=[joint.outcomes[0], without_theta._estimate(dose)])
 
     def _estimate(self, outcome: FloatArray) -> SampledEstimates:
-        sample = self.sample
         notes = Notes()
-        checks.note_weak_estimator(self.design, sample.size, sample.treated, notes)
-        adjusted = outcome
-        adjustment = None
-        by_covariates = np.zeros((1, len(sample.labels)))
-        if self.covariates.names:
-            adjustment = self._adjust(outcome, notes)
-            at_mean, by_covariates = self._mean_prediction(adjustment.predicted)
-            adjusted = outcome - adjustment.predicted + at_mean
-        means, within_variance = self.people.mean_and_variance(adjusted, sample.size)
-        whole, variance = self._fit_whole(means, within_variance, adjustment, notes)
-        whole = replace(whole, events=self._events(outcome))
+        checks.note_weak_estimator(self.design, self.sample.size, self.sample.treated, notes)
+        column = self._column(outcome, notes)
+        means, within_variance = self.people.mean_and_variance(column.adjusted, self.sample.size)
+        clusters = self._cluster_values(means)
+        checks.note_estimated_theta(clusters, notes)
+        model = BlockModel(self._plan(clusters.weights), DESIGN_BASED)
+        whole = replace(model.fit(clusters.values), events=self._events(outcome))
+        variance = self._variance(model.plan, whole, means, within_variance, column, notes)
+        error = SamplingError.of_covariates(column.by_covariates)
+        subgroups = self.subgroups().fit(column, notes) if self.subgroup else None
+        return self._gathered(whole, variance, error, subgroups, means, within_variance, notes)
 
-        subgroups = None
+    def estimate_rates(self, time: FloatArray) -> SampledEstimates:
+        """r = μ(events) / μ(time), with the variance of the outcome (events - r · time) / μ(time).
+
+        Each mean takes its own r. The events and the time are adjusted for the covariates first.
+        """
+        given = self.design.theta is not None
+        refuse_unused("to a rate, as the events and the time would each need one", theta=given)
+        notes = Notes()
+        columns = events, times = self._column(self.outcome, notes), self._column(time, Notes())
+        of_events, of_time = (self._cluster_values(self.people.mean(c.adjusted)) for c in columns)
+        model = BlockModel(self._plan(of_events.weights), DESIGN_BASED)
+        whole = fit_rates(model, of_events.values, of_time.values)
+        whole = replace(whole, events=self._events(self.outcome))
+        assert whole.rates is not None
+
+        arm = self.arm_of_rows().astype(int)
+        linearised = whole.rates.linearised(events.adjusted, times.adjusted, arm)
+        means, within_variance = self.people.mean_and_variance(linearised, self.sample.size)
+        means += whole.means[0, self.sample.treated.astype(int)]
+        checks.note_weak_estimator(self.design, self.sample.size, self.sample.treated, notes)
+        variance = self._variance(model.plan, whole, means, within_variance, events, notes)
+        error = SamplingError.of_rates(whole.rates, events.by_covariates, times.by_covariates)
+        subgroups = self.subgroups().fit_rates(events, times, notes) if self.subgroup else None
+        return self._gathered(whole, variance, error, subgroups, means, within_variance, notes)
+
+    def _column(self, outcome: FloatArray, notes: Notes) -> SampledColumn:
+        if not self.covariates.names:
+            return SampledColumn(outcome, outcome, None, np.zeros((1, len(self.sample.labels))))
+        adjustment = self._adjust(outcome, notes)
+        at_mean, by_covariates = self._mean_prediction(adjustment.predicted)
+        adjusted = outcome - adjustment.predicted + at_mean
+        return SampledColumn(outcome, adjusted, adjustment, by_covariates)
+
+    def _gathered(
+        self,
+        whole: BlockFit,
+        variance: WholeVariance,
+        error: SamplingError,
+        subgroups: SubgroupFit | None,
+        means: FloatArray,
+        within_variance: FloatArray,
+        notes: Notes,
+    ) -> SampledEstimates:
+        """`means` and `within_variance` are the clusters'."""
         cluster_means = np.where(self.usable, means, np.nan)[None]
-        if self.subgroup:
-            subgroups = self.subgroups().fit(outcome, adjustment, notes)
+        if subgroups is not None:
             cluster_means = np.vstack([cluster_means, subgroups.cluster_means])
-        sampling_error = SamplingError.of_covariates(by_covariates)
-        uncertainty = SampledUncertainty(whole, variance, sampling_error, subgroups)
+        uncertainty = SampledUncertainty(whole, variance, error, subgroups)
         of_subgroups = subgroups.fit if subgroups else None
         return SampledEstimates(
             **vars(pooled_estimates(whole, of_subgroups, uncertainty, notes)),
@@ -134,18 +181,17 @@ class SampledTrial(Trial):
             variance_name=variance.name,
         )
 
-    def _fit_whole(
+    def _variance(
         self,
+        plan: Plan,
+        whole: BlockFit,
         means: FloatArray,
         within_variance: FloatArray,
-        adjustment: WholeAdjustment | None,
+        column: SampledColumn,
         notes: Notes,
-    ) -> tuple[BlockFit, WholeVariance]:
-        """From the clusters' means."""
-        clusters = self._cluster_values(means)
-        checks.note_estimated_theta(clusters, notes)
-        plan = self._plan(clusters.weights)
-        (whole,) = fit_blocks(plan, DESIGN_BASED, [clusters.values])
+    ) -> WholeVariance:
+        """From the fit to the clusters' `means`."""
+        adjustment = column.adjustment
         check = BlockChecks(plan, DESIGN_BASED, WHOLE_SAMPLE, notes)
         check.note_small_strata()
         check.note_fallbacks(whole)
@@ -159,7 +205,7 @@ class SampledTrial(Trial):
             check.note_few_df(variance.df[[EFFECT]])
             (coverage,) = expected_coverage(plan, DESIGN_BASED, whole, welch=True)
             checks.note_unequal_clusters(coverage, notes)
-        return whole, variance
+        return variance
 
     def _adjust(self, outcome: FloatArray, notes: Notes) -> WholeAdjustment:
         covariates = self._fit_covariates(outcome)
@@ -233,6 +279,9 @@ class SampledTrial(Trial):
         usable = self.usable
         return Randomization(self.sample.treated[usable], self.sample.strata.codes[usable])
 
+    def unit_keys(self, ranks: IntArray) -> IntArray:
+        return np.flatnonzero(self.usable)
+
     def reassigned(self, arm: IntArray) -> Self:
         treated = self.sample.treated.copy()
         treated[self.usable] = arm
@@ -266,5 +315,8 @@ class SampledTrial(Trial):
         weights = of_outcome.weights[self.usable]
         unit = np.arange(len(weights))
         units = self.randomization()
-        redraws = Redraws(columns, weights, unit, units, effect.arms, self.population.shares)
+        shares = self.population.shares
+        redraws = Redraws(
+            columns, weights, unit, units, effect.arms, shares, counts_vary=effect.counts_vary
+        )
         return redraws if redraws.applies else None

@@ -1,7 +1,7 @@
 """Observational studies: people chose their treatment, and clusters are independent."""
 
 from clusterfx.designs.observational.options import Observational
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
 from clusterfx.protocol import Analysis
 
 __all__ = ["Observational", "analyse"]

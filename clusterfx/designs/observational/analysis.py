@@ -17,7 +17,7 @@ from clusterfx.designs.observational.count_law import note_misfit_counts
 from clusterfx.designs.observational.description import describe
 from clusterfx.designs.observational.diagnostics import ClusterWeights, diagnose
 from clusterfx.designs.observational.estimators import ESTIMATORS
-from clusterfx.designs.observational.fitted import FittedStudy
+from clusterfx.designs.observational.fitted import FittedStudy, fit_weighting
 from clusterfx.designs.observational.inputs import StudyArrays, read_inputs
 from clusterfx.designs.observational.learning.cross_fitting import CrossFitting, Learned
 from clusterfx.designs.observational.learning.learners import KeptLearner
@@ -30,7 +30,7 @@ from clusterfx.designs.observational.size import note_size
 from clusterfx.designs.observational.variance import VARIANCES
 from clusterfx.designs.observational.weights import exp_weights
 from clusterfx.errors import ClusterfxError, check_shares
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, round_half_up
 from clusterfx.protocol import (
@@ -47,6 +47,15 @@ from clusterfx.protocol import (
     Resampler,
     lacks,
 )
+
+
+def _time_needs_linear_model(study: FittedStudy) -> bool:
+    """A rate's time gets the events' family or learner, unless either is all 0 and 1."""
+    inputs = study.inputs
+    assert inputs.time is not None
+    if inputs.family != "gaussian":
+        return inputs.family == "binomial"
+    return any(np.isin(values, [0, 1]).all() for values in (inputs.outcome, inputs.time))
 
 
 class ObservationalAnalysis(Analysis):
@@ -76,8 +85,13 @@ class ObservationalAnalysis(Analysis):
         if roles := design._learned_models():
             learners = {role: KeptLearner(getattr(design, role)) for role in roles}
             self._cross_fitting = CrossFitting(learners, design.folds, design.repeats, design.seed)
-        self.repeats = self._fit(inputs)
+        self.repeats = self._fit(inputs, request)
         self.fitted = self.repeats[0]
+        if inputs.time is not None:
+            linear = _time_needs_linear_model(self.fitted)
+            times = self._fit_further(inputs.time, self.notes, linear=linear)
+            for events, time in zip(self.repeats, times):
+                events.person_time = time
         self.models = self.fitted.models
         self.facts = describe(request, self.fitted)
         assumptions.note_assumptions(self.fitted, self.notes)
@@ -102,10 +116,16 @@ class ObservationalAnalysis(Analysis):
         self.reference = reference
         assumptions.note_single_coverage(design, {*alphas, reference}, self.notes)
 
-    def _fit(self, inputs: StudyArrays) -> list[FittedStudy]:
+    def _fit(self, inputs: StudyArrays, request: Request) -> list[FittedStudy]:
         variance = VARIANCES[self.design.variance]
         if self._cross_fitting is None:
-            return [FittedStudy(inputs, self.design, variance, self.notes)]
+            weighting = None
+            if inputs.propensity is not None:
+                fit = partial(
+                    fit_weighting, inputs.sample, inputs.propensity, self.design, variance
+                )
+                weighting = request.once("weights", fit)
+            return [FittedStudy(inputs, self.design, variance, self.notes, weighting=weighting)]
         repeats = []
         for learned in self._learn(self._cross_fitting, inputs, self.notes):
             # A fit overwrites its propensity model's columns.
@@ -123,9 +143,10 @@ class ObservationalAnalysis(Analysis):
         level = None
         # Only at the summary's coverages, as this check doubles the work.
         is_summary = set(alphas) == {*self.alphas, self.reference}
-        if is_summary and not ESTIMATORS[self.design.estimator].tags.normalized:
+        if is_summary and not (ESTIMATORS[self.design.estimator].tags.normalized or self.is_rate):
             level = LevelCheck(self.fitted, self.formula.outcome)
-        return self._median_means(self.repeats, alphas, level)
+        means = self._median_means(self.repeats, alphas, level)
+        return means if self.follow_up is None else self.with_events(means, means.events)
 
     def with_outcomes(self, columns: Sequence[ArrayLike]) -> JointMeans:
         """Each gets its own outcome model, and with learners the same folds."""
@@ -171,7 +192,8 @@ class ObservationalAnalysis(Analysis):
     def _median_means(
         self, repeats: list[FittedStudy], alphas: Coverages, level: LevelCheck | None = None
     ) -> Estimates:
-        return median_of([estimate_means(study, self._policy(alphas), level) for study in repeats])
+        each = [estimate_means(study, self._policy(alphas), level) for study in repeats]
+        return median_of(each, mixed=repeats[0].person_time is None)
 
     def _policy(self, alphas: Coverages) -> Policy:
         """Each coverage takes numbers for each mean and cluster, and for each possible count."""
@@ -267,6 +289,9 @@ class ObservationalAnalysis(Analysis):
         inputs = self.fitted.inputs.take(np.sort(rng.integers(count, size=count)))
         # A replicate has no use for a variance, and this one costs least.
         study = FittedStudy(inputs, self.design, VARIANCES["naive"], Notes())
+        if inputs.time is not None:
+            linear = _time_needs_linear_model(self.fitted)
+            study.person_time = study.for_outcome(inputs.time, None, Notes(), linear=linear)
         policy = study.policy(np.array(alphas))
         values = np.full((len(study.populations), len(MEANS), len(alphas)), np.nan)
         for number in study.estimators:

@@ -303,6 +303,8 @@ class LevelCheck:
             sign = "+" if self._level < 0 else "-"
             self._advice = f"I({outcome_name} {sign} {abs(self._level):.6g}) as the outcome"
             self._remedy = {}
+            if study.inputs.events is not None:  # a formula can't shift pseudo-values
+                self._advice = 'policy="independent", if that answers your question'
 
     def note_noise_from_level(
         self, population: int, policy: Policy, means: Sequence[MeanEstimate | None], notes: Notes

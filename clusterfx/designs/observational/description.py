@@ -4,7 +4,7 @@ from clusterfx.designs.observational.estimators import ESTIMATORS
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.designs.observational.inputs import outcome_formula
 from clusterfx.errors import counted
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
 
 _MODEL_HEADINGS = {"propensity": "Propensity", "outcome": "Outcome model"}
 

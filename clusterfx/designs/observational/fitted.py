@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from clusterfx.designs.observational.options import Observational
 from clusterfx.designs.observational.outcome.model import OutcomeModel
 from clusterfx.designs.observational.policies import CorrelatedFamily, Independent, Policy
 from clusterfx.designs.observational.propensity import PropensityData, find_propensity
+from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.variance import VARIANCES, MeanEstimate, StackVariance
 from clusterfx.designs.observational.weights import WEIGHTINGS, Weights, count_weights
 from clusterfx.notes import Notes
@@ -32,10 +33,39 @@ from clusterfx.numerics.regression import shares_between_clusters
 from clusterfx.protocol import Events, ModelFit
 
 
+class Weighting(NamedTuple):
+    """The weights, the policies that go with them, and what their fit had to say."""
+
+    weights: Weights
+    policy: Callable[[FloatArray], Policy] | None  # if it needs the propensity
+    notes: Notes
+
+
+def fit_weighting(
+    sample: Sample, data: PropensityData, design: Observational, variance: StackVariance
+) -> Weighting:
+    """`variance` is that of the propensity model's steps."""
+    notes = Notes()
+    propensity = find_propensity(
+        sample,
+        data,
+        variance,
+        notes,
+        random_intercept=design.random_intercept,
+        randomization=design.randomization,
+    )
+    weights = WEIGHTINGS[design.weighting](sample, propensity)
+    policy = (
+        CorrelatedFamily(sample, propensity, variance) if design.policy == "correlated" else None
+    )
+    return Weighting(weights, policy, notes)
+
+
 class FittedStudy:
     """The working models, and an estimator for each population that has a member.
 
-    The weights and the policy are free of the outcome, so further outcomes share them.
+    The weights and the policy are free of the outcome, so further outcomes share them. A rate has
+    the events as its outcome, and the same study of its `person_time`.
     """
 
     def __init__(
@@ -45,7 +75,9 @@ class FittedStudy:
         variance: StackVariance,
         notes: Notes,
         learned: Learned | None = None,
+        weighting: Weighting | None = None,
     ) -> None:
+        """The `weighting` is fitted here, unless another outcome's fit has done so."""
         self.inputs = inputs
         self.sample = inputs.sample
         self.design = design
@@ -54,11 +86,14 @@ class FittedStudy:
         self.models: dict[str, ModelFit] = {}
         self.weights: Weights | None = None
         self.policy: Callable[[FloatArray], Policy] = partial(Independent, self.sample)
+        self.person_time: FittedStudy | None = None
         if inputs.propensity is not None:
-            self._fit_weights(inputs.propensity, variance, notes)
+            weighting = weighting or fit_weighting(self.sample, inputs.propensity, design, variance)
         elif learned is not None:  # cross-fitting leaves no term for the learned propensity
             data = PropensityData.of_log_odds(self.sample, learned.log_odds)
-            self._fit_weights(data, VARIANCES["naive"], notes)
+            weighting = fit_weighting(self.sample, data, design, VARIANCES["naive"])
+        if weighting is not None:
+            self._use(weighting, notes)
         self._fit_outcome(learned, notes)
 
     def for_outcome(
@@ -71,27 +106,20 @@ class FittedStudy:
         family = outcome_family(self.design, has_family, outcome, "a further outcome")
         if matrix is not None:
             require_moderate_model(self.sample, matrix, family)
-        twin.inputs = replace(self.inputs, outcome=outcome, family=family)
+        twin.inputs = replace(self.inputs, outcome=outcome, family=family, time=None, events=None)
+        twin.person_time = None
         twin.models = dict(self.models)
         twin._fit_outcome(learned, notes)
         return twin
 
-    def _fit_weights(self, data: PropensityData, variance: StackVariance, notes: Notes) -> None:
-        design = self.design
-        propensity = find_propensity(
-            self.sample,
-            data,
-            variance,
-            notes,
-            random_intercept=design.random_intercept,
-            randomization=design.randomization,
-        )
+    def _use(self, weighting: Weighting, notes: Notes) -> None:
+        propensity = weighting.weights.propensity
+        notes.extend(weighting.notes)
         self.inputs = replace(self.inputs, propensity=propensity.data)
-        self.weights = WEIGHTINGS[design.weighting](self.sample, propensity)
+        self.weights = weighting.weights
+        self.policy = weighting.policy or self.policy
         if propensity.report is not None:
             self.models["propensity"] = propensity.report
-        if design.policy == "correlated":
-            self.policy = CorrelatedFamily(self.sample, propensity, self.variance)
 
     def _fit_outcome(self, learned: Learned | None, notes: Notes) -> None:
         inputs = self.inputs
@@ -122,12 +150,17 @@ class FittedStudy:
             if len(population)  # a bootstrap sample can lack a subgroup
         }
         # By population and own treatment, at whatever coverage.
-        self.events = Events.of(inputs.outcome, self._count_by_mean, self._power_sum)
+        events = inputs.outcome if inputs.events is None else inputs.events
+        self.events = Events.of(events, self._count_by_mean, self._power_sum)
 
     def means(self, population: int, policy: Policy, notes: Notes) -> Sequence[MeanEstimate | None]:
         """Those of the untreated, the treated and everyone."""
         mean = partial(self.estimators[population].mean, policy, notes=notes)
-        return policy.means(self.populations[population], mean)
+        means = policy.means(self.populations[population], mean)
+        if self.person_time is None:
+            return means
+        times = self.person_time.means(population, policy, notes)
+        return [events and time and events.over(time) for events, time in zip(means, times)]
 
     def _count_by_mean(self, flags: BoolArray) -> FloatArray:
         flags = flags & self.sample.observed

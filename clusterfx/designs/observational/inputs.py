@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,12 +19,14 @@ from clusterfx.designs.observational.outcome.model import choose_family
 from clusterfx.designs.observational.propensity import PropensityData
 from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.variance import VARIANCES, require_moderate_jackknife
-from clusterfx.errors import ClusterfxError, listing
+from clusterfx.errors import ClusterfxError, listing, refuse_unused
 from clusterfx.inputs.binary import read_binary
+from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
 from clusterfx.inputs.data.table import cite
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
 from clusterfx.inputs.formula.terms import Terms
-from clusterfx.inputs.study import Request, Study, prepare
+from clusterfx.inputs.request import Request
+from clusterfx.inputs.study import Study, prepare
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.numerics.clusters import sort_by_size
@@ -43,6 +46,8 @@ class StudyArrays:
     covariates: Matrix | None = None  # the formula's, unless they are the propensity model's
     modelled: frozenset[str] = frozenset()  # the data's columns that some model uses
     names: NamedColumns | None = None  # the covariates', for learners
+    time: FloatArray | None = None  # for a rate, whose outcome is the events
+    events: FloatArray | None = None  # for an outcome of pseudo-values, those by the horizon
 
     def take(self, drawn: IntArray) -> "StudyArrays":
         """The same for a list of clusters, in ascending order, that may repeat."""
@@ -53,6 +58,7 @@ class StudyArrays:
             self.propensity.take(rows) if self.propensity else None,
             self.matrix.take(drawn, rows) if self.matrix else None,
             self.family,
+            time=None if self.time is None else self.time[rows],
         )
 
 
@@ -72,23 +78,33 @@ def read_inputs(
     modelled = frozenset(name for terms in models for name in terms.columns)
     _note_unused_covariates(request, modelled, study.notes)
 
-    sample, outcome, order = _sort(study)
+    study.require_shared_clusters()
+    if study.follow_up is not None:
+        study = follow_in_arms(study, treatment_arms(study), study.group)
+    everyone, order, row_map = request.once("order", partial(_sort, study))
+    outcome = gather(study.outcome, order, np.empty(len(order)))
+    sample = replace(everyone, observed=~np.isnan(outcome))
+    outcome[~sample.observed] = 0.0
     note_covariate_in_groups_place(study, sample)
     note_exposure_as_column(study, sample, order, sorted(modelled))
-    family = outcome_family(design, outcome_terms is not None, outcome, request.outcome.text)
+    time, events = _follow_up(study, design, row_map)
+    has_family = outcome_terms is not None and events is None
+    family = outcome_family(design, has_family, outcome, request.outcome.text)
     if design.policy == "correlated":
         sample.require_moderate_clusters("the correlated policy")
     if ESTIMATORS[design.estimator].tags.quadratic:
         sample.require_moderate_clusters(f"estimator={design.estimator!r}")
     matrix = None
     if outcome_terms is not None:
-        matrix = build_outcome_matrix(outcome_terms, study, sample, order)
+        build = partial(build_outcome_matrix, outcome_terms, study, sample, order)
+        matrix = request.once("outcome model's columns", build)
         require_moderate_model(sample, matrix, family)
 
     propensity = None
     kinds: dict[str, str] = {}
     if propensity_terms is not None:
-        propensity, kinds = _modelled(study, design, propensity_terms, order)
+        read = partial(_modelled, study, design, propensity_terms, order)
+        propensity, kinds = request.once("propensity model's columns", read)
     elif design.probability is not None:
         chance = _known(study, design.probability)[order]
         propensity = PropensityData([], np.zeros((0, len(order))), sample.treated, chance)
@@ -100,17 +116,34 @@ def read_inputs(
     if learns:
         covariates = _sorted_covariates(study, order)
         names = NamedColumns.of(study, covariates, order)
-        kinds |= covariates.kinds
+        kinds = kinds | covariates.kinds
     elif propensity_terms is not request.covariates and request.covariates.atoms:
         # Only balance() would use them, so a fault in them is no reason to refuse the fit.
         with contextlib.suppress(ClusterfxError):
             covariates = _sorted_covariates(study, order)
     if matrix is not None:
-        kinds |= matrix.kinds
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    arrays = StudyArrays(sample, outcome, propensity, matrix, family, covariates, modelled, names)
-    return study, arrays, kinds, RowMap.of(study, places=places)
+        kinds = kinds | matrix.kinds
+    arrays = StudyArrays(
+        sample, outcome, propensity, matrix, family, covariates, modelled, names, time, events
+    )
+    return study, arrays, kinds, row_map
+
+
+def _follow_up(
+    study: Study, design: Observational, row_map: RowMap
+) -> tuple[FloatArray | None, FloatArray | None]:
+    """The `time` and the `events` of `StudyArrays`."""
+    follow_up = study.follow_up
+    if follow_up is None:
+        return None, None
+    if follow_up.is_rate:
+        return np.nan_to_num(row_map.select(follow_up.time)), None
+    refuse_unused(
+        f"to {follow_up.measure.value}(), whose pseudo-values can have any size or sign, and so "
+        "need a linear model",
+        family=design.family not in (None, "gaussian"),
+    )
+    return None, np.nan_to_num(row_map.select(follow_up.events_that_count()))
 
 
 def outcome_family(design: Observational, modelled: bool, outcome: FloatArray, name: str) -> str:
@@ -151,22 +184,20 @@ def _model_terms(request: Request, design: Observational) -> tuple[Terms | None,
     return propensity, outcome
 
 
-def _sort(study: Study) -> tuple[Sample, FloatArray, IntArray]:
-    """The sample, its outcome, and the study's row of each of its people."""
-    study.require_shared_clusters()
+def _sort(study: Study) -> tuple[Sample, IntArray, RowMap]:
+    """The sample as if all had an outcome, the study's row of each person, and the way back."""
     clusters, order, old_codes = sort_by_size(study.group.codes, len(study.group))
-    outcome = gather(study.outcome, order, np.empty(len(order)))
-    missing = np.isnan(outcome)
-    outcome[missing] = 0.0
     sample = Sample(
         clusters=clusters,
         labels=study.group.levels[old_codes],
         treated=study.treated.take(order),
-        observed=~missing,
+        observed=np.ones(len(order), dtype=bool),
         subgroup=study.subgroup.codes.take(order) if study.subgroup else None,
         subgroup_labels=study.populations()[1:].tolist(),
     )
-    return sample, outcome, order
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return sample, order, RowMap.of(study, places=places)
 
 
 def _sorted_covariates(study: Study, order: IntArray) -> Matrix:

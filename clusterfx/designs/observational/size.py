@@ -6,7 +6,7 @@ from scipy import special
 from clusterfx.designs.observational.confounding import SUGGESTIVE, both_reject, model_columns
 from clusterfx.designs.observational.fitted import FittedStudy
 from clusterfx.inputs.call import as_atom
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, divide, how_many
 

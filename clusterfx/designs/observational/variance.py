@@ -20,6 +20,7 @@ from clusterfx import limits
 from clusterfx.designs.observational.sample import Population
 from clusterfx.errors import ClusterfxError
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide
+from clusterfx.numerics.rates import Rates
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,15 @@ class MeanEstimate:
     steps: FloatArray  # (coverages, clusters)
     terms: FloatArray  # (coverages, present), whose mean is the value
     one_cluster: FloatArray
+
+    def over(self, time: "MeanEstimate") -> "MeanEstimate":
+        """The rate r of these events. Its steps are those of (events - r · time) / μ(time)."""
+        rates = Rates.of(self.value, time.value)
+        steps = rates[:, None].linearised(self.steps, time.steps)
+        terms = rates.value[:, None] + rates[:, None].linearised(self.terms, time.terms)
+        # One cluster moves it by the same multiple of its longest step.
+        multiple = divide(self.one_cluster, np.abs(self.steps).max(axis=1))
+        return MeanEstimate(rates.value, steps, terms, multiple * np.abs(steps).max(axis=1))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Two-stage trials: clusters are randomized to a coverage, then people to treatment."""
 
 from clusterfx.designs.two_stage.options import TwoStage
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
 from clusterfx.protocol import Analysis
 
 __all__ = ["TwoStage", "analyse"]

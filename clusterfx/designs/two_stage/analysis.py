@@ -1,6 +1,7 @@
 """A two-stage trial, fitted."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,10 @@ from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.trial import TwoStageEstimates, TwoStageTrial
 from clusterfx.errors import as_list
-from clusterfx.inputs.study import Request, Study, prepare
+from clusterfx.inputs.censoring import follow_in_arms
+from clusterfx.inputs.data.labels import Labels, label_text
+from clusterfx.inputs.request import Request
+from clusterfx.inputs.study import Study, prepare
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, narrow
 from clusterfx.protocol import (
     SPILLOVER_EFFECTS,
@@ -25,21 +29,38 @@ from clusterfx.protocol import (
 )
 
 
-def prepare_trial(study: Study, design: TwoStage) -> TwoStageTrial:
+def read_participants(study: Study, design: TwoStage) -> Participants:
     study.require_shared_clusters()
     study.require_moderate_subgroups()
-    people = Participants(
+    return Participants(
         arms=find_arms(study, design),
         strata=None if design.strata is None else study.strata_of_clusters(design.strata),
         cluster=narrow(study.group.codes, len(study.group)),
         treated=study.treated,
         subgroup=narrow(study.subgroup.codes, len(study.subgroup)) if study.subgroup else None,
     )
+
+
+def arms_by_treatment(people: Participants) -> Labels:
+    """Each arm's untreated, and its treated."""
+    codes = 2 * people.arms.of_cluster[people.cluster] + people.treated
+    names = [
+        f"{treatment} at {label_text(arm)}"
+        for arm in people.arms.names
+        for treatment in ("untreated", "treated")
+    ]
+    return Labels("", codes, np.array(names))
+
+
+def prepare_trial(study: Study, design: TwoStage, people: Participants) -> TwoStageTrial:
     covariates = None
     if study.request.covariates.atoms:
         covariates = study.covariates(~np.isnan(study.outcome))
     labels = study.group.levels
-    return TwoStageTrial(study.outcome, design, people, covariates, labels, study.populations())
+    censored = study.follow_up is not None and not study.follow_up.is_rate
+    return TwoStageTrial(
+        study.outcome, design, people, covariates, labels, study.populations(), censored
+    )
 
 
 class TwoStageAnalysis(TrialAnalysis):
@@ -55,7 +76,10 @@ class TwoStageAnalysis(TrialAnalysis):
     def __init__(self, request: Request, design: TwoStage) -> None:
         request.require_clusters("two_stage")
         study = prepare(request, columns=[design.allocation, design.strata], uptake=design.uptake)
-        trial = prepare_trial(study, design)
+        people = request.once("participants", partial(read_participants, study, design))
+        if study.follow_up is not None:
+            study = follow_in_arms(study, arms_by_treatment(people), study.group)
+        trial = prepare_trial(study, design, people)
         kinds = trial.covariates.kinds if trial.covariates else {}
         super().__init__(study, kinds, len(trial.outcome))
         row_map = RowMap.of(study)
@@ -75,6 +99,7 @@ class TwoStageAnalysis(TrialAnalysis):
         self.facts = {"Arms": self.arms.describe()}
         if (strata := trial.strata) is not None:
             self.nobs = int(self.estimates.assigned[0].sum(axis=0) @ strata.kept)
+            self.leave_out_of_counts(~strata.kept[people.cluster])
             self.facts["Strata"] = f"{design.strata} ({len(strata):,} used)"
         self.facts |= {
             "Estimator": f"{design.estimator}: {ESTIMATORS[design.estimator].description}",

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, sums_of_products
+from clusterfx.numerics.rates import Rates
 from clusterfx.numerics.regression import Cells
 
 
@@ -49,6 +50,23 @@ class Summaries:
         return divide(self.count * self.mean * (1 - self.share()), self.people - 1)
 
 
+@dataclass(frozen=True)
+class EventsAndTime:
+    """The summaries of both, and their sums of `products` about their means."""
+
+    events: Summaries
+    time: Summaries
+    products: FloatArray
+
+    def linearised(self, rates: Rates) -> Summaries:
+        """Those of (events - r · time) / μ(time), for rates that line up with the cells."""
+        with_events = rates.linearised(self.events.squares, self.products)
+        with_time = rates.linearised(self.products, self.time.squares)
+        squares = np.maximum(rates.linearised(with_events, with_time), 0)
+        mean = rates.linearised(self.events.mean, self.time.mean)
+        return Summaries(self.events.count, mean, squares)
+
+
 def cell_codes(
     cluster: IntArray, clusters: int, treated: BoolArray, subgroup: IntArray | None
 ) -> IntArray:
@@ -76,3 +94,20 @@ def summarize(cells: Cells, shape: tuple[int, ...], outcome: FloatArray) -> Summ
     squares[0] = (squares + count * (mean - pooled_mean) ** 2).sum(axis=0)
     mean[0] = pooled_mean
     return Summaries(counts, mean, squares)
+
+
+def summed_products(
+    cells: Cells, shape: tuple[int, ...], first: FloatArray, second: FloatArray
+) -> FloatArray:
+    """Of two outcomes about their means, laid out like their summaries."""
+    count = cells.total.reshape(shape)
+    shares = divide(count, count.sum(axis=0))
+    deviations, between = [], []
+    for outcome in (first, second):
+        mean, deviation = cells.split(outcome)
+        deviations.append(deviation)
+        between.append(mean.reshape(shape) - (shares * mean.reshape(shape)).sum(axis=0))
+    products = sums_of_products(cells.codes, deviations[0], deviations[1], count.size)
+    products = products.reshape(shape)
+    products[0] = (products + count * between[0] * between[1]).sum(axis=0)
+    return products

@@ -47,7 +47,9 @@ def across_arms(
     used = np.isin(people.arms.of_cluster, effect.coverages)[cluster] & ~np.isnan(outcome)
     if effect.arms[0] != EVERYONE:
         traits = [*covariates, outcome] if effect.on_residuals else [outcome]
-        used &= focal_people(people, traits, effect, rng)
+        used &= focal_people(
+            people, traits if effect.ranks is None else [effect.ranks], effect, rng
+        )
     nulls = []
     for row, population in enumerate(effect.populations):
         member: BoolArray = np.ones(len(cluster), bool)
@@ -58,6 +60,11 @@ def across_arms(
         in_first = (people.arms.of_cluster[present] == effect.coverages[0]).astype(int)
         if np.bincount(in_first, minlength=2).min() < 2:
             continue
+        shares_draws = effect.ranks is not None
+        if shares_draws:  # which may give a stratum the arm that it lacks
+            present = cells.total > 0
+            stratum = _strata(people)[present]
+            in_first = (people.arms.of_cluster[present] == effect.coverages[0]).astype(int)
         weight = np.ones(len(in_first))
         if average == "individuals":
             weight = totals(cluster, member, people.clusters)[present]
@@ -68,18 +75,22 @@ def across_arms(
             columns = residuals(columns, means[:, present] / cells.total[present], strata)
         units = Randomization(in_first, block=stratum)
         order = np.arange(len(in_first))
-        analyse = Redraws(columns, weight, order, units, compared=(1, 0))
+        analyse = Redraws(columns, weight, order, units, compared=(1, 0), counts_vary=shares_draws)
         movable = np.ones(len(order), bool)
         ignores = len(covariates) > 0 and not effect.on_residuals
-        nulls.append(SharpNull(units, movable, order, analyse, [row], ignores))
+        nulls.append(SharpNull(units, movable, np.flatnonzero(present), analyse, [row], ignores))
     return nulls
+
+
+def _strata(people: Participants) -> IntArray:
+    return np.zeros(people.clusters, int) if people.strata is None else people.strata.codes
 
 
 def _in_strata_with_both_arms(
     people: Participants, present: BoolArray, effect: EffectToTest
 ) -> tuple[BoolArray, IntArray]:
     """Those of the `present` clusters, and their strata, numbered afresh."""
-    stratum = np.zeros(people.clusters, int) if people.strata is None else people.strata.codes
+    stratum = _strata(people)
     count = int(stratum.max()) + 1
     for arm in effect.coverages:
         in_arm = totals(stratum, present & (people.arms.of_cluster == arm), count)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,14 +16,17 @@ from clusterfx.blocks.covariates import (
 )
 from clusterfx.designs.two_stage.arms import Participants, too_small
 from clusterfx.designs.two_stage.cells import (
+    EventsAndTime,
     Summaries,
     cell_codes,
     summarize,
+    summed_products,
     with_everyone_first,
 )
 from clusterfx.designs.two_stage.checks import ACROSS_ARMS, ArmChecks, note_strata, note_too_small
 from clusterfx.designs.two_stage.estimators import ESTIMATORS
-from clusterfx.designs.two_stage.fitted_arms import SideBySide, fit_arms, power_sum
+from clusterfx.designs.two_stage.estimators.base import TREATMENT_MEANS
+from clusterfx.designs.two_stage.fitted_arms import FittedArm, SideBySide, fit_arms, power_sum
 from clusterfx.designs.two_stage.nulls import DirectRedraws, across_arms
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.strata import Stratification
@@ -33,6 +36,7 @@ from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
+from clusterfx.numerics.rates import Rates
 from clusterfx.numerics.regression import Cells, residuals_by_subgroup
 from clusterfx.protocol import (
     EVERYONE,
@@ -54,6 +58,28 @@ class TwoStageEstimates(Estimates):
     assigned: FloatArray  # members, with an outcome or not: (populations, treatments, clusters)
 
 
+class _ResponderCells(NamedTuple):
+    """The `rows` that have an outcome, and their `cells`."""
+
+    rows: slice | BoolArray
+    cells: Cells
+    assigned: FloatArray  # members, with an outcome or not
+    small: BoolArray  # the clusters that count only in everyone's mean
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.assigned.shape
+
+
+class _AdjustedCells(NamedTuple):
+    """An outcome less x β̂, and its summaries at the mean covariates of each kind of mean."""
+
+    values: FloatArray
+    for_treatments: Summaries
+    for_everyone: Summaries
+    cluster_level: int  # how many of the covariates describe whole clusters
+
+
 @dataclass(frozen=True)
 class TwoStageTrial(Trial):
     """Everyone, with NaN for a missing outcome. `covariates` are of those who have one."""
@@ -63,6 +89,7 @@ class TwoStageTrial(Trial):
     covariates: Matrix | None
     cluster_labels: LabelArray
     populations: LabelArray  # NaN for everyone, then the subgroups' labels
+    censored: bool = False  # whether the outcome is pseudo-values
 
     @cached_property
     def strata(self) -> Stratification | None:
@@ -90,46 +117,97 @@ class TwoStageTrial(Trial):
         return cells, with_everyone_first(cells.total.reshape(shape))
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[TwoStageEstimates]:
+        cells = self._responders()
+        estimates = []
+        for outcome in outcomes:
+            notes = Notes()
+            adjusted = self._adjust(outcome, cells, notes)
+            estimates.append(self._estimates(outcome, adjusted, cells, notes))
+        return estimates
+
+    def estimate_rates(self, time: FloatArray) -> TwoStageEstimates:
+        """r = μ(events) / μ(time), with the variance of the outcome (events - r · time) / μ(time).
+
+        Each mean takes its own r. The events and the time are adjusted for the covariates first.
+        """
+        cells = self._responders()
+        notes = Notes()
+        of_events = self._adjust(self.outcome, cells, notes)
+        of_time = self._adjust(time, cells, Notes())
+        rates = Rates.of(self._means(of_events, cells), self._means(of_time, cells))
+
+        products = summed_products(cells.cells, cells.shape, of_events.values, of_time.values)
+        for_treatments = EventsAndTime(of_events.for_treatments, of_time.for_treatments, products)
+        for_everyone = EventsAndTime(of_events.for_everyone, of_time.for_everyone, products)
+        of_cluster = rates[:, :, self.people.arms.of_cluster]
+        linearised = of_events._replace(
+            for_treatments=for_treatments.linearised(of_cluster[:, TREATMENT_MEANS]),
+            for_everyone=for_everyone.linearised(of_cluster[:, [EVERYONE]]),
+        )
+        estimates = self._estimates(self.outcome, linearised, cells, notes)
+        return replace(estimates, values=rates.value[None])
+
+    def _responders(self) -> _ResponderCells:
         cells, assigned = self.cells()
         observed = ~np.isnan(self.outcome)
         rows: slice | BoolArray = slice(None)
         if not observed.all():
             rows = observed
             cells = Cells.of(cells.codes[rows], len(cells.total))
-        return [self._estimate(outcome[rows], rows, cells, assigned) for outcome in outcomes]
+        return _ResponderCells(rows, cells, assigned, too_small(self.people.arms, assigned[0]))
 
-    def _estimate(
-        self, outcome: FloatArray, rows: slice | BoolArray, cells: Cells, assigned: FloatArray
-    ) -> TwoStageEstimates:
-        """`outcome` and `cells` are of the `rows` that have an outcome."""
-        design = self.design
-        arms = self.people.arms
-        notes = Notes()
-        unadjusted = outcome
+    def _adjust(self, outcome: FloatArray, cells: _ResponderCells, notes: Notes) -> _AdjustedCells:
+        outcome = outcome[cells.rows]
         predicted = None
         cluster_level = 0
         if self.covariates is not None:
-            covariates = self._fit_covariates(self.covariates, outcome, rows)
+            covariates = self._fit_covariates(self.covariates, outcome, cells.rows)
             note_adjustment(self.covariates.names, covariates, notes)
             outcome = outcome - covariates.predicted
-            predicted = summarize(cells, assigned.shape, covariates.predicted)
+            predicted = summarize(cells.cells, cells.shape, covariates.predicted)
             cluster_level = covariates.cluster_level
-        adjusted = summarize(cells, assigned.shape, outcome)
+        adjusted = summarize(cells.cells, cells.shape, outcome)
+        for_everyone = for_treatments = self._at_mean_covariates(adjusted, predicted, self.kept)
+        if cells.small.any():
+            larger = self.kept & ~cells.small
+            for_treatments = self._at_mean_covariates(adjusted, predicted, larger)
+        return _AdjustedCells(outcome, for_treatments, for_everyone, cluster_level)
 
+    def _fit_arms(
+        self, adjusted: _AdjustedCells, cells: _ResponderCells
+    ) -> tuple[list[FittedArm], list[FittedArm]]:
+        """For the treatments' means, and for everyone's."""
+
+        def fit(summaries: Summaries, kept: BoolArray) -> list[FittedArm]:
+            arms = self.people.arms
+            return fit_arms(
+                self.design, arms, summaries, cells.assigned, kept, self.cluster_weights
+            )
+
+        for_everyone = fit(adjusted.for_everyone, self.kept)
+        if adjusted.for_treatments is adjusted.for_everyone and not cells.small.any():
+            return for_everyone, for_everyone
+        return fit(adjusted.for_treatments, self.kept & ~cells.small), for_everyone
+
+    def _means(self, adjusted: _AdjustedCells, cells: _ResponderCells) -> FloatArray:
+        return SideBySide(*self._fit_arms(adjusted, cells), self.people.clusters).estimate
+
+    def _estimates(
+        self, outcome: FloatArray, adjusted: _AdjustedCells, cells: _ResponderCells, notes: Notes
+    ) -> TwoStageEstimates:
+        design = self.design
+        arms = self.people.arms
         kept = self.kept
-        weights = self.cluster_weights
-        summaries = self._at_mean_covariates(adjusted, predicted, kept)
-        for_everyone = fit_arms(design, arms, summaries, assigned, kept, weights)
-        for_treatments = for_everyone
-        small = too_small(arms, assigned[0])
-        if small.any():
-            of_larger = self._at_mean_covariates(adjusted, predicted, kept & ~small)
-            for_treatments = fit_arms(design, arms, of_larger, assigned, kept & ~small, weights)
-            note_too_small(assigned[0].sum(axis=0), small, notes)
+        assigned = cells.assigned
+        summaries = adjusted.for_everyone
+        cluster_level = adjusted.cluster_level
+        for_treatments, for_everyone = self._fit_arms(adjusted, cells)
+        if cells.small.any():
+            note_too_small(assigned[0].sum(axis=0), cells.small, notes)
 
         events = Events.of(
-            unadjusted,
-            lambda flags: self._count_by_mean(cells, flags),
+            outcome[cells.rows],
+            lambda flags: self._count_by_mean(cells.cells, flags),
             lambda k: power_sum(for_treatments, for_everyone, k),
         )
 
@@ -163,6 +241,8 @@ class TwoStageTrial(Trial):
     ) -> TwoStageUncertainty:
         if not self.design._uses_design_variance():
             means.mean_variance[:] = means.direct_variance[:] = np.nan
+        if self.censored:  # to treat more of a cluster doesn't take away the noise of censoring
+            means.mean_variance[:] = np.nan
         influence = means.influence
         of_strata = None
         if self.strata is not None:

@@ -1,6 +1,6 @@
 """Which rows stay when values are missing, and what the user is told."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from clusterfx.errors import ClusterfxError, counted
@@ -9,6 +9,7 @@ from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, how_many
 
 MODES = ("auto", "indicator", "drop", "raise")
+GAPS_HEADING = "Missing values: "
 
 # In an export that has one of these, the first column identifies people.
 _REDCAP_COLUMNS = {"redcap_event_name", "redcap_repeat_instrument", "Event Name"}
@@ -98,7 +99,14 @@ def _note_gaps(
         "in the whole sample but in no subgroup": _describe_gaps(table, roles.by, kept),
     }
     parts = [f"{gaps} ({fate})" for fate, gaps in gaps_by_fate.items() if gaps]
-    notes.add(Kind.DATA, f"Missing values: {'; '.join(parts)}.", urgent=True)
+    notes.add(Kind.DATA, f"{GAPS_HEADING}{'; '.join(parts)}.", urgent=True)
+
+
+def joined_gaps(texts: Iterable[str]) -> str:
+    """Several outcomes' notes of their gaps as one, which says each thing once."""
+    bodies = (text.removeprefix(GAPS_HEADING).removesuffix(").") for text in texts)
+    parts = dict.fromkeys(part for body in bodies for part in body.split("); "))
+    return f"{GAPS_HEADING}{'); '.join(parts)})."
 
 
 def _describe_gaps(table: Table, names: Sequence[str], among: BoolArray | None = None) -> str:

@@ -1,8 +1,10 @@
 """One view of the user's data, whichever library holds it. Columns are converted on demand."""
 
 import contextlib
+import copy
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -26,8 +28,24 @@ from clusterfx.inputs.data.value_labels import (
     describe_stray_codes,
     to_codes,
 )
-from clusterfx.notes import Kind, Notes
+from clusterfx.notes import Kind, Note, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What has been noticed in a table so far."""
+
+    notes: list[Note]
+    doubts: list[str]
+    checked_for_codes: set[str]
+
+    def since(self, earlier: "Findings") -> "Findings":
+        return Findings(
+            self.notes[len(earlier.notes) :],
+            self.doubts[len(earlier.doubts) :],
+            self.checked_for_codes - earlier.checked_for_codes,
+        )
 
 
 class Table:
@@ -62,6 +80,24 @@ class Table:
 
     def __contains__(self, name: object) -> bool:
         return name in self._name_set
+
+    def for_another_outcome(self) -> "Table":
+        """It shares the columns that are read, but from now on has notes of its own."""
+        twin = copy.copy(self)
+        twin.notes = Notes(self.notes)
+        twin.doubts = list(self.doubts)
+        twin.named_numbers = copy.deepcopy(self.named_numbers)
+        twin._checked_for_codes = set(self._checked_for_codes)
+        return twin
+
+    def findings(self) -> Findings:
+        return Findings(list(self.notes), list(self.doubts), set(self._checked_for_codes))
+
+    def recall(self, findings: Findings) -> None:
+        """Take over what another outcome's table has found."""
+        self.notes.extend(findings.notes)
+        self.doubts += findings.doubts
+        self._checked_for_codes |= findings.checked_for_codes
 
     def unknown(self, name: str) -> ClusterfxError:
         """The error for a column that is not here."""

@@ -122,6 +122,17 @@ class Scope:
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise ClusterfxError(f"{show(text)} is not a valid Python expression.") from None
 
+    def is_callers(self, function: str) -> bool:
+        return self._resolver.is_callers(function)
+
+    def constant(self, text: str) -> object:
+        """The value of an expression that reads no column; None if it does, or fails."""
+        try:
+            code, objects = self._resolver.resolve(text)
+            return eval(code, dict(objects))
+        except Exception:
+            return None
+
     def _compile_column(self, text: str, treatment: Expression | None) -> Expression:
         column = text.strip("`")
         identifier = self._resolver.column_identifier(column)

@@ -23,7 +23,13 @@ RESERVED = ("C", "I", "Q", *EXPOSURES)
 REFUSED = {
     "te": "te(), patsy's tensor product, is not supported. Write cr(x, df=4):cr(z, df=4) instead.",
     "lag": "lag() is not supported, as it depends on row order. Add the lagged column to the data.",
-    "offset": "offset() is not supported. Use the term as a covariate, or model the rate.",
+    "offset": "offset() is not supported. For events over person-time, write rate(events, time) ~.",
+    "Surv": "Surv() is not supported. Write risk(time, event, at=HORIZON) ~, or likewise rmst().",
+    **{
+        name: f"{name}() must be a whole outcome of cfx.fit, and can't be part of another term. To "
+        "change its unit, use per= in effects(), or rescale the time inside it."
+        for name in ("rate", "risk", "rmst")
+    },
     "s": "s(), mgcv's smooth, is not supported. Write bs(x, df=5) instead.",
     "ns": "ns() is not supported. Write cr(x, df=4) for a natural cubic spline.",
 }

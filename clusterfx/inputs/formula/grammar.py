@@ -4,7 +4,14 @@ import re
 from dataclasses import dataclass, replace
 
 from clusterfx.errors import ClusterfxError, show
-from clusterfx.inputs.formula.syntax import Token, first_term, spell, split, tokenize
+from clusterfx.inputs.formula.syntax import (
+    Token,
+    first_term,
+    spell,
+    split,
+    split_outside_brackets,
+    tokenize,
+)
 
 SHAPE = "'outcome ~ treatment | group + covariates'"
 _INTERACTIONS = ("*", ":", "/")
@@ -22,6 +29,19 @@ class Formula:
 
     def __str__(self) -> str:
         return _compose(self.outcome, self.treatment, ":".join(self.group), self.covariates)
+
+
+def one_for_each_outcome(text: str) -> list[str]:
+    """The formulas "y1 ~ t" and "y2 ~ t", for "y1 + y2 ~ t". Any other is left as it is."""
+    try:
+        left, *right = split(tokenize(text), "~")
+    except ClusterfxError:  # which `parse_formula` reports, with advice that needs the data
+        return [text]
+    outcomes = split(left, "+")
+    if len(right) != 1 or len(outcomes) < 2 or not all(map(_is_atom, outcomes)):
+        return [text]
+    _, rest = split_outside_brackets(text, "~")
+    return [f"{outcome.text} ~ {rest}" for (outcome,) in outcomes]
 
 
 def parse_formula(text: str) -> Formula:
@@ -42,7 +62,8 @@ def parse_formula(text: str) -> Formula:
         covariates = covariates + after_group
     if not _is_atom(left):
         raise ClusterfxError(
-            f"The outcome must be one column or expression, not {show(spell(left))}. "
+            f"The outcome must be one column or expression, or several joined by +, not "
+            f"{show(spell(left))}. "
             f"For arithmetic write I({spell(left)}), and put a name with spaces in backticks."
         )
     if not _is_atom(treatment):

@@ -95,9 +95,13 @@ class NameResolver:
         replacement = self._as_column(name, called) or self._as_object(name, called, objects)
         return replacement + following
 
+    def is_callers(self, function: str) -> bool:
+        """Whether the caller has a function of this name, which comes before ours."""
+        return callable(self._caller.get(function))
+
     def _is_special(self, name: str) -> bool:
         if name == "peers":
-            return not callable(self._caller.get(name))
+            return not self.is_callers(name)
         return name in EXPOSURES
 
     def _as_column(self, name: str, called: bool) -> str | None:

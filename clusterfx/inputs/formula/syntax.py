@@ -30,6 +30,14 @@ class Token:
     depth: int
 
 
+@dataclass(frozen=True)
+class Call:
+    """An atom such as f(a, b=1), with each argument's text."""
+
+    name: str
+    arguments: list[str]
+
+
 def tokenize(formula: object, what: str = "The formula") -> list[Token]:
     if not isinstance(formula, str):
         raise not_text(formula, what)
@@ -106,6 +114,29 @@ def _match_brackets(formula: str, what: str) -> dict[int, int]:
             f"{what} has an unmatched {formula[opened[-1]]} at character {opened[-1] + 1}."
         )
     return closing
+
+
+def as_call(atom: str) -> Call | None:
+    """None unless the whole atom is one call of a name."""
+    opening = re.match(rf"({NAME})\s*\(", atom)
+    if not opening or _match_brackets(atom, "The formula")[opening.end() - 1] != len(atom):
+        return None
+    arguments = split_outside_brackets(atom[opening.end() : -1], ",")
+    return Call(opening[1], arguments if arguments[-1] else arguments[:-1])
+
+
+def split_outside_brackets(text: str, separator: str) -> list[str]:
+    """The parts between those separators that are in no bracket and no quotation."""
+    parts = []
+    start = 0
+    depth = 0
+    for match in re.finditer(f"{_QUOTE_OR_BRACKET.pattern}|{separator}", text, re.DOTALL):
+        found = match.group()
+        depth += (found in _CLOSERS) - (found in _CLOSERS.values())
+        if found == separator and not depth:
+            parts.append(text[start : match.start()].strip())
+            start = match.end()
+    return [*parts, text[start:].strip()]
 
 
 def split(tokens: list[Token], *operators: str, depth: int = 0) -> list[list[Token]]:

@@ -10,7 +10,7 @@ from support import assert_same, clustered, noted, refused, warnings_of
 
 import clusterfx as cfx
 from clusterfx.inputs.formula.matrix import build_matrix
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
 
 DATA = clustered().assign(k=lambda d: d.index % 4, flag=lambda d: d.z > 0, p=lambda d: np.exp(d.x))
 

@@ -9,15 +9,19 @@ from clusterfx.numerics.arrays import FloatArray
 from clusterfx.protocol import EVERYONE, TREATED, UNTREATED, Contrasts, Estimates, Uncertainty
 
 
-def median_of(repeats: Sequence[Estimates]) -> Estimates:
-    """Each treatment's mean is the median. Everyone's is their mix, so that effects add up."""
+def median_of(repeats: Sequence[Estimates], *, mixed: bool = True) -> Estimates:
+    """Each treatment's mean is the median. Everyone's is their mix, so that effects add up.
+
+    Everyone's rate is not `mixed` so, and is a median too.
+    """
     if len(repeats) == 1:
         return repeats[0]
     values = np.median([repeat.values for repeat in repeats], axis=0)
     alphas = np.array(repeats[0].coverages)
-    mixed = (1 - alphas) * values[:, :, UNTREATED] + alphas * values[:, :, TREATED]
+    mix = (1 - alphas) * values[:, :, UNTREATED] + alphas * values[:, :, TREATED]
     inside = (alphas > 0) & (alphas < 1)  # at either end, the other treatment's mean may be missing
-    values[:, :, EVERYONE, inside] = mixed[..., inside]
+    if mixed:
+        values[:, :, EVERYONE, inside] = mix[..., inside]
     uncertainty = _OverRepeats(
         each=[repeat.uncertainty for repeat in repeats],
         distances=[(repeat.values - values).ravel() for repeat in repeats],

@@ -1,0 +1,118 @@
+"""Kaplan and Meier's curve in each of many cells at once, and each person's pseudo-value."""
+
+from functools import cached_property
+
+import numpy as np
+
+from clusterfx.numerics.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    divide,
+    offsets,
+    stable_order,
+    totals,
+)
+
+
+class KaplanMeier:
+    """S(s) = Π_{t ≤ s} (1 - d_t / n_t) up to the horizon τ, for d_t events among n_t at risk.
+
+    A person's pseudo-value is their cell's estimate plus n times their influence on it (Andersen,
+    Klein and Rosthøj 2003; Parner, Andersen and Overgaard 2023). A cell's values therefore average
+    to its estimate, and their spread gives Greenwood's error.
+
+    A *step* is a time at which someone leaves a cell, by an event or by censoring. Arrays over the
+    steps are sorted by cell, and then by time.
+    """
+
+    def __init__(
+        self, time: FloatArray, event: BoolArray, cell: IntArray, cells: int, horizon: float
+    ) -> None:
+        self._cell = cell
+        self._horizon = horizon
+        self._people = totals(cell, None, cells)
+
+        leavers = np.flatnonzero((time < horizon) | (event & (time == horizon)))
+        leavers = leavers[np.argsort(time[leavers])]
+        leavers = leavers[stable_order(cell[leavers], cells)]
+        their_time = time[leavers]
+        their_cell = cell[leavers]
+        starts_step = np.ones(len(leavers), dtype=bool)
+        starts_step[1:] = (their_time[1:] != their_time[:-1]) | (their_cell[1:] != their_cell[:-1])
+        self._leavers = leavers
+        self._their_step = np.cumsum(starts_step) - 1
+        self._their_event = event[leavers]
+
+        self._step_time = their_time[starts_step]
+        self._step_cell = their_cell[starts_step].astype(int)
+        self._first_step = offsets(np.bincount(self._step_cell, minlength=cells))
+        steps = len(self._step_time)
+        self._leaving = totals(self._their_step, None, steps)
+        self._events = totals(self._their_step, self._their_event, steps)
+        left_before = self._running_total(self._leaving) - self._leaving
+        self._at_risk = self._people[self._step_cell] - left_before
+
+    def risk(self) -> FloatArray:
+        """Each person's pseudo-value of the chance of the event by τ:
+
+        1 - S(τ) + n S(τ) Σ_t [1(their event is at t) - 1(at risk at t) d_t/n_t] / (n_t - d_t)
+        """
+        log_survival = self._cell_total(self._log_factors)
+        survival = np.exp(log_survival) * (self._cell_total(self._all_fall) == 0)
+        return self._pseudo_values(1 - survival, survival[self._step_cell])
+
+    def restricted_mean(self) -> FloatArray:
+        """The same of the mean time free of the event until τ. With A(t) the area ∫_t^τ S:
+
+        A(0) - n Σ_t A(t) [1(their event is at t) - 1(at risk at t) d_t/n_t] / (n_t - d_t)
+        """
+        survival = np.exp(self._running_total(self._log_factors)) * ~self._all_fall
+        is_last = np.diff(self._step_cell, append=-1) != 0
+        next_time = np.where(is_last, self._horizon, np.roll(self._step_time, -1))
+        width = next_time - self._step_time
+        area = survival * width
+        area_after = self._cell_total(area)[self._step_cell] - self._running_total(area) + area
+        time_lost = self._cell_total(width - area)
+        return self._pseudo_values(self._horizon - time_lost, -area_after)
+
+    def excess_censoring(self) -> FloatArray:
+        """1 for each person censored before τ, less their time's worth of their cell's censoring.
+
+        Summed over a group, that is the log-rank test's observed less expected.
+        """
+        censored = self._leaving - self._events
+        hazard = divide(censored, self._at_risk - self._events)
+        excess = -self._cell_total(hazard)[self._cell]
+        expected = self._running_total(hazard)[self._their_step]
+        excess[self._leavers] = ~self._their_event - expected
+        return excess
+
+    @cached_property
+    def _all_fall(self) -> BoolArray:
+        """The steps at which everyone who is left has the event."""
+        return self._events == self._at_risk
+
+    @cached_property
+    def _log_factors(self) -> FloatArray:
+        """log(1 - d_t/n_t), but 0 where that is infinite."""
+        return np.log1p(-self._events * ~self._all_fall / self._at_risk)
+
+    def _pseudo_values(self, estimate: FloatArray, slope: FloatArray) -> FloatArray:
+        """`estimate` is by cell, and `slope` is its derivative in each step's -log(1 - d_t/n_t)."""
+        of_event = self._people[self._step_cell] * divide(slope, self._at_risk - self._events)
+        of_being_at_risk = of_event * self._events / self._at_risk
+        values = (estimate - self._cell_total(of_being_at_risk))[self._cell]
+        if_censored = estimate[self._step_cell] - self._running_total(of_being_at_risk)
+        step = self._their_step
+        values[self._leavers] = if_censored[step] + self._their_event * of_event[step]
+        return values
+
+    def _cell_total(self, by_step: FloatArray) -> FloatArray:
+        return totals(self._step_cell, by_step, len(self._people))
+
+    def _running_total(self, by_step: FloatArray) -> FloatArray:
+        """Over the cell's steps so far, this one included."""
+        running = np.zeros(len(by_step) + 1)
+        np.cumsum(by_step, out=running[1:])
+        return running[1:] - running[self._first_step][self._step_cell]
