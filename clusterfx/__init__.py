@@ -20,6 +20,7 @@ from clusterfx.errors import (
     IntervalWarning,
     SupportWarning,
 )
+from clusterfx.results.outcomes import Outcomes
 from clusterfx.results.results import Results
 
 if typing.TYPE_CHECKING:
@@ -30,7 +31,7 @@ if typing.TYPE_CHECKING:
     from clusterfx.replication.bootstrap import bootstrap
     from clusterfx.replication.monte_carlo import monte_carlo
     from clusterfx.replication.randomization import randomization_test
-    from clusterfx.results.comparison import compare
+    from clusterfx.results.comparing import compare
 
 __version__ = "0.3.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "DesignWarning",
     "IntervalWarning",
     "Observational",
+    "Outcomes",
     "Results",
     "SupportWarning",
     "TwoStage",
@@ -64,7 +66,7 @@ __all__ = [
 _LATER = {
     "assign": "planning.assignment",
     "bootstrap": "replication.bootstrap",
-    "compare": "results.comparison",
+    "compare": "results.comparing",
     "datasets": "datasets",
     "inferference": "inferference",
     "joint_inclusion": "planning.sampling",

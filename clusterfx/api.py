@@ -8,10 +8,13 @@ from typing import Any
 from clusterfx.designs import blocked, cre_pps, observational, two_stage
 from clusterfx.errors import ClusterfxError, check_choice, check_level, listing, suggest
 from clusterfx.inputs.formula.expressions import caller_names
-from clusterfx.inputs.study import Request
+from clusterfx.inputs.request import Request
+from clusterfx.inputs.several import alike_together, each_request
 from clusterfx.notes import Reporting
 from clusterfx.protocol import Analysis
+from clusterfx.results.outcomes import Outcomes
 from clusterfx.results.results import Results
+from clusterfx.results.shared_notes import naming
 
 DESIGNS: dict[str, tuple[type, Callable[[Request, Any], Analysis]]] = {
     "two_stage": (two_stage.TwoStage, two_stage.analyse),
@@ -37,14 +40,16 @@ def fit(
     missing: str = "auto",
     control: object = None,
     **options: Any,
-) -> Results:
+) -> Results | Outcomes:
     """Estimate treatment effects in a study whose people come in clusters.
 
     Parameters
     ----------
     formula : str
         ``outcome ~ treatment | group + covariates``. The group is the cluster, or the block in
-        a blocked trial. A formula is Python code: trust it as you would a script.
+        a blocked trial. The outcome may be ``rate(events, time)``, ``risk(time, event, at=)`` or
+        ``rmst(time, event, at=)``, and several may be joined by ``+``. A formula is Python code:
+        trust it as you would a script.
     data : DataFrame, dict or path
         A pandas, Polars or Arrow table, a dict of columns, or a file for `read_data`.
     design : str or design
@@ -66,7 +71,8 @@ def fit(
 
     Returns
     -------
-    Results
+    Results or Outcomes
+        The latter for several outcomes.
 
     Examples
     --------
@@ -88,10 +94,19 @@ def fit(
     keywords["missing"] = None if isinstance(missing, str) and missing == "auto" else missing
     keywords["level"] = None if level == 0.95 else level
     with Reporting():
-        request = Request(formula, data, by, missing, caller_names(), control, keywords)
-        with request.explaining():
-            analysis = analyse(request, design)
-        return Results(analysis, level)
+        requests = each_request(formula, data, by, missing, caller_names(), control, keywords)
+
+        def analysed(request: Request) -> Analysis:
+            with request.explaining():
+                return analyse(request, design)
+
+        if len(requests) == 1:
+            return Results(analysed(requests[0]), level)
+        fits = {}
+        for request in alike_together(requests):
+            with naming(request.outcome.name):
+                fits[request.outcome.name] = Results(analysed(request), level, quiet=True)
+        return Outcomes({own.outcome.name: fits[own.outcome.name] for own in requests})
 
 
 def _option_names(design: str) -> list[str]:

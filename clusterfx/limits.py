@@ -6,6 +6,7 @@ from clusterfx.errors import ClusterfxError
 FORMULA_LENGTH = 10_000  # characters
 FORMULA_DEPTH = 50  # of brackets
 COLUMNS = 2_000  # of a model matrix
+OUTCOMES = 500
 DEGREE = 100  # of a polynomial or a spline
 POWER_PRODUCTS = 200_000  # kᵖ, for k terms to the power p, all of which formulaic lists
 

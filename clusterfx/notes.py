@@ -173,6 +173,13 @@ class Reporting:
             warn(self.warnings)
 
 
+class Collecting(Reporting):
+    """A span whose `warnings` are kept for its owner, who will reword them."""
+
+    def __exit__(self, *_: object) -> None:
+        _innermost.reset(self._token)
+
+
 # Unlike the filters of `warnings`, this is each thread's own.
 _innermost = contextvars.ContextVar[Reporting | None]("reporting", default=None)
 

@@ -22,6 +22,7 @@ from clusterfx.inputs.data.labels import label_text
 from clusterfx.inputs.files.reading import read_file
 from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.results.display.escaping import csv_text
+from clusterfx.results.outcomes import Outcomes
 from clusterfx.results.results import Results
 
 _DEMO_ALPHAS = [0.3, 0.45, 0.6]
@@ -86,11 +87,14 @@ def _fit(given: argparse.Namespace) -> str:
         plot_format = _plot_format(given.plot)
     fit = _analyse(given, _read(given.file, keywords), options)
 
+    shown = {"scale": given.scale, "per": given.per, "p_adjust": given.p_adjust}
     if given.format in ("csv", "json"):
-        output = _table_text(fit.effects(scale=given.scale, per=given.per), given.format)
+        table = fit.effects(**shown)
+        output = _table_text(table, given.format)
+        for remark in table.attrs.get("remarks", []):  # which a table for programs has no room for
+            print(f"clusterfx: {remark}", file=sys.stderr)
     else:
-        summary = fit.summary(scale=given.scale, per=given.per)
-        output = getattr(summary, f"as_{given.format}")()
+        output = getattr(fit.summary(**shown), f"as_{given.format}")()
     if given.plot is not None:
         figure = fit.plot(scale=given.scale, per=given.per)
         write_file(
@@ -115,7 +119,9 @@ def _read(file: str, keywords: dict[str, Any]) -> FileData:
     return read_file("/dev/stdin" if file == "-" else file, Settings(**keywords))
 
 
-def _analyse(given: argparse.Namespace, data: FileData, options: dict[str, Any]) -> Results:
+def _analyse(
+    given: argparse.Namespace, data: FileData, options: dict[str, Any]
+) -> Results | Outcomes:
     if given.alpha:
         if "alpha" in options:
             raise ClusterfxError("alpha is given twice. Keep --alpha, and leave it out of --set.")

@@ -9,6 +9,7 @@ import clusterfx
 from clusterfx.api import DESIGNS
 from clusterfx.cli.output import show_output
 from clusterfx.errors import ClusterfxError
+from clusterfx.results.multiplicity import ADJUSTMENTS
 from clusterfx.results.scales import SCALES
 
 _HELP_WIDTH = 96
@@ -17,6 +18,7 @@ _EXAMPLES = """\
 examples:
   clusterfx fit "ill ~ vaccine | village + age" study.csv --design observational --alpha 0.4 0.6
   clusterfx fit "score ~ treat | district" trial.dta --design blocked --set cluster=school
+  clusterfx fit "rate(cases, years) + fever ~ net" nets.csv --design blocked --p-adjust holm
 
 A formula is Python code: run only those that you trust.
 
@@ -89,7 +91,14 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         help="a design's field, control, level or missing",
     )
     add("--scale", choices=SCALES, default="difference", help="how two means are compared")
-    add("--per", type=float, default=1, metavar="N", help="give differences per N people")
+    add(
+        "--per",
+        type=float,
+        default=1,
+        metavar="N",
+        help="give differences per N people, or units of time",
+    )
+    add("--p-adjust", choices=ADJUSTMENTS, help="adjust p-values for all the tests that are shown")
     add(
         "--format",
         choices=["text", "csv", "json", "html", "latex", "markdown"],

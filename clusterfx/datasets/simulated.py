@@ -16,6 +16,7 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.protocol import SPILLOVER_EFFECTS
 from clusterfx.results.effects import EFFECTS
 from clusterfx.results.keys import KEYS
+from clusterfx.results.outcomes import Outcomes
 from clusterfx.results.results import Results
 
 
@@ -28,7 +29,8 @@ class Simulated:
     data : DataFrame
     truth : DataFrame
         ``effect, subgroup, alpha, reference, truth``: the true differences, keyed like
-        ``effects()``. Subgroups are those of the column `by`.
+        ``effects()``. Subgroups are those of the column `by`. With several outcomes, a first column
+        says which.
     formula : str
     design : Observational, TwoStage, Blocked or CrePPS
     by : str
@@ -53,7 +55,7 @@ class Simulated:
 
     def fit(
         self, *, by: str | list[str] | None = None, level: float = 0.95, **options: Any
-    ) -> Results:
+    ) -> Results | Outcomes:
         """Analyse the data with `formula` and `design`, whose fields `options` replace.
 
         Examples

@@ -64,14 +64,14 @@ def two_stage_trial(
     treated = data["treat"].to_numpy()
     data["score"] = score(treated, np.bincount(village, treated)[village])
 
-    outcomes = _potential_outcomes(score, np.array(alphas), size)
+    outcomes = potential_outcomes(score, np.array(alphas), size)
     subgroups = {
         None: np.ones(len(village), dtype=bool),
         "majority": ~minority,
         "minority": minority,
     }
     means = {
-        name: _village_means(outcomes, np.array(alphas), village, members)
+        name: village_means(outcomes, np.array(alphas), village, members)
         for name, members in subgroups.items()
     }
     truth = spillover_truth(alphas, means)
@@ -79,7 +79,7 @@ def two_stage_trial(
     return Simulated(data, truth, "score ~ treat | village", design, "language")
 
 
-def _potential_outcomes(
+def potential_outcomes(
     score: Callable[[int, FloatArray], FloatArray], alphas: FloatArray, size: IntArray
 ) -> FloatArray:
     """(untreated, treated and on average; coverages; people), for the counts of `assign`."""
@@ -91,7 +91,7 @@ def _potential_outcomes(
     return np.array([untreated, treated, untreated + counts / size * (treated - untreated)])
 
 
-def _village_means(
+def village_means(
     outcomes: FloatArray, alphas: FloatArray, village: IntArray, members: BoolArray
 ) -> FloatArray:
     """The mean over villages of their members' mean. It is NaN where nobody has the treatment."""

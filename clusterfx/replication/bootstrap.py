@@ -15,6 +15,7 @@ from clusterfx.protocol import Coverages, Resamplable, Resampler, lacks
 from clusterfx.replication import replicates
 from clusterfx.replication.checks import note_undefined
 from clusterfx.results.keys import KEYS
+from clusterfx.results.outcomes import Outcomes
 from clusterfx.results.results import Results
 from clusterfx.results.scales import Scale
 
@@ -32,7 +33,7 @@ def bootstrap(
     """Percentile intervals for an observational study, from resampling whole clusters.
 
     Every working model is refitted in each replicate. Data-dependent terms, such as a spline's
-    knots, keep the form that they had in the fit.
+    knots, keep the form that they had in the fit, and so do a risk's pseudo-values.
 
     Parameters
     ----------
@@ -57,6 +58,10 @@ def bootstrap(
     >>> cfx.bootstrap(fit, reps=39, seed=1)["failed"].max()
     np.int64(0)
     """
+    if isinstance(fit, Outcomes):
+        raise ClusterfxError(
+            f"bootstrap takes one outcome at a time, as in bootstrap(fit[{next(iter(fit))!r}])."
+        )
     if not isinstance(fit, Results):
         raise ClusterfxError(f"bootstrap takes the result of fit(), not a {type(fit).__name__}.")
     tables = fit._tables

@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from clusterfx.errors import ClusterfxError, Seed
 from clusterfx.notes import Reporting
+from clusterfx.numerics.arrays import FloatArray
 from clusterfx.replication import replicates
 from clusterfx.replication.checks import note_unknown_ratios
 from clusterfx.replication.truth import Truth, check_truth, truth_for
 from clusterfx.results.keys import KEYS, key_names, row_keys
+from clusterfx.results.outcomes import Outcomes
 from clusterfx.results.results import Results
 
 _NEEDED = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -21,7 +23,7 @@ _NEEDED = ["estimate", "std_error", "conf_low", "conf_high"]
 
 def monte_carlo(
     generate: Callable[[np.random.Generator], Any],
-    analyse: Callable[[Any], Results | pd.DataFrame],
+    analyse: Callable[[Any], Results | Outcomes | pd.DataFrame],
     *,
     truth: Truth | None = None,
     reps: int = 1000,
@@ -36,11 +38,13 @@ def monte_carlo(
         Takes a NumPy generator and returns data. If it returns one of `datasets`' studies,
         `analyse` gets its data, and each replicate is judged by its own truth.
     analyse : callable
-        Takes the data and returns a fit, or a table such as ``fit.effects(scale="ratio")``.
+        Takes the data and returns a fit, or a table such as ``fit.effects(scale="ratio")``. If
+        that has adjusted p-values, ``power`` goes by them.
     truth : float, mapping or DataFrame, optional
         The true effects: one number for all; by the names of ``params``, where ``"direct"`` stands
         for the whole sample's direct effect at every coverage; or a table with a column ``truth``
-        and some of the key columns.
+        and some of the key columns. For several outcomes, a mapping may give each one's truth, in
+        any of those forms.
     reps : int
     seed : int or numpy.random.Generator, optional
     n_jobs : int
@@ -52,7 +56,8 @@ def monte_carlo(
         ``effect, subgroup, alpha, reference``, then ``truth, estimate`` (their means), ``bias``,
         ``sd`` (of estimate minus truth), ``std_error`` (its mean), ``rmse, coverage, power``, the
         Monte Carlo errors of the last six (``bias_mcse`` and so on), and ``reps, failed``: how
-        many replicates gave that row an estimate and an interval, and how many didn't.
+        many replicates gave that row an estimate and an interval, and how many didn't. Several
+        outcomes add a first column, ``outcome``.
 
     Examples
     --------
@@ -88,16 +93,18 @@ def monte_carlo(
 
 def _replicate(
     generate: Callable[[np.random.Generator], Any],
-    analyse: Callable[[Any], Results | pd.DataFrame],
+    analyse: Callable[[Any], Results | Outcomes | pd.DataFrame],
     use_own_truth: bool,
     rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """One study's effects, with their `truth`, their `null`, and whether they are `unjudged`."""
+    """One study's effects, with their `truth`, their `power` (0 or 1), and if `unjudged`."""
     study = generate(rng)
     knows_truth = hasattr(study, "truth") and hasattr(study, "data")
     knows_truth &= not isinstance(study, pd.DataFrame)
     result = analyse(study.data if knows_truth else study)
-    table = result._shown().reset_index(drop=True) if isinstance(result, Results) else result
+    table = result
+    if isinstance(result, Results | Outcomes):
+        table = result._shown().reset_index(drop=True)
     if not isinstance(table, pd.DataFrame) or not {*KEYS, *_NEEDED} <= set(table):
         raise ClusterfxError("analyse must return a fit, or the table that its effects() gives.")
     scale = _scales(table)
@@ -105,10 +112,26 @@ def _replicate(
     unjudged = np.zeros(len(table), dtype=bool)
     if knows_truth and use_own_truth and "truth" not in table:
         unjudged = scale != "difference"
-        differences = truth_for(table, study.truth, strict=False) * table.attrs.get("per", 1)
+        differences = _own_truth(study, table, result) * table.attrs.get("per", 1)
         truth = np.where(unjudged, np.nan, differences)
     null = np.isin(scale, ["ratio", "odds_ratio"]).astype(float)
-    return table[[*key_names(table), *_NEEDED]].assign(truth=truth, null=null, unjudged=unjudged)
+    rejected = (table["conf_low"] > null) | (table["conf_high"] < null)
+    if "p_adjusted" in table:
+        rejected = table["p_adjusted"] <= 1 - table.attrs.get("level", 0.95) + 1e-12
+    kept = table[[*key_names(table), *_NEEDED]]
+    return kept.assign(truth=truth, power=rejected.astype(float), unjudged=unjudged)
+
+
+def _own_truth(study: Any, table: pd.DataFrame, result: object) -> FloatArray:
+    """A simulated study knows the truth of its own outcomes, and of no others."""
+    truth = study.truth
+    if not isinstance(truth, pd.DataFrame):
+        return truth_for(table, truth, strict=False)
+    if isinstance(result, Results) and "outcome" in truth:
+        table = table.assign(outcome=result._tables.analysis.outcome_name)
+    elif "outcome" in table and "outcome" not in truth and hasattr(study, "formula"):
+        truth = truth.assign(outcome=study.formula.partition("~")[0].strip())
+    return truth_for(table, truth, strict=False)
 
 
 def _scales(table: pd.DataFrame) -> NDArray[np.str_]:
@@ -129,13 +152,11 @@ def _performance(rows: pd.DataFrame) -> pd.DataFrame:
     """For each `code`: the means over its replicates, and their Monte Carlo errors."""
     error = rows["estimate"] - rows["truth"]
     covered = (rows["conf_low"] <= rows["truth"]) & (rows["truth"] <= rows["conf_high"])
-    rejected = (rows["conf_low"] > rows["null"]) | (rows["conf_high"] < rows["null"])
     rows = rows.assign(
         bias=error,
         deviation=rows["estimate"] - rows["truth"].fillna(0),
         square=error**2,
         coverage=covered.astype(float).where(error.notna()),
-        power=rejected.astype(float),
     )
     groups = rows.drop(columns=key_names(rows)).groupby("code")
     mean = groups.mean()

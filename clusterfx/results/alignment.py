@@ -11,6 +11,7 @@ from clusterfx.protocol import Analysis
 from clusterfx.results.keys import is_missing, key_names, row_keys
 
 VALUES = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
+ADJUSTED = "p_adjusted"
 
 
 def side_by_side(effects: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
@@ -18,11 +19,12 @@ def side_by_side(effects: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     names = key_names({column for table in effects.values() for column in table})
     keys, values = [], []
     for name, table in effects.items():
-        table = table.reindex(columns=[*names, *VALUES])
+        own_values = VALUES + [ADJUSTED] * (ADJUSTED in table)
+        table = table.reindex(columns=[*names, *own_values])
         table = table.set_axis(row_keys(table))
         table = table[~table.index.duplicated()]  # a coverage that was asked for twice
         keys.append(table[names])
-        values.append(table[VALUES].add_suffix(f"_{name}"))
+        values.append(table[own_values].add_suffix(f"_{name}"))
     all_keys = pd.concat(keys)
     distinct = all_keys[~all_keys.index.duplicated()]
     return pd.concat([distinct, *values], axis=1, sort=False).reset_index(drop=True)

@@ -31,6 +31,13 @@ def attrition_table(
             "attrition() is for trials: its bounds need arms that were alike until people left. An "
             "observational fit weights by response, and warns if that follows the covariates."
         )
+    if analysis.follow_up is not None:
+        raise ClusterfxError(
+            f"There are no bounds on a {analysis.follow_up.measure.noun}. They trim the people "
+            "with the highest or the lowest outcomes, and here nobody has an outcome of their own: "
+            "people were followed for different times. For bounds, fit the count of events, or "
+            "whether each had one, and make that missing for those who left."
+        )
     rows = _between_two_groups(rows)
     people = analysis.enrolment()
     bounds = lee_bounds(people, means, rows.pairs)
@@ -65,11 +72,12 @@ def note_unequal_response(analysis: Analysis, rows: EffectRows, notes: Notes) ->
     with contextlib.suppress(ClusterfxError):  # a check never refuses a fit
         p_values = response_p_values(analysis.enrolment(), rows.pairs, by_subgroup=False)
         if (unequal := p_values * len(rows) < UNEQUAL_RESPONSE).any():
+            advice = "" if analysis.follow_up else " attrition() gives bounds that allow for that."
             notes.add(
                 Kind.DATA,
                 "Missing values of the outcome are commoner in one arm, beyond chance, for "
                 f"{rows[unequal].in_words()}. If those who left differ from those who stayed, the "
-                "estimates are biased. attrition() gives bounds that allow for that.",
+                f"estimates are biased.{advice}",
                 urgent=True,
             )
 

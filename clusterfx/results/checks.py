@@ -8,6 +8,7 @@ from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inference.compliers import WEAK_F, Fieller
 from clusterfx.inference.contrasts import rounding_error
 from clusterfx.inputs.data.labels import LabelArray
+from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.notes import About, Kind, Notes
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
 from clusterfx.protocol import Analysis, Contrasts, Estimates
@@ -44,6 +45,18 @@ def note_rare_events(
             f"there rests on as few as {events[rare].min():.0f} (or on as few people without one).",
             urgent=True,
             about=rows[rare].about(),
+        )
+
+
+def note_no_rate(means: Estimates, rows: EffectRows, notes: Notes) -> None:
+    missing = np.isnan(means.flat[rows.pairs.sides]).any(axis=0)
+    if missing.any():
+        notes.add(
+            Kind.SUPPORT,
+            f"There is no estimate of {rows[missing].in_words()}: a rate there has no person-time, "
+            "or its estimate of that isn't positive once it is weighted or adjusted.",
+            urgent=True,
+            about=rows[missing].about(),
         )
 
 
@@ -90,6 +103,11 @@ def note_no_ratio(means: Estimates, rows: EffectRows, scale: Scale, notes: Notes
 
 
 def require_odds(analysis: Analysis) -> None:
+    if (follow_up := analysis.follow_up) and follow_up.measure is not Measure.RISK:
+        raise ClusterfxError(
+            f"A {follow_up.measure.noun} is no chance, and so has no odds. Use "
+            f'scale="ratio" for the ratio of {follow_up.measure.noun}s.'
+        )
     least, greatest = analysis.outcome_range
     if least < 0 or greatest > 1:
         raise ClusterfxError(

@@ -12,17 +12,15 @@ from clusterfx.errors import (
     check_choice,
     check_count,
     check_flag,
-    check_level,
     listing,
     refuse_unused,
 )
 from clusterfx.notes import Notes, Reporting
 from clusterfx.protocol import UNTREATED, WHOLE, Analysis, HasCurves
-from clusterfx.results.alignment import VALUES, differences, side_by_side, told_apart
+from clusterfx.results.alignment import ADJUSTED, VALUES, differences, told_apart
 from clusterfx.results.display.frame import TidyTable
 from clusterfx.results.display.pandas_plot import OrPandasPlot
 from clusterfx.results.keys import key_names, row_keys, row_names, without_trivial
-from clusterfx.results.results import Results
 from clusterfx.results.scales import Scale
 from clusterfx.results.tables import Tables
 
@@ -49,10 +47,11 @@ class Comparison(TidyTable):
     (1, 2)
     """
 
-    _metadata = ["_fits", "_alpha", "_rows"]  # noqa: RUF012
+    _metadata = ["_fits", "_alpha", "_rows", "_by_outcome"]  # noqa: RUF012
     _fits: Mapping[str, Tables] | None = None
     _alpha: ArrayLike | None = None
     _rows: int = 0  # as many as it had at first
+    _by_outcome: bool = False  # whether a plot has a panel for each
 
     @property
     def _constructor(self) -> type["Comparison"]:
@@ -107,8 +106,9 @@ class Comparison(TidyTable):
         table = pd.DataFrame(self).reset_index(drop=True)
         table = table.astype(object)
         table = table.mask(table.isna() | table.isin([""]), np.nan)  # however it shows its gaps
+        own = VALUES + [ADJUSTED] * (f"{ADJUSTED}_{name}" in table)
         try:
-            values = {value: table[f"{value}_{name}"].astype(float) for value in VALUES}
+            values = {value: table[f"{value}_{name}"].astype(float) for value in own}
         except (TypeError, ValueError) as error:
             raise ClusterfxError(
                 f"The columns of the fit {name!r} must still be numbers: {error}. To round them, "
@@ -154,6 +154,7 @@ class Comparison(TidyTable):
         2
         """
         from clusterfx.results.plots import kinds
+        from clusterfx.results.plots.by_outcome import draw_by_outcome
 
         self._require_whole()
         kind = kind or ("forest" if self._alpha is None else "effects")
@@ -171,7 +172,9 @@ class Comparison(TidyTable):
             parts = {name: self._near_own_rows(part, name) for name, part in parts.items()}
         else:
             parts = {name: self._effects_of(name).dropna(subset="estimate") for name in analyses}
-        return kinds.draw_estimates(parts, analyses, kind, options, level)
+        if not self._by_outcome:
+            return kinds.draw_estimates(parts, analyses, kind, options, level)
+        return draw_by_outcome(_panels(parts, analyses), kind, options, level)
 
     def _near_own_rows(self, table: pd.DataFrame, name: str) -> pd.DataFrame:
         """Of a fit's means or curves, the effects, subgroups and coverages that are left here."""
@@ -244,11 +247,25 @@ class Comparison(TidyTable):
             effects = effects.set_axis(row_names(effects))
             control_mean = _control_mean(tables, self.attrs.get("reference"))
             columns[name] = JournalColumn(tables.analysis, effects, control_mean)
-        style = JournalStyle(scale, self.attrs["level"], intervals, stars, digits)
+        adjusted = any(ADJUSTED in column.effects for column in columns.values())
+        families = self.attrs.get("remarks", []) if adjusted else []
+        style = JournalStyle(scale, self.attrs["level"], intervals, stars, digits, families)
         dropped = tuple(f"{name}: " for name in self._fits or {} if name not in columns)
         texts = [text for text in self.attrs["notes"] if notes and not text.startswith(dropped)]
         outcome = self._outcome() if dropped else self.attrs["outcome"]
         return Summary(journal_report(columns, outcome, style, texts))
+
+
+def _panels(
+    tables: Mapping[str, pd.DataFrame], analyses: Mapping[str, Analysis]
+) -> dict[str, dict[str, tuple[pd.DataFrame, Analysis]]]:
+    """The fits of each outcome, named without it."""
+    panels: dict[str, dict[str, tuple[pd.DataFrame, Analysis]]] = {}
+    for name, analysis in analyses.items():
+        outcome = analysis.outcome_name
+        series = "" if name == outcome else name.removesuffix(f": {outcome}")
+        panels.setdefault(outcome, {})[series] = (tables[name], analysis)
+    return panels
 
 
 def _control_mean(tables: Tables, reference: Hashable) -> float:
@@ -256,75 +273,3 @@ def _control_mean(tables: Tables, reference: Hashable) -> float:
     means = tables.means_at((coverage,), Notes())
     index = means.index(WHOLE, arm or UNTREATED, means.coverages.index(coverage))
     return float(means.flat[index]) if index >= 0 else np.nan
-
-
-def compare(
-    fits: Mapping[str, Results],
-    *,
-    alpha: ArrayLike | None = None,
-    reference: Hashable = None,
-    scale: str = "difference",
-    per: float = 1,
-    level: float | None = None,
-) -> Comparison:
-    """Put several fits' effects side by side.
-
-    Parameters
-    ----------
-    fits : mapping
-        Names, and results of `fit`.
-    alpha, reference, scale, per
-        As for `Results.effects`, for every fit. By default the rows are the summaries'.
-    level : float, optional
-        The confidence level of every interval; by default the first fit's.
-
-    Returns
-    -------
-    Comparison
-        A DataFrame with the methods ``plot`` and ``summary``. It is keyed by ``effect, subgroup,
-        alpha, reference``, and has ``estimate_NAME``, ``std_error_NAME``, ``p_value_NAME``,
-        ``conf_low_NAME`` and ``conf_high_NAME`` for each fit, missing where that has no such row.
-        Fits with different ``by`` columns, or different controls, get rows of their own.
-
-    Examples
-    --------
-    >>> import clusterfx as cfx
-    >>> study = cfx.datasets.vaccine_study(seed=1)
-    >>> cfx.compare({"IPW": study.fit(estimator="ipw"), "DR": study.fit()}).shape
-    (11, 14)
-    """
-    named = list(fits.values()) if isinstance(fits, Mapping) else []
-    if not named or not all(isinstance(fit, Results) for fit in named):
-        raise ClusterfxError('compare takes named fits, as in compare({"IPW": a, "DR": b}).')
-    by_name = {str(name): fit._tables for name, fit in fits.items()}
-    if len(by_name) < len(fits):
-        raise ClusterfxError("Two of the fits have names that read the same. Rename one.")
-    level = named[0]._level if level is None else check_level(level)
-    chosen = Scale(scale, per)
-    with Reporting() as notes:
-        effects = {
-            name: tables.effects(alpha, reference, chosen, level, notes)
-            for name, tables in by_name.items()
-        }
-    if alpha is None:
-        effects = {name: without_trivial(table) for name, table in effects.items()}
-
-    analyses = [tables.analysis for tables in by_name.values()]
-    effects = {
-        name: told_apart(table, by_name[name].analysis, analyses) for name, table in effects.items()
-    }
-
-    comparison = Comparison(side_by_side(effects))
-    comparison._fits = by_name
-    comparison._alpha = alpha
-    comparison._rows = len(comparison)
-    attrs = chosen.attrs
-    if reference is not None:
-        attrs["reference"] = reference
-    texts = {name: fit._notes_at(alpha, reference) for name, fit in fits.items()}
-    comparison.attrs = attrs | {
-        "level": level,
-        "outcome": comparison._outcome(),
-        "notes": [f"{name}: {note}" for name, own in texts.items() for note in own],
-    }
-    return comparison

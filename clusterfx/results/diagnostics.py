@@ -73,7 +73,8 @@ class Diagnostics:
         -------
         DataFrame
             ``group, subgroup, alpha, quantity, treatment, estimate, std_error``. The error is
-            missing where one group's data can't give it, as in every observational study.
+            missing where one group's data can't give it, as in every observational study. A trial's
+            rates come without errors or differences.
 
         Examples
         --------

@@ -17,8 +17,9 @@ Keyed: TypeAlias = pd.DataFrame | Mapping[str, LabelArray]
 
 
 def key_names(columns: Container[str]) -> list[str]:
-    """With more than two arms, `arm` follows `effect`."""
-    return [KEYS[0], "arm", *KEYS[1:]] if "arm" in columns else KEYS
+    """With more than two arms, `arm` follows `effect`. With several outcomes, `outcome` leads."""
+    names = [KEYS[0], "arm", *KEYS[1:]] if "arm" in columns else KEYS
+    return ["outcome", *names] if "outcome" in columns else names
 
 
 def coverage_values(coverages: Coverages) -> LabelArray:
@@ -46,7 +47,8 @@ def row_names(table: Keyed) -> list[str]:
     """Names such as 'indirect(0.6, 0.3)[urban]', with more digits if two would be the same."""
     rows = list(zip(table["effect"], table["subgroup"], zip(*compared(table))))
     names = [_row_name(*row, digits=6) for row in rows]
-    if len(set(names)) < len(names):
+    outcomes = table["outcome"] if "outcome" in table else [None] * len(names)
+    if len(set(zip(outcomes, names))) < len(names):
         return [_row_name(*row, digits=13) for row in rows]
     return names
 

@@ -10,6 +10,7 @@ from clusterfx.notes import Notes, Reporting
 from clusterfx.results.attributes import StatsmodelsAttributes
 from clusterfx.results.display.render import Report
 from clusterfx.results.display.report import at_a_glance, fit_report
+from clusterfx.results.multiplicity import check_adjustment, with_adjusted
 from clusterfx.results.scales import DIFFERENCE, Scale
 
 if TYPE_CHECKING:
@@ -32,12 +33,13 @@ class Presentation(StatsmodelsAttributes):
         scale: str = "difference",
         per: float = 1,
         level: float | None = None,
+        p_adjust: str | None = None,
     ) -> "Summary":
         """How the formula was read, the estimator, the effects and the notes.
 
         Parameters
         ----------
-        alpha, reference, scale, per, level
+        alpha, reference, scale, per, level, p_adjust
             As for `effects`.
 
         Returns
@@ -55,7 +57,8 @@ class Presentation(StatsmodelsAttributes):
         """
         from clusterfx.results.summary import Summary
 
-        return Summary(self._report(Scale(scale, per), alpha, reference, level))
+        check_adjustment(p_adjust)
+        return Summary(self._report(Scale(scale, per), alpha, reference, level, p_adjust))
 
     def plot(
         self,
@@ -112,22 +115,26 @@ class Presentation(StatsmodelsAttributes):
         alpha: ArrayLike | None = None,
         reference: Hashable = None,
         level: float | None = None,
+        p_adjust: str | None = None,
     ) -> Report:
         """What is new at these coverages is a note, and no warning."""
         level = self._level_or_default(level)
         table, notes = self._tables.report(alpha, reference, scale, level, self._notes)
+        table = with_adjusted(table, p_adjust, level)
         return fit_report(self._tables.analysis, table, scale, level, notes.texts)
 
-    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable) -> Sequence[str]:
+    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable) -> Notes:
         if alpha is None and reference is None:
-            return self.notes
+            return self._notes
         _, notes = self._tables.report(alpha, reference, DIFFERENCE, self._level, self._notes)
-        return notes.texts
+        return notes
 
     def __repr__(self) -> str:
         analysis = self._tables.analysis
         counts = (
-            counted(self.nobs, "person", "people"),
+            counted(self.nobs, "row")
+            if analysis.is_rate
+            else counted(self.nobs, "person", "people"),
             counted(len(self._tables.shown), "effect"),
             counted(len(self.notes), "note"),
         )

@@ -12,6 +12,7 @@ from clusterfx.notes import Reporting, warn
 from clusterfx.protocol import Analysis, TrialAnalysis
 from clusterfx.results.diagnostics import Diagnostics
 from clusterfx.results.keys import choose_effects
+from clusterfx.results.multiplicity import check_adjustment, with_adjusted
 from clusterfx.results.presentation import Presentation
 from clusterfx.results.robustness import Robustness
 from clusterfx.results.scales import Scale
@@ -73,6 +74,7 @@ class Results(Presentation, HypothesisTests, Robustness, Diagnostics):
         level: float | None = None,
         simultaneous: bool = False,
         hidden: float | None = None,
+        p_adjust: str | None = None,
     ) -> pd.DataFrame:
         """The effects, with errors and intervals.
 
@@ -95,6 +97,9 @@ class Results(Presentation, HypothesisTests, Robustness, Diagnostics):
         hidden : float, optional
             In an observational study, correct for a hidden tie by which one standard deviation of
             a cluster's keenness adds this much to the outcome. See `sensitivity`.
+        p_adjust : {"bonferroni", "holm", "fdr", "sharpened"}, optional
+            Adds ``p_adjusted``, which allows for testing many subgroups, arms or effects. The
+            family is the rows returned, less those whose `alpha` is the `reference`.
 
         Returns
         -------
@@ -110,6 +115,7 @@ class Results(Presentation, HypothesisTests, Robustness, Diagnostics):
         ['direct', 'indirect', 'indirect_treated', 'total', 'overall']
         """
         check_flag("simultaneous", simultaneous)
+        check_adjustment(p_adjust)
         hidden = None if hidden is None else check_number("hidden", hidden)
         chosen = Scale(scale, per)
         level = self._level_or_default(level)
@@ -117,7 +123,7 @@ class Results(Presentation, HypothesisTests, Robustness, Diagnostics):
             table = self._tables.effects(
                 alpha, reference, chosen, level, notes, simultaneous=simultaneous, hidden=hidden
             )
-        return choose_effects(table, effect)
+        return with_adjusted(choose_effects(table, effect), p_adjust, level)
 
     def means(
         self, alpha: ArrayLike | None = None, *, per: float = 1, level: float | None = None

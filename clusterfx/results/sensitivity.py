@@ -24,6 +24,12 @@ def with_keenness(analysis: Analysis) -> HasKeenness:
             "Sensitivity to a hidden tie is for observational studies. In a trial, randomization "
             "rules such a tie out. For the bias from missing outcomes, see attrition()."
         )
+    if analysis.is_rate:
+        raise ClusterfxError(
+            "Sensitivity to a hidden tie can't be found for a rate. The tie adds to each person's "
+            "outcome, and a rate is a ratio of two, either of which it might move. Use "
+            "risk(time, event, at=HORIZON), or the count of events as the outcome."
+        )
     return analysis
 
 

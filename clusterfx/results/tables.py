@@ -13,7 +13,7 @@ from clusterfx.inference.intervals import effect_intervals, mean_intervals
 from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.data.labels import to_labels
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import FloatArray
+from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.protocol import (
     EVERYONE,
     Analysis,
@@ -22,6 +22,7 @@ from clusterfx.protocol import (
     Estimates,
     HasCoverages,
     HasCurves,
+    TrialAnalysis,
 )
 from clusterfx.results import checks
 from clusterfx.results.attrition import note_unequal_response
@@ -182,8 +183,11 @@ class Tables:
         return table
 
     def group_estimates(self) -> pd.DataFrame:
-        table = pd.concat(map(tidy, self.analysis.group_estimates()), ignore_index=True)
-        table = table.reindex(columns=_GROUP_COLUMNS)
+        analysis = self.analysis
+        if analysis.is_rate and isinstance(analysis, TrialAnalysis):
+            table = _group_rates(analysis)
+        else:
+            table = _group_table(analysis)
         if not self.analysis.several_arms:
             table["treatment"] = table["treatment"].astype(float)
         if coverage_values(self.analysis.alphas).dtype != object:
@@ -195,8 +199,11 @@ class Tables:
         if isinstance(self.analysis, HasCurves):
             self.analysis.note_lone_alpha(alphas, notes)
 
-    @staticmethod
-    def _note_rows(means: Estimates, rows: EffectRows, variance: FloatArray, notes: Notes) -> None:
+    def _note_rows(
+        self, means: Estimates, rows: EffectRows, variance: FloatArray, notes: Notes
+    ) -> None:
+        if self.analysis.is_rate:
+            checks.note_no_rate(means, rows, notes)
         checks.note_zero_errors(means, rows, variance, notes)
         checks.note_rare_events(means, rows, variance, notes)
 
@@ -243,6 +250,20 @@ class Tables:
         table = tidy(rows.keys | vars(intervals))
         table.attrs = scale.attrs
         return table
+
+
+def _group_table(analysis: Analysis) -> pd.DataFrame:
+    table = pd.concat(map(tidy, analysis.group_estimates()), ignore_index=True)
+    return table.reindex(columns=_GROUP_COLUMNS)
+
+
+def _group_rates(analysis: TrialAnalysis) -> pd.DataFrame:
+    """Each group's mean events over its mean time, with no error."""
+    assert analysis.follow_up is not None
+    columns = (analysis.follow_up.events, analysis.follow_up.time)
+    events, time = (_group_table(analysis.of_column(column)) for column in columns)
+    rates = divide(events["estimate"].to_numpy(), time["estimate"].to_numpy(), np.nan)
+    return events.assign(estimate=rates, std_error=np.nan)[events["quantity"] == "mean"]
 
 
 def require_moderate_covariance(effects: int) -> None:

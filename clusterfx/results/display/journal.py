@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from clusterfx.protocol import Analysis
-from clusterfx.results.alignment import differences
+from clusterfx.results.alignment import ADJUSTED, differences
 from clusterfx.results.display.render import Interval, Number, Report, Sheet, Unprinted
 from clusterfx.results.display.report import number_style
 from clusterfx.results.scales import Scale
@@ -33,6 +33,7 @@ class JournalStyle:
     intervals: bool
     stars: bool
     digits: int | None
+    families: Sequence[str] = ()  # the sentences that say how p-values were adjusted
 
 
 def journal_report(
@@ -49,6 +50,8 @@ def journal_report(
         rows.append([name, *(_estimate(effect, spec, style) for effect in effects)])
         below = Unprinted(f"  {_uncertainty_name(style)}")
         rows.append([below, *(_uncertainty(effect, spec, style) for effect in effects)])
+        if ADJUSTED in effects[0]:
+            rows.append([Unprinted("  adjusted p"), *map(_adjusted_p_value, effects)])
     unlike = differences({name: fit.analysis for name, fit in columns.items()})
     footer: list[list[_Cell]] = [
         [heading, *(texts.get(name, "") for name in columns)] for heading, texts in unlike.items()
@@ -65,7 +68,7 @@ def _estimate(effect: pd.Series, spec: str, style: JournalStyle) -> _Cell:
         return ""
     stars = 0
     if style.stars and not np.isinf(effect["conf_high"] - effect["conf_low"]):
-        stars = sum(effect["p_value"] < threshold for threshold in STARS)
+        stars = sum(effect.get(ADJUSTED, effect["p_value"]) < threshold for threshold in STARS)
     return Number(effect["estimate"], spec, "{}" + "*" * stars)
 
 
@@ -75,6 +78,11 @@ def _uncertainty(effect: pd.Series, spec: str, style: JournalStyle) -> _Cell:
     if style.intervals:
         return Interval(Number(effect["conf_low"], spec), Number(effect["conf_high"], spec))
     return Number(effect["std_error"], spec, "({})")
+
+
+def _adjusted_p_value(effect: pd.Series) -> _Cell:
+    p_value = effect.get(ADJUSTED, np.nan)
+    return "" if np.isnan(p_value) else Number(p_value, ".3f", "p = {}")
 
 
 def _uncertainty_name(style: JournalStyle) -> str:
@@ -110,6 +118,9 @@ def _remarks(fits: Sequence[JournalColumn], style: JournalStyle) -> list[str]:
         remarks.append("Standard errors are in parentheses.")
     if style.stars:
         remarks.append(", ".join(f"{'*' * i} p < {p:g}" for i, p in enumerate(STARS, 1)) + ".")
+    if style.families:
+        remarks += style.families
+        remarks.append(f"Each p shown{', and each star,' if style.stars else ''} is adjusted.")
     if any(fit.analysis.reference is not None for fit in fits):
         remarks.append("The control mean is that of the untreated at the reference coverage.")
     return remarks

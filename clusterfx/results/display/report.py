@@ -11,6 +11,7 @@ from clusterfx.inputs.data.labels import label_text
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.protocol import Analysis, HasEnrolment
 from clusterfx.results.compliers import on_compliers, with_complier_statistics
+from clusterfx.results.display import follow_up
 from clusterfx.results.display.escaping import one_line
 from clusterfx.results.display.frame import WIDTH
 from clusterfx.results.display.render import Number, Report, Sheet
@@ -33,16 +34,20 @@ _OF_DOSES = (
 def fit_report(
     analysis: Analysis, table: pd.DataFrame, scale: Scale, level: float, notes: list[str]
 ) -> Report:
+    sheets = [facts_sheet(facts_of(analysis)), effects_sheet(table, scale, level)]
+    sheets += [*follow_up.counts_sheets(analysis), legend(table)]
+    remarks = [*remarks_on(analysis, table, scale), *table.attrs.get("remarks", [])]
+    return Report(analysis.title, sheets, notes, remarks)
+
+
+def effects_sheet(table: pd.DataFrame, scale: Scale, level: float, corner: str = "") -> Sheet:
     named = table.assign(statistic=_statistics(table, scale)).set_axis(row_names(table))
     if scale.is_ratio:
-        effects = coefficient_sheet(named, level, scale.words, error="se of log")
-    else:
-        effects = coefficient_sheet(named, level, scale.unit.strip() or "estimate")
-    sheets = [facts_sheet(_facts(analysis)), effects, _legend(table)]
-    return Report(analysis.title, sheets, notes, _remarks(analysis, table, scale))
+        return coefficient_sheet(named, level, scale.words, "se of log", corner)
+    return coefficient_sheet(named, level, scale.unit.strip() or "estimate", corner=corner)
 
 
-def _facts(analysis: Analysis) -> dict[str, str]:
+def facts_of(analysis: Analysis) -> dict[str, str]:
     formula = analysis.formula
     facts = {"Outcome": formula.outcome, "Treatment": formula.treatment}
     if analysis.arm_labels is not None:
@@ -57,7 +62,7 @@ def _facts(analysis: Analysis) -> dict[str, str]:
             )
     groups = f"{':'.join(formula.group)} ({len(analysis.observed_coverage()):,} in all)"
     facts[analysis.group_noun.capitalize()] = groups if formula.group else "none"
-    facts["People"] = f"{analysis.nobs:,}"
+    facts["Rows" if analysis.is_rate else "People"] = f"{analysis.nobs:,}"
     covariates = [f"{name} ({kind})" for name, kind in analysis.covariates.items()]
     facts["Covariates"] = ", ".join(covariates) or "none"
     if analysis.by:
@@ -73,7 +78,10 @@ def _assumed(analysis: Analysis) -> list[str]:
     if analysis.uptake is not None:
         assumed.append("that offers act only through uptake, for the compliers' effects")
     if isinstance(analysis, HasEnrolment) and analysis.lacks_outcomes:
-        assumed.append("that outcomes are missing at random: see attrition()")
+        see = ": see attrition()" if analysis.follow_up is None else ""
+        assumed.append(f"that outcomes are missing at random{see}")
+    if analysis.follow_up is not None:
+        assumed.append(follow_up.assumption(analysis.follow_up))
     return assumed
 
 
@@ -92,7 +100,7 @@ def facts_sheet(facts: dict[str, str]) -> Sheet:
 
 
 def coefficient_sheet(
-    table: pd.DataFrame, level: float, heading: str, error: str = "std err"
+    table: pd.DataFrame, level: float, heading: str, error: str = "std err", corner: str = ""
 ) -> Sheet:
     letter = "z" if np.isinf(table["df"]).all() else "t"
     tail = (1 - level) / 2
@@ -103,13 +111,16 @@ def coefficient_sheet(
         letter: ("statistic", ".2f"),
         "df": ("df", ".1f"),
         f"P>|{letter}|": ("p_value", ".3f"),
+        "adj. P": ("p_adjusted", ".3f"),
         f"[{tail:.4g}": ("conf_low", style),
         f"{1 - tail:.4g}]": ("conf_high", style),
     }
     if letter == "z":
         del columns["df"]
+    if "p_adjusted" not in table:
+        del columns["adj. P"]
     cells = [[Number(value, spec) for value in table[name]] for name, spec in columns.values()]
-    return Sheet(["", *columns], [list(row) for row in zip(table.index, *cells)])
+    return Sheet([corner, *columns], [list(row) for row in zip(table.index, *cells)])
 
 
 def number_style(table: pd.DataFrame) -> str:
@@ -121,7 +132,7 @@ def number_style(table: pd.DataFrame) -> str:
     return f".{max(decimals, 0)}f"
 
 
-def _legend(table: pd.DataFrame) -> Sheet:
+def legend(table: pd.DataFrame) -> Sheet:
     """What each kind of effect compares."""
     firsts = table.drop_duplicates("effect")
     rows = []
@@ -138,12 +149,14 @@ def _legend(table: pd.DataFrame) -> Sheet:
     return Sheet(None, rows)
 
 
-def _remarks(analysis: Analysis, table: pd.DataFrame, scale: Scale) -> list[str]:
+def remarks_on(analysis: Analysis, table: pd.DataFrame, scale: Scale) -> list[str]:
     remarks = [scale.sentence()]
     if scale.is_ratio:
         remarks.append(
             f"Standard errors are those of the {scale.logged}, and tests are of a ratio of 1."
         )
+    if analysis.follow_up is not None:
+        remarks.append(follow_up.meaning(analysis.follow_up))
     if table["alpha"].notna().any():
         remarks.append("Coverage is the share of a cluster that is treated.")
     if analysis.uptake is not None and on_compliers(table).any():
@@ -158,7 +171,8 @@ def _remarks(analysis: Analysis, table: pd.DataFrame, scale: Scale) -> list[str]
 def at_a_glance(first_line: str, table: pd.DataFrame, warnings: Sequence[str]) -> str:
     """What a bare fit prints: the whole sample's first effects, and the warnings."""
     whole = table[table["subgroup"].isna()]
-    main = whole.set_axis(row_names(whole))[["estimate", "conf_low", "conf_high", "p_value"]]
+    columns = ["outcome"] * ("outcome" in table) + ["estimate", "conf_low", "conf_high", "p_value"]
+    main = whole.set_axis(row_names(whole))[columns]
     main = main[:_ROWS_AT_A_GLANCE]
     lines = [textwrap.fill(first_line, WIDTH)]
     if len(main):

@@ -22,7 +22,7 @@ _SERIES_SPAN = 0.7
 _DODGE = 0.16
 
 # In inches.
-_WIDTH = 7.4
+WIDTH = 7.4
 _MARGINS = 1.4
 _ROW_HEIGHT = 0.28
 _SERIES_HEIGHT = 0.15
@@ -72,6 +72,15 @@ def draw_balance(table: pd.DataFrame, ax: object) -> Figure:
     return figure
 
 
+def rows_height(ax: Axes) -> float:
+    """The inches that the rows on these axes need; 0 if it has no forest."""
+    return len(getattr(ax, _ROWS_ATTRIBUTE, [])) * _row_height(len(drawing.drawn(ax)))
+
+
+def _row_height(series: int) -> float:
+    return max(_ROW_HEIGHT, _SERIES_HEIGHT * series)
+
+
 def _offset(i: int, series: int) -> float:
     """How far from its row the i-th series stands. They are spread evenly about it."""
     return _SERIES_SPAN / max(series, 2) * (i - (series - 1) / 2)
@@ -88,9 +97,8 @@ def _named_rows(
 ) -> tuple[Figure, Axes, dict[_RowKey, int]]:
     """The axes with their rows named, and each row's place. Rows that are there already stay."""
     keys = _row_keys(table)
-    row_height = max(_ROW_HEIGHT, _SERIES_HEIGHT * series)
-    height = min(_MARGINS + len(keys) * row_height, _MOST_HEIGHT)
-    figure, (panel,) = drawing.panels(1, ax, height, _WIDTH)
+    height = min(_MARGINS + len(keys) * _row_height(series), _MOST_HEIGHT)
+    figure, (panel,) = drawing.panels(1, ax, height, WIDTH)
     if drawing.drawn(panel):
         keys = list(dict.fromkeys([*getattr(panel, _ROWS_ATTRIBUTE, []), *keys]))
     setattr(panel, _ROWS_ATTRIBUTE, keys)

@@ -93,7 +93,7 @@ def plot(tables: Tables, kind: str, options: PlotOptions, level: float, notes: N
         return draw_ties(analysis, means, rows, level, name, options.ax)
     if kind == "balance":
         table = balance_table(analysis, tables.alphas(options.alpha, notes))
-        series = drawing.joined(name, _arm_names(analysis, table), _at(table, "at"))
+        series = drawing.joined(name, arm_names(analysis, table), _at(table, "at"))
         return draw_balance(table.assign(series=series), options.ax)
     parts = estimates({name: tables}, kind, options, level, notes)
     return draw_estimates(parts, {name: analysis}, kind, options, level)
@@ -111,7 +111,7 @@ def estimates(
     for name, tables in fits.items():
         if kind == "means":
             means = tables.means(alpha, level, scale, notes)
-            parts[name] = means.assign(what=_arm_names(tables.analysis, means))
+            parts[name] = means.assign(what=arm_names(tables.analysis, means))
         else:
             parts[name] = tables.effects(
                 alpha, options.reference, scale, level, notes, simultaneous=options.simultaneous
@@ -211,7 +211,7 @@ def _title(effect: str, sides: Sequence[object]) -> str:
     return f"{title}, {' vs '.join(texts)}" if texts else title
 
 
-def _arm_names(analysis: Analysis, table: pd.DataFrame) -> pd.Series:
+def arm_names(analysis: Analysis, table: pd.DataFrame) -> pd.Series:
     names = label_text if analysis.several_arms else {0: "Untreated", 1: "Treated"}
     return table["treatment"].map(names).fillna("Everyone")
 

@@ -1,0 +1,50 @@
+"""What a summary of several outcomes says."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from clusterfx.protocol import Analysis
+from clusterfx.results.display import follow_up, report
+from clusterfx.results.display.render import Report
+from clusterfx.results.scales import Scale
+
+
+class OutcomeEffects(NamedTuple):
+    analysis: Analysis
+    effects: pd.DataFrame
+
+
+def outcomes_report(
+    outcomes: Mapping[str, OutcomeEffects], scale: Scale, level: float, notes: list[str]
+) -> Report:
+    """Each outcome's effects have a table of their own, with decimals that suit its unit."""
+    facts = _facts({name: report.facts_of(own.analysis) for name, own in outcomes.items()})
+    sheets = [report.facts_sheet(facts)]
+    remarks = []
+    for name, (analysis, effects) in outcomes.items():
+        sheets.append(report.effects_sheet(effects, scale, level, name))
+        sheets += follow_up.counts_sheets(analysis)
+        remarks += report.remarks_on(analysis, effects, scale)
+    first = next(iter(outcomes.values()))
+    sheets.append(report.legend(first.effects))
+    remarks += first.effects.attrs.get("remarks", [])
+    return Report(first.analysis.title, sheets, notes, list(dict.fromkeys(remarks)))
+
+
+def _facts(by_outcome: Mapping[str, dict[str, str]]) -> dict[str, str]:
+    """One that differs between the outcomes says which have what."""
+    facts = {"Outcomes": ", ".join(by_outcome)}
+    headings = dict.fromkeys(heading for own in by_outcome.values() for heading in own)
+    del headings["Outcome"]
+    for heading in headings:
+        holders: dict[str, list[str]] = {}
+        for name, own in by_outcome.items():
+            if heading in own:
+                holders.setdefault(own[heading], []).append(name)
+        facts[heading] = "; ".join(
+            text if len(names) == len(by_outcome) else f"{text} (for {', '.join(names)})"
+            for text, names in holders.items()
+        )
+    return facts
