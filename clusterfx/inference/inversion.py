@@ -26,6 +26,7 @@ class RandomizationDistribution:
         usable: BoolArray = np.isfinite(effects.estimates).all(axis=1)
         if studentized:
             usable &= np.isfinite(effects.covariance).all(axis=(1, 2))
+        self._usable = usable
         self.testable = bool(usable[0])
         self.assignments = int(usable[1:].sum())
         self._effects = JointEffects(effects.estimates[usable], effects.covariance[usable])
@@ -50,12 +51,25 @@ class RandomizationDistribution:
 
     def p_value(self, theta: float) -> float:
         """The share of assignments with T at least as far to that side as the observed one."""
+        extremes, least = self._extremes(theta)
+        return float(np.mean(extremes[self._counted] >= least))
+
+    def tail(self, theta: float) -> tuple[FloatArray, float]:
+        """How far to that side T is in each assignment, and how far it must be to count.
+
+        It is NaN in an assignment that can't be analysed.
+        """
+        extremes, least = self._extremes(theta)
+        in_every_draw = np.full(len(self._usable), np.nan)
+        in_every_draw[self._usable] = extremes
+        return in_every_draw[self._counted], least
+
+    def _extremes(self, theta: float) -> tuple[FloatArray, float]:
         statistics = self.statistics(theta)
         # Where the offer lowers uptake, a greater effect lowers T.
         direction = self._side * (-1 if self._effects.estimates[0, 1] < 0 else 1)
         extremes = direction * statistics if direction else np.abs(statistics)
-        least = extremes[0] * (1 - np.sign(extremes[0]) * _TIE)
-        return float(np.mean(extremes[self._counted] >= least))
+        return extremes, extremes[0] * (1 - np.sign(extremes[0]) * _TIE)
 
     def p_value_of_dose(self) -> float:
         """That of no effect on the dose, which is the limit of `p_value` for a huge θ."""

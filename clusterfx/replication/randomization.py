@@ -1,50 +1,31 @@
 """Randomization tests, on a fit's own estimator, blocks and clusters."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, Seed, check_choice, check_number, listing
-from clusterfx.notes import Notes, Reporting, is_silent
-from clusterfx.numerics.arrays import FloatArray, IntArray
-from clusterfx.protocol import (
-    EffectToTest,
-    Estimates,
-    SharpNull,
-    Trial,
-    TrialAnalysis,
-)
-from clusterfx.replication import checks, replicates
+from clusterfx.errors import ClusterfxError, Seed, check_choice, check_number
+from clusterfx.notes import Notes, Reporting, is_silent, warn
+from clusterfx.numerics.arrays import FloatArray, offsets
+from clusterfx.protocol import TrialAnalysis
+from clusterfx.replication import checks, remarks, replicates
+from clusterfx.replication.plans import OutcomeToTest, PlannedTest, plan_apart, plan_together
 from clusterfx.replication.tester import RowTest, Tester
 from clusterfx.results.display.frame import tidy
+from clusterfx.results.outcomes import Outcomes, stacked
 from clusterfx.results.results import Results
 from clusterfx.results.rows import EffectRows
 
 LONG_RUN = 60  # seconds
 
-_PlacedEffect = tuple[IntArray, EffectToTest]  # with its rows' places in the table
-
 _SIDES = {"two-sided": 0, "greater": 1, "less": -1}
-_EVERYONE = "treatment changes everyone's outcome by exactly {}"
-_SPILLOVER = "one arm against the other changes each {} person's outcome by exactly {{}}"
-_UPTAKE = "the offer acts only through uptake, which changes everyone's outcome by exactly {}"
-_NULLS = {
-    "ate": _EVERYONE,
-    "ate_poststratified": _EVERYONE,
-    "direct": "in that arm, own treatment changes everyone's outcome by exactly {}",
-    "indirect": _SPILLOVER.format("untreated"),
-    "indirect_treated": _SPILLOVER.format("treated"),
-    "overall": "one arm against the other changes each cluster's mean by exactly {}",
-    "complier_ate": _UPTAKE,
-    "complier_direct": "in that arm, " + _UPTAKE,
-}
+_LIMITS = ["conf_low", "conf_high"]
 
 
 def randomization_test(
-    fit: Results,
+    fit: Results | Outcomes,
     *,
     null: float = 0,
     statistic: str = "t",
@@ -52,6 +33,7 @@ def randomization_test(
     reps: int = 9999,
     seed: Seed = None,
     n_jobs: int = 1,
+    p_adjust: str | None = None,
 ) -> pd.DataFrame:
     """Test a trial's effects by redrawing its assignment, and invert the tests for intervals.
 
@@ -62,10 +44,10 @@ def randomization_test(
 
     Parameters
     ----------
-    fit : Results
+    fit : Results or Outcomes
         Of a ``blocked``, ``cre_pps`` or ``two_stage`` trial. Its level is the intervals'.
     null : float
-        The effect to test.
+        The effect to test. For a rate, a risk or a restricted mean it must be 0.
     statistic : {"t", "difference", "residual"}
         T is the estimate less `null`, over its standard error or not. ``"residual"`` regresses
         y - null · z on the covariates and blocks once, without the treatment, and takes the t of
@@ -78,6 +60,9 @@ def randomization_test(
     seed : int or numpy.random.Generator, optional
     n_jobs : int
         How many processes to use; -1 for all. It changes no number.
+    p_adjust : {"westfall_young"}, optional
+        Adds ``p_adjusted``, by Westfall and Young's step-down on the largest t. Each effect's
+        subgroups and outcomes are a family, and share their draws. Several outcomes always get it.
 
     Returns
     -------
@@ -93,16 +78,14 @@ def randomization_test(
     >>> cfx.randomization_test(fit)[["assignments", "exact"]].values.tolist()
     [[216, True]]
     """
-    if not isinstance(fit, Results):
+    if not isinstance(fit, Results | Outcomes):
         raise ClusterfxError("randomization_test takes the result of cfx.fit.")
-    analysis = fit._tables.analysis
-    if not isinstance(analysis, TrialAnalysis):
-        raise ClusterfxError(
-            "An observational study has no randomization to redraw. For intervals that don't "
-            "rest on the sandwich, use cfx.bootstrap."
-        )
+    fits = dict(fit) if isinstance(fit, Outcomes) else {"": fit}
+    outcomes = {name: _outcome_to_test(own) for name, own in fits.items()}
     check_choice("statistic", statistic, ("t", "difference", "residual"))
     check_choice("alternative", alternative, tuple(_SIDES))
+    if p_adjust is not None:
+        check_choice("p_adjust", p_adjust, ("westfall_young",))
     tester = Tester(
         null=check_number("null", null),
         reps=replicates.check_reps(reps),
@@ -110,65 +93,76 @@ def randomization_test(
         studentized=statistic != "difference",
         level=fit._level,
         side=_SIDES[alternative],
+        adjusts=p_adjust is not None or isinstance(fit, Outcomes),
     )
-    means = fit._tables.default
-    shown = fit._tables.shown
-    has_null = np.isin(shown.effect, list(_NULLS))
-    rows = shown[has_null]
+    each = list(outcomes.values())
+    _require_testable(tester, each)
+    plan = partial(plan_together, each) if tester.adjusts else partial(plan_apart, each[0])
+    planned = plan(statistic == "residual", seed)
 
-    effects = list(_effects_to_test(analysis, means, rows, statistic == "residual"))
-    planned = _plan(analysis.trial, effects, seed)
-    unadjusted = np.zeros(len(rows), dtype=bool)
+    starts = offsets(np.array([len(outcome.rows) for outcome in each]))
+    places = dict(zip(outcomes, map(slice, starts, starts[1:])))
+    unadjusted = np.zeros(starts[-1], dtype=bool)
     for one in planned:
         unadjusted[one.places] = one.sharp_null.ignores_covariates
     with Reporting() as notes:  # which warns before the work begins
-        checks.note_ignored_covariates(rows[unadjusted], notes)
-        _note_time(tester, analysis.trial, effects, planned, notes)
+        for name, outcome in outcomes.items():
+            checks.note_ignored_covariates(outcome.rows[unadjusted[places[name]]], notes)
+        _note_time(tester, planned, lambda: plan(True, 0), notes)
 
-    tests = [RowTest()] * len(rows)
-    for places, sharp_null, rng in planned:
-        for place, test in zip(places, tester.test(sharp_null, rows.complier[places[0]], rng)):
+    tests = [RowTest()] * starts[-1]
+    for one in planned:
+        for place, test in zip(one.places, tester.test(one.sharp_null, one.on_compliers, one.rng)):
             tests[place] = test
 
-    estimate = means.flat[rows.pairs.first] - means.flat[rows.pairs.second]
-    columns = pd.DataFrame(tests, columns=RowTest._fields)
-    table = tidy({**rows.keys, "estimate": estimate, **columns})
-    rarer = _rarer_values(analysis, rows)
-    table.attrs = _described(analysis, rows, tester.null, sorted(set(shown.effect[~has_null])))
-    table.attrs["remarks"] += _remarks(alternative, rows[unadjusted], rarer is not None)
-    with Reporting() as notes:
-        checks.note_no_test(rows, table["p_value"].isna().to_numpy(), notes)
-        infinite = np.isinf(table[["conf_low", "conf_high"]].to_numpy(float)).sum(axis=1)
-        checks.note_unbounded(rows, infinite > abs(tester.side), notes)
-        if statistic == "residual" and not tester.side:
-            outside = (estimate < table["conf_low"]) | (estimate > table["conf_high"])
-            checks.note_estimate_outside(rows, outside.to_numpy(), notes)
-        if rarer is not None:
-            checks.note_rare_values(rows, rarer, notes)
+    found = {name: Notes() for name in outcomes}
+    tables = {
+        name: _table(outcome, tests[places[name]], tester, statistic, found[name])
+        for name, outcome in outcomes.items()
+    }
+    warn((fit._merged(found) if isinstance(fit, Outcomes) else found[""]).urgent)
+    table = stacked(tables).reset_index(drop=True) if isinstance(fit, Outcomes) else tables[""]
+
+    nulls = remarks.nulls_of(each[0], tester.null)
+    untested = sorted({*next(iter(fits.values()))._tables.shown.effect} - {*remarks.NULLS})
+    texts = remarks.of_tests(nulls, untested, alternative, table["effect"][unadjusted].tolist())
+    texts += dict.fromkeys(text for own in tables.values() for text in own.attrs["remarks"])
+    if tester.adjusts:
+        texts.append(remarks.of_families(table, [one.places for one in planned]))
+    table.attrs = {"nulls": nulls, "remarks": texts, "scale": "difference"}
     return table
 
 
-class _PlannedTest(NamedTuple):
-    places: IntArray  # of its rows in the table
-    sharp_null: SharpNull
-    rng: np.random.Generator
+def _outcome_to_test(fit: Results) -> OutcomeToTest:
+    tables = fit._tables
+    if not isinstance(tables.analysis, TrialAnalysis):
+        raise ClusterfxError(
+            "An observational study has no randomization to redraw. For intervals that don't "
+            "rest on the sandwich, use cfx.bootstrap."
+        )
+    rows = tables.shown[np.isin(tables.shown.effect, list(remarks.NULLS))]
+    return OutcomeToTest.of(tables.analysis, tables.default, rows)
 
 
-def _plan(trial: Trial, effects: list[_PlacedEffect], seed: Seed) -> list[_PlannedTest]:
-    """Each effect has a stream of its own."""
-    planned = []
-    for (places, effect), stream in zip(effects, replicates.streams(seed, len(effects))):
-        rng = np.random.default_rng(stream)
-        for sharp_null in trial.sharp_nulls(effect, rng):
-            planned.append(_PlannedTest(places[list(sharp_null.rows)], sharp_null, rng))
-    return planned
+def _require_testable(tester: Tester, outcomes: list[OutcomeToTest]) -> None:
+    if tester.adjusts and not tester.studentized:
+        raise ClusterfxError(
+            'statistic="difference" can\'t apply to adjusted p-values. They compare the tests of a '
+            'family, which needs one unit for all. Use "t" or "residual", or test one outcome.'
+        )
+    for outcome in outcomes:
+        if outcome.analysis.follow_up is not None and tester.null != 0:
+            raise ClusterfxError(
+                f"null={tester.null:g} can't be tested for {outcome.analysis.formula.outcome}: an "
+                "effect of that size doesn't say what each person's follow-up would have been. "
+                "Only null=0 does."
+            )
 
 
 def _note_time(
     tester: Tester,
-    trial: Trial,
-    effects: list[_PlacedEffect],
-    planned: list[_PlannedTest],
+    planned: list[PlannedTest],
+    on_residuals: Callable[[], list[PlannedTest]],
     notes: Notes,
 ) -> None:
     if is_silent() or not planned:
@@ -176,9 +170,35 @@ def _note_time(
     negligible = LONG_RUN / len(planned)
     seconds = sum(tester.seconds(one.sharp_null, negligible) for one in planned)
     if seconds > LONG_RUN:
-        quicker = [(places, replace(effect, on_residuals=True)) for places, effect in effects]
-        on_residuals = sum(tester.seconds(one.sharp_null) for one in _plan(trial, quicker, 0))
-        checks.note_long_run(seconds, on_residuals, notes)
+        quicker = sum(tester.seconds(one.sharp_null) for one in on_residuals())
+        checks.note_long_run(seconds, quicker, notes)
+
+
+def _table(
+    outcome: OutcomeToTest, tests: list[RowTest], tester: Tester, statistic: str, notes: Notes
+) -> pd.DataFrame:
+    """One outcome's, with any remark on its kind."""
+    rows, means = outcome.rows, outcome.means
+    estimate = means.flat[rows.pairs.first] - means.flat[rows.pairs.second]
+    columns = pd.DataFrame(tests, columns=RowTest._fields)
+    if not tester.adjusts:
+        del columns["p_adjusted"]
+    table = tidy({**rows.keys, "estimate": estimate, **columns})
+    table.attrs["remarks"] = []
+    checks.note_no_test(rows, table["p_value"].isna().to_numpy(), notes)
+    if outcome.analysis.follow_up is not None:
+        table[_LIMITS] = np.nan
+        table.attrs["remarks"] = [remarks.OF_FOLLOW_UP]
+        return table
+    infinite = np.isinf(table[_LIMITS].to_numpy(float)).sum(axis=1)
+    checks.note_unbounded(rows, infinite > abs(tester.side), notes)
+    if statistic == "residual" and not tester.side:
+        outside = (estimate < table["conf_low"]) | (estimate > table["conf_high"])
+        checks.note_estimate_outside(rows, outside.to_numpy(), notes)
+    if (rarer := _rarer_values(outcome.analysis, rows)) is not None:
+        checks.note_rare_values(rows, rarer, notes)
+        table.attrs["remarks"] = [remarks.OF_TWO_VALUES]
+    return table
 
 
 def _rarer_values(analysis: TrialAnalysis, rows: EffectRows) -> FloatArray | None:
@@ -192,61 +212,3 @@ def _rarer_values(analysis: TrialAnalysis, rows: EffectRows) -> FloatArray | Non
         (means,) = trial.estimate([(trial.outcome - least) / (greatest - least)])
     sides = rows.pairs.in_one_outcome(means.values.size).sides
     return means.event_counts(sides).rarer.min(axis=0)
-
-
-def _effects_to_test(
-    analysis: TrialAnalysis, means: Estimates, rows: EffectRows, on_residuals: bool
-) -> Iterator[_PlacedEffect]:
-    """Each set of rows that differ only in their population, and so can share their draws."""
-    _, _, arm_places, coverages = np.unravel_index(rows.pairs.sides, means.values.shape)
-    arms = np.array(means.arms)[arm_places]  # (2, rows), as are the coverages
-    _, kind = np.unique(np.vstack([arms, coverages, rows.complier]), axis=1, return_inverse=True)
-    kind = kind.ravel()
-    for this_kind in pd.unique(kind):
-        places = np.flatnonzero(kind == this_kind)
-        first = places[0]
-        uptake = None
-        if analysis.uptake is not None and rows.complier[first]:
-            uptake = analysis.arrange(analysis.uptake.column)
-        effect = EffectToTest(
-            arms=tuple(arms[:, first].tolist()),
-            coverages=tuple(coverages[:, first].tolist()),
-            populations=rows.population[places].tolist(),
-            contrasts=rows.pairs[places].in_one_outcome(means.values[0].size).contrasts(),
-            uptake=uptake,
-            on_residuals=on_residuals,
-        )
-        yield places, effect
-
-
-def _described(
-    analysis: TrialAnalysis, rows: EffectRows, null: float, untested: list[str]
-) -> dict[str, object]:
-    """The table's attrs, which it prints below itself."""
-    nulls = {name: _NULLS[name].format(f"{null:g}") for name in rows.effect}
-    if analysis.uptake is not None and analysis.uptake.is_dose:
-        for name in set(rows.effect[rows.complier]):
-            nulls[name] += " per unit"
-    remarks = [f"Null for {name}: {words}." for name, words in nulls.items()]
-    if untested:
-        remarks.append(f"There is no randomization test of {listing(untested)}.")
-    return {"nulls": nulls, "remarks": remarks, "scale": "difference"}
-
-
-def _remarks(alternative: str, unadjusted: EffectRows, two_values: bool) -> list[str]:
-    remarks = []
-    if alternative != "two-sided":
-        remarks.append(
-            f"The tests are one-sided: the alternative is that the effect is {alternative}."
-        )
-    if len(unadjusted):
-        effects = listing(dict.fromkeys(unadjusted.effect))
-        remarks.append(
-            f'The tests of {effects} ignore the covariates; statistic="residual" uses them.'
-        )
-    if two_values:
-        remarks.append(
-            "An outcome of two values can't change by the same amount for everyone, so the "
-            "intervals are only approximate."
-        )
-    return remarks

@@ -1,7 +1,6 @@
 """The test of one sharp null: its assignments, their analyses, and each row's result."""
 
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from clusterfx.inference.inversion import RandomizationDistribution
+from clusterfx.inference.multiplicity import step_down
 from clusterfx.numerics.arrays import chunks
 from clusterfx.protocol import JointEffects, SharpNull
 from clusterfx.replication import replicates
@@ -29,6 +29,7 @@ class RowTest(NamedTuple):
     conf_high: float = np.nan
     assignments: int = 0
     exact: bool = False
+    p_adjusted: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Tester:
     studentized: bool
     level: float
     side: int  # 1 for "greater", -1 for "less", and 0 for both
+    adjusts: bool = False  # whether a null's rows are a family
 
     def seconds(self, sharp_null: SharpNull, negligible: float = 0.0) -> float:
         """How long its test will take, by timing a few analyses of the observed assignment.
@@ -57,23 +59,35 @@ class Tester:
 
     def test(
         self, sharp_null: SharpNull, on_compliers: bool, rng: np.random.Generator
-    ) -> Iterator[RowTest]:
-        """One test for each of its rows. An interval that excludes nothing has no significance."""
+    ) -> list[RowTest]:
+        """One test for each of its rows."""
         assignments = Assignments(sharp_null)
         exact = assignments.count <= self.reps
         estimates, covariance = self._reanalyse(sharp_null, assignments, exact, rng)
-        for row in range(len(sharp_null.rows)):
+        tests = [RowTest()] * len(sharp_null.rows)
+        tails = {}
+        for row in range(len(tests)):
             effects = JointEffects(estimates[:, row], covariance[:, row])
             distribution = RandomizationDistribution(effects, self.studentized, exact, self.side)
-            if not distribution.testable:
-                yield RowTest()
-                continue
-            observed = distribution.statistics(self.null)[0]
-            p_value = distribution.p_value(self.null)
-            low, high = distribution.interval(self.level)
-            if on_compliers and np.isinf([low, high]).all():
-                p_value = max(p_value, distribution.p_value_of_dose())
-            yield RowTest(observed, p_value, low, high, distribution.assignments, exact)
+            if distribution.testable:
+                tests[row] = self._test_row(distribution, on_compliers, exact)
+                tails[row] = distribution.tail(self.null)
+        if self.adjusts and tails:
+            extremes, observed = map(np.array, zip(*tails.values()))
+            for row, adjusted in zip(tails, step_down(extremes, observed)):
+                tests[row] = tests[row]._replace(p_adjusted=max(adjusted, tests[row].p_value))
+        return tests
+
+    def _test_row(
+        self, distribution: RandomizationDistribution, on_compliers: bool, exact: bool
+    ) -> RowTest:
+        """An interval that excludes nothing has no significance."""
+        observed = distribution.statistics(self.null)[0]
+        p_value = distribution.p_value(self.null)
+        low, high = distribution.interval(self.level)
+        if on_compliers and np.isinf([low, high]).all():
+            p_value = max(p_value, distribution.p_value_of_dose())
+        return RowTest(observed, p_value, low, high, distribution.assignments, exact)
 
     def _reanalyse(
         self, sharp_null: SharpNull, assignments: Assignments, exact: bool, rng: np.random.Generator
