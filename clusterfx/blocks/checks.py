@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from clusterfx.blocks.coverage import expected_coverage
-from clusterfx.blocks.estimate import BlockFit, small_sample_subgroups
+from clusterfx.blocks.estimate import BlockFit, BlockModel, small_sample_subgroups
 from clusterfx.blocks.plan import Plan
 from clusterfx.blocks.ratio_bias import RatioBias
 from clusterfx.blocks.variances import BlockVariance
@@ -257,14 +257,16 @@ class BlockChecks:
                 about=self._about(few),
             )
 
-    def note_intervals(self, fit: BlockFit, advice: Advice) -> None:
+    def note_intervals(self, model: BlockModel, fit: BlockFit, advice: Advice) -> None:
         """Say too which subgroups have too narrow an interval."""
         judged = self.note_too_few_units(fit)
         if fit.small_sample is not None:
             judged &= ~fit.small_sample.subgroups
         if not judged.any():
             return
-        coverage = expected_coverage(self.plan, self.variance, fit)
+        if model.coverage is None:  # which is the same for any outcome
+            model.coverage = expected_coverage(self.plan, self.variance, fit)
+        coverage = model.coverage
         narrow = judged & (coverage < LEAST_COVERAGE)
         if narrow.any():
             self.notes.add(

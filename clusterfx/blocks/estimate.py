@@ -115,6 +115,7 @@ class BlockModel:
         self.variance = variance
         self.corrected = small_sample_subgroups(plan, variance) if corrected is None else corrected
         self._small_sample = SmallSample(plan, self.corrected) if self.corrected.any() else None
+        self.coverage: FloatArray | None = None  # as foreseen, once a check has needed it
 
     @property
     def assumes_common_effect(self) -> bool:
@@ -122,12 +123,16 @@ class BlockModel:
         plan = self.plan
         return plan.method.fixed_effects or self.corrected[plan.layout.subgroup[plan.small]].any()
 
-    def fit(self, outcome: FloatArray) -> BlockFit:
-        """The outcome has a value for each of the trial's original rows."""
-        outcome = self.plan.layout.rows.select(outcome)
+    def fit(self, outcome: FloatArray, events: FloatArray | None = None) -> BlockFit:
+        """The outcome has a value for each of the trial's original rows.
+
+        So have the `events` that it rests on, which by default are its own values.
+        """
+        select = self.plan.layout.rows.select
+        outcome = select(outcome)
         return replace(
             self.fit_adjusted(self.plan.adjustment.adjust(outcome)),
-            events=count_events(self.plan, outcome),
+            events=count_events(self.plan, outcome if events is None else select(events)),
             rescaling=Rescaling.of(self, outcome) if self.assumes_common_effect else None,
         )
 

@@ -9,9 +9,10 @@ from scipy import special
 from clusterfx.errors import ClusterfxError, counted, listing, show
 from clusterfx.inputs.call import as_atom
 from clusterfx.inputs.data.labels import Labels, label_text
-from clusterfx.inputs.follow_up import FollowUp
+from clusterfx.inputs.follow_up import FollowUp, Units
 from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.inputs.study import Study, with_gaps
+from clusterfx.inputs.uneven_time import find_widening
 from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import (
     BoolArray,
@@ -35,24 +36,25 @@ def treatment_arms(study: Study) -> Labels:
     return Labels("", study.treated.view(np.int8), np.array(["untreated", "treated"]))
 
 
-def follow_in_arms(
-    study: Study, arms: Labels, clusters: Labels | None, included: BoolArray | None = None
-) -> Study:
-    """The study, with its follow-up put in these `arms`. Its rows that aren't `included` have none.
+def follow_in_arms(study: Study, arms: Labels, units: Units) -> Study:
+    """The study, with its follow-up put in these `arms`.
 
     A risk's or a restricted mean's outcome then becomes each person's pseudo-value.
     """
     follow_up = study.follow_up
     assert follow_up is not None
     followed = ~np.isnan(study.outcome)
-    if included is not None:
-        followed &= included
+    if units.weights is not None:
+        followed &= units.weights > 0
+    if not followed.any():
+        raise ClusterfxError("Nobody who has an outcome has a weight above 0.")
     in_data = with_gaps(followed, study.rows, np.ones_like(study.rows), False)
     own_arm = narrow(arms.codes, len(arms))[followed]
     codes = with_gaps(own_arm, in_data, np.ones_like(in_data), -1)
     follow_up = replace(follow_up, arms=replace(arms, codes=codes))
     if follow_up.is_rate:
-        return replace(study, follow_up=follow_up)
+        widening = find_widening(study, arms, units, followed)
+        return replace(study, follow_up=replace(follow_up, widening=widening))
 
     rows = slice(None) if in_data.all() else in_data
     cells = _CurveCells.of(follow_up, rows)
@@ -60,7 +62,7 @@ def follow_in_arms(
     _require_follow_up(study, rows, cells, at_risk)
     _note_few_at_risk(study, cells, at_risk, study.notes)
     curves = follow_up.curves(rows, cells.codes, cells.count)
-    _note_unequal_censoring(study, curves, followed, clusters, study.notes)
+    _note_unequal_censoring(study, curves, followed, units.clusters, study.notes)
     outcome = with_gaps(follow_up.pseudo_values(curves), in_data, study.rows, np.nan)
     extremes = (0.0, 1.0 if follow_up.measure is Measure.RISK else follow_up.horizon)
     return replace(study, outcome=outcome, outcome_range=extremes, follow_up=follow_up)

@@ -1,13 +1,23 @@
 """People's events and the time that they were followed, behind a rate, risk or restricted mean."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, totals
+from clusterfx.numerics.person_time import Widening
 from clusterfx.numerics.survival import KaplanMeier
+
+
+class Units(NamedTuple):
+    """How a design counts a study's rows. A row with a weight of 0 is left out."""
+
+    clusters: Labels | None
+    equal_clusters: bool = False  # whether each cluster counts alike, or else each row
+    weights: FloatArray | None = None
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class FollowUp:
     horizon: float  # infinite for a rate
     within: Labels | None
     arms: Labels | None = None
+    widening: Widening | None = None  # of a rate's intervals, where person-time is very uneven
 
     @property
     def is_rate(self) -> bool:

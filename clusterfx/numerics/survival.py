@@ -9,8 +9,7 @@ from clusterfx.numerics.arrays import (
     FloatArray,
     IntArray,
     divide,
-    offsets,
-    stable_order,
+    narrow,
     totals,
 )
 
@@ -34,10 +33,11 @@ class KaplanMeier:
         self._people = totals(cell, None, cells)
 
         leavers = np.flatnonzero((time < horizon) | (event & (time == horizon)))
-        leavers = leavers[np.argsort(time[leavers])]
-        leavers = leavers[stable_order(cell[leavers], cells)]
-        their_time = time[leavers]
-        their_cell = cell[leavers]
+        cell = narrow(cell, cells)
+        leavers = leavers.take(np.argsort(time.take(leavers)))
+        leavers = leavers.take(np.argsort(cell.take(leavers), kind="stable"))
+        their_time = time.take(leavers)
+        their_cell = cell.take(leavers)
         starts_step = np.ones(len(leavers), dtype=bool)
         starts_step[1:] = (their_time[1:] != their_time[:-1]) | (their_cell[1:] != their_cell[:-1])
         self._leavers = leavers
@@ -45,13 +45,12 @@ class KaplanMeier:
         self._their_event = event[leavers]
 
         self._step_time = their_time[starts_step]
-        self._step_cell = their_cell[starts_step].astype(int)
-        self._first_step = offsets(np.bincount(self._step_cell, minlength=cells))
+        self._first_step = np.searchsorted(their_cell[starts_step], np.arange(cells + 1))
         steps = len(self._step_time)
         self._leaving = totals(self._their_step, None, steps)
         self._events = totals(self._their_step, self._their_event, steps)
         left_before = self._running_total(self._leaving) - self._leaving
-        self._at_risk = self._people[self._step_cell] - left_before
+        self._at_risk = self._by_step(self._people) - left_before
 
     def risk(self) -> FloatArray:
         """Each person's pseudo-value of the chance of the event by τ:
@@ -60,7 +59,7 @@ class KaplanMeier:
         """
         log_survival = self._cell_total(self._log_factors)
         survival = np.exp(log_survival) * (self._cell_total(self._all_fall) == 0)
-        return self._pseudo_values(1 - survival, survival[self._step_cell])
+        return self._pseudo_values(1 - survival, self._by_step(survival))
 
     def restricted_mean(self) -> FloatArray:
         """The same of the mean time free of the event until τ. With A(t) the area ∫_t^τ S:
@@ -68,11 +67,11 @@ class KaplanMeier:
         A(0) - n Σ_t A(t) [1(their event is at t) - 1(at risk at t) d_t/n_t] / (n_t - d_t)
         """
         survival = np.exp(self._running_total(self._log_factors)) * ~self._all_fall
-        is_last = np.diff(self._step_cell, append=-1) != 0
-        next_time = np.where(is_last, self._horizon, np.roll(self._step_time, -1))
+        next_time = np.roll(self._step_time, -1)
+        next_time[self._first_step[self._first_step > 0] - 1] = self._horizon  # each cell's last
         width = next_time - self._step_time
         area = survival * width
-        area_after = self._cell_total(area)[self._step_cell] - self._running_total(area) + area
+        area_after = self._by_step(self._cell_total(area)) - self._running_total(area) + area
         time_lost = self._cell_total(width - area)
         return self._pseudo_values(self._horizon - time_lost, -area_after)
 
@@ -100,19 +99,25 @@ class KaplanMeier:
 
     def _pseudo_values(self, estimate: FloatArray, slope: FloatArray) -> FloatArray:
         """`estimate` is by cell, and `slope` is its derivative in each step's -log(1 - d_t/n_t)."""
-        of_event = self._people[self._step_cell] * divide(slope, self._at_risk - self._events)
+        of_event = self._by_step(self._people) * divide(slope, self._at_risk - self._events)
         of_being_at_risk = of_event * self._events / self._at_risk
         values = (estimate - self._cell_total(of_being_at_risk))[self._cell]
-        if_censored = estimate[self._step_cell] - self._running_total(of_being_at_risk)
+        if_censored = self._by_step(estimate) - self._running_total(of_being_at_risk)
         step = self._their_step
         values[self._leavers] = if_censored[step] + self._their_event * of_event[step]
         return values
 
+    def _by_step(self, by_cell: FloatArray) -> FloatArray:
+        return np.repeat(by_cell, np.diff(self._first_step))
+
     def _cell_total(self, by_step: FloatArray) -> FloatArray:
-        return totals(self._step_cell, by_step, len(self._people))
+        sums = np.zeros(len(self._people))
+        has_steps = np.diff(self._first_step) > 0
+        sums[has_steps] = np.add.reduceat(by_step, self._first_step[:-1][has_steps], dtype=float)
+        return sums
 
     def _running_total(self, by_step: FloatArray) -> FloatArray:
         """Over the cell's steps so far, this one included."""
         running = np.zeros(len(by_step) + 1)
         np.cumsum(by_step, out=running[1:])
-        return running[1:] - running[self._first_step][self._step_cell]
+        return running[1:] - self._by_step(running[self._first_step[:-1]])

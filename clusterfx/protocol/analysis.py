@@ -12,9 +12,10 @@ from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.inputs.study import Study
 from clusterfx.numerics.arrays import FloatArray, IntArray
-from clusterfx.protocol.estimates import Coverage, Coverages, Estimates, Events
+from clusterfx.protocol.estimates import Coverage, Coverages, Estimates
 from clusterfx.protocol.joint import JointEstimates, JointMeans
 from clusterfx.protocol.models import ModelFit
+from clusterfx.protocol.widened import Widened
 
 SPILLOVER_EFFECTS = ("direct", "indirect", "indirect_treated", "total", "overall")
 
@@ -112,18 +113,22 @@ class Analysis(ABC):
     def is_rate(self) -> bool:
         return self.follow_up is not None and self.follow_up.is_rate
 
-    def with_events(self, means: Estimates, events: Events | None) -> Estimates:
-        """The means, resting on the events of their follow-up, which are counted as an outcome's.
+    def on_follow_up(self, means: Estimates) -> Estimates:
+        """The means, with what their kind makes of their events, and of uneven person-time.
 
         Only a risk needs people who have no event, and a restricted mean is not 0 without any.
         """
         assert self.follow_up is not None
         measure = self.follow_up.measure
+        events = means.events
         if events is not None and measure is not Measure.RISK:
             events = events._replace(rarer=np.maximum(events.rarer, events.nonzero))
         if events is not None and measure is Measure.RMST:
             events = events._replace(nonzero=np.full(events.nonzero.shape, np.inf))
-        return replace(means, events=events)
+        uncertainty = means.uncertainty
+        if (widening := self.follow_up.widening) is not None:
+            uncertainty = Widened(uncertainty, widening, means.populations, means.values[0, 0].size)
+        return replace(means, events=events, uncertainty=uncertainty)
 
     def population_sizes(self) -> list[int]:
         """The people in the whole sample, and in each subgroup."""

@@ -92,6 +92,11 @@ class Trial(ABC):
         """Each mean of the outcome, which counts events, over the same mean of this time."""
         raise ClusterfxError("This design can't analyse rate(events, time).")
 
+    def estimate_censored(self, events: FloatArray) -> Estimates:
+        """The means of the outcome, which is pseudo-values, resting on these 0/1 events."""
+        means, of_events = self.estimate([self.outcome, events])
+        return replace(means, events=of_events.events)
+
     @abstractmethod
     def randomization(self) -> Randomization: ...
 

@@ -47,11 +47,9 @@ class TrialAnalysis(Analysis):
                 self.uptake.joint.outcomes[0] if self.uptake else trial.estimate([trial.outcome])[0]
             )
         if follow_up.is_rate:
-            rates = trial.estimate_rates(self.arrange(follow_up.time))
-            return self.with_events(rates, rates.events)
+            return self.on_follow_up(trial.estimate_rates(self.arrange(follow_up.time)))
         events = self.arrange(follow_up.events_that_count())
-        means, of_events = trial.estimate([trial.outcome, events])
-        return self.with_events(means, of_events.events)
+        return self.on_follow_up(trial.estimate_censored(events))
 
     def leave_out_of_counts(self, people: BoolArray) -> None:
         """A summary's events and time are of those who enter the estimates."""

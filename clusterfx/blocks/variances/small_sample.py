@@ -21,6 +21,7 @@ from clusterfx.blocks.variances.working import FITTED_EXACTLY, WorkingCovariance
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
 _ROUNDING = 1e-14
+_KEPT_VALUES = 100_000  # of the contrasts' c, beyond one for each row
 
 
 class VarianceAndDf(NamedTuple):
@@ -28,8 +29,16 @@ class VarianceAndDf(NamedTuple):
     df: float
 
 
+class _Scaling(NamedTuple):
+    """All of one contrast's variance that is free of the outcome."""
+
+    c: FloatArray  # of the units that are several rows
+    factor: float  # which makes good the units that are fitted exactly
+    df: float
+
+
 class SmallSample:
-    """All that is free of the outcome and of the contrast. `subgroups` are those that use it."""
+    """All that is free of the outcome. `subgroups` are those that use it."""
 
     def __init__(self, plan: Plan, subgroups: BoolArray) -> None:
         self.subgroups = subgroups
@@ -38,6 +47,7 @@ class SmallSample:
         self._x = Regressors(plan.adjustment)
         self._weights = plan.layout.cells.weights
         self._working = WorkingCovariance(plan, self._x)
+        self._known: dict[bytes, _Scaling] = {}
 
     def of(self, residual: FloatArray) -> "SmallSampleVariances":
         return SmallSampleVariances(self, residual)
@@ -48,14 +58,23 @@ class SmallSample:
         A unit that is fitted exactly is left out, and the others are scaled up to make good its
         part of Σ ℓ_iᵀ Φ ℓ_i.
         """
-        sums = self._working.sums(self._ell(contrast), residual)
+        ell = self._ell(contrast)
+        key = _key(contrast)
+        scaling = self._known.get(key) or self._scaling(ell)
+        if (len(self._known) + 1) * len(scaling.c) <= len(ell) + _KEPT_VALUES:
+            self._known[key] = scaling
+        squares = self._working.scaled_squares(ell * residual, scaling.c)
+        return VarianceAndDf(squares * scaling.factor, scaling.df)
+
+    def _scaling(self, ell: FloatArray) -> _Scaling:
+        sums, c = self._working.sums(ell)
         if not sums.trace > FITTED_EXACTLY * sums.working_variance:
-            return VarianceAndDf(np.nan, np.nan)
-        variance = sums.scaled_squares * sums.working_variance / sums.trace
+            return _Scaling(c, np.nan, np.nan)
+        factor = sums.working_variance / sums.trace
         trace_of_square = sums.trace_of_square()
         if trace_of_square < _ROUNDING * abs(sums.diagonal):  # for a unit fitted almost exactly
-            return VarianceAndDf(variance, 1.0)  # the least that they can be
-        return VarianceAndDf(variance, sums.trace**2 / trace_of_square)
+            return _Scaling(c, factor, df=1.0)  # the least that they can be
+        return _Scaling(c, factor, sums.trace**2 / trace_of_square)
 
     def _ell(self, contrast: FloatArray) -> FloatArray:
         """ℓ, for each row."""
@@ -87,8 +106,7 @@ class SmallSampleVariances:
             return VarianceAndDf(0.0, np.nan)
         scale = contrast.flat[np.abs(contrast).argmax()]
         unit_contrast = contrast / scale + 0.0  # which turns -0 into 0
-        involved = np.flatnonzero(unit_contrast)
-        key = involved.tobytes() + unit_contrast.flat[involved].tobytes()
+        key = _key(unit_contrast)
         if key not in self._known:
             self._known[key] = self._shared.variance_and_df(unit_contrast, self._residual)
         variance, df = self._known[key]
@@ -103,3 +121,8 @@ class SmallSampleVariances:
                 contrast[subgroup, [0, arm]] = -1, 1
                 df[subgroup, arm] = self.of_contrast(contrast).df
         return df.min(axis=1)
+
+
+def _key(contrast: FloatArray) -> bytes:
+    involved = np.flatnonzero(contrast)
+    return involved.tobytes() + contrast.flat[involved].tobytes()

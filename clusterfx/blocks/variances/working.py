@@ -28,7 +28,6 @@ FITTED_EXACTLY = 1e-9  # the share of a unit's variance under which nothing is l
 class UnitSums:
     """Sums over some units, for one contrast."""
 
-    scaled_squares: float  # Σ c_i (ℓ_iᵀ e)²
     working_variance: float  # Σ ℓ_iᵀ Φ ℓ_i
     trace: float  # the same without the units that are fitted exactly, which is tr G
     diagonal: float  # what the diagonal of G adds to tr G², beyond the part in the next three
@@ -41,14 +40,13 @@ class UnitSums:
         cls,
         working: FloatArray,
         c: FloatArray,
-        scores: FloatArray,
         aa: sparse.csr_array,
         af: sparse.csr_array,
         ff: sparse.csr_array,
     ) -> "UnitSums":
         """`working` is each ℓ_iᵀ Φ ℓ_i, which is G_ii. The matrices count (1 - c_i) times that."""
         diagonal = (working * working) @ (c * (2 - c))
-        return cls((scores * scores) @ c, working.sum(), working[c > 0].sum(), diagonal, aa, af, ff)
+        return cls(working.sum(), working[c > 0].sum(), diagonal, aa, af, ff)
 
     def __add__(self, other: "UnitSums") -> "UnitSums":
         return UnitSums(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))
@@ -76,14 +74,20 @@ class WorkingCovariance:
         if layout.subcluster is None and not plan.small.all():
             self._people = _PersonUnits(plan, x, without_slopes, self._lower)
 
-    def sums(self, ell: FloatArray, residual: FloatArray) -> UnitSums:
-        """Over all units, given ℓ and e for each row."""
-        if self._people is None:
-            return self._groups.sums(ell, residual, self._lower)
-        of_people = self._people.sums(ell, residual)
-        if not self._groups.count:
-            return of_people
-        return self._groups.sums(ell, residual, self._lower) + of_people
+    def sums(self, ell: FloatArray) -> tuple[UnitSums, FloatArray]:
+        """Over all units, given ℓ for each row; and c_i of the units that are several rows."""
+        if self._people is not None and not self._groups.count:
+            return self._people.sums(ell), np.zeros(0)
+        sums, c = self._groups.sums(ell, self._lower)
+        return sums if self._people is None else sums + self._people.sums(ell), c
+
+    def scaled_squares(self, terms: FloatArray, c_of_groups: FloatArray) -> float:
+        """Σ c_i (ℓ_iᵀ e)², given ℓ · e for each row."""
+        total = 0.0 if self._people is None else (terms * terms) @ self._people.c
+        if self._groups.count:
+            scores = self._groups.scores(terms)
+            total += (scores * scores) @ c_of_groups
+        return total
 
 
 class _GroupUnits:
@@ -120,7 +124,7 @@ class _GroupUnits:
         weighted = self._x_sums(layout.row_weights()[self._rows])
         self.cluster_totals = _sum_rows(weighted, self._cluster, len(clusters))  # Σ w x
 
-    def sums(self, ell: FloatArray, residual: FloatArray, lower: sparse.csr_array) -> UnitSums:
+    def sums(self, ell: FloatArray, lower: sparse.csr_array) -> tuple[UnitSums, FloatArray]:
         """Φ = (1 - ρ) I + ρ 11ᵀ within each cluster, so each product with it has two terms."""
         rho = CORRELATION
         ell = ell[self._rows]
@@ -137,10 +141,12 @@ class _GroupUnits:
 
         left = working - 2 * a.multiply(f).sum(axis=1)  # g_iᵀ Φ g_i
         c = divide(working, left * (left > FITTED_EXACTLY * working))
-        scores = self._by_unit(ell * residual[self._rows])
         scaled_a = sparse.csr_array(a.T @ sparse.diags_array(c))
         scaled_f = sparse.csr_array(f.T @ sparse.diags_array(c))
-        return UnitSums.of(working, c, scores, scaled_a @ a, scaled_a @ f, scaled_f @ f)
+        return UnitSums.of(working, c, scaled_a @ a, scaled_a @ f, scaled_f @ f), c
+
+    def scores(self, terms: FloatArray) -> FloatArray:
+        return self._by_unit(terms[self._rows])
 
     def _by_subcluster(self, values: FloatArray) -> FloatArray:
         if self._subcluster is None:
@@ -176,19 +182,19 @@ class _PersonUnits:
         else:
             left = 1 - 2 * (self._weights * squares - self._quadratic_form())
         self._is_unit = ~np.repeat(plan.small, plan.layout.arms).take(x.cell)
-        self._c = divide(1, left * (left > FITTED_EXACTLY) * self._is_unit)
+        self.c = divide(1, left * (left > FITTED_EXACTLY) * self._is_unit)
 
-    def sums(self, ell: FloatArray, residual: FloatArray) -> UnitSums:
+    def sums(self, ell: FloatArray) -> UnitSums:
         working = ell * ell * self._is_unit
-        scaled = working * self._c
+        scaled = working * self.c
         aa = self._x.gram(scaled, self._without_slopes)
         if self._weights is None:  # then f = a / 2
-            return UnitSums.of(working, self._c, ell * residual, aa, aa / 2, aa / 4)
+            return UnitSums.of(working, self.c, aa, aa / 2, aa / 4)
         ab = self._x.gram(scaled * self._weights, self._without_slopes)
         bb = self._x.gram(scaled * self._weights**2, self._without_slopes)
         af = ab - aa @ self._lower
         ff = bb - ab @ self._lower - self._lower.T @ af
-        return UnitSums.of(working, self._c, ell * residual, aa, af, ff)
+        return UnitSums.of(working, self.c, aa, af, ff)
 
     def _quadratic_form(self) -> FloatArray:
         """xᵀ L x for each row: of the intercepts, of those with the slopes, and of the slopes."""

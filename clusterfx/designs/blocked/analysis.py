@@ -20,6 +20,7 @@ from clusterfx.designs.blocked.prepare import (
 from clusterfx.designs.blocked.trial import BlockedEstimates, BlockedTrial
 from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
 from clusterfx.inputs.data.labels import LabelArray
+from clusterfx.inputs.follow_up import Units
 from clusterfx.inputs.request import Request
 from clusterfx.inputs.study import prepare
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide
@@ -40,8 +41,8 @@ class BlockedAnalysis(TrialAnalysis):
         self._coverage = request.once("coverage", partial(block_coverage, study))
         clusters, weights = request.once("units", partial(read_units, study, design))
         if study.follow_up is not None:
-            weighed = None if weights is None else weights > 0
-            study = follow_in_arms(study, treatment_arms(study), clusters, weighed)
+            units = Units(clusters, design.average == "clusters", weights)
+            study = follow_in_arms(study, treatment_arms(study), units)
         (trial, row_map), everyone = prepare_trials(study, design, clusters, weights)
         self.uncounted = study.lacking_outcomes((everyone.row_map if everyone else row_map).kept)
         self.lacks_outcomes = everyone is not None
@@ -57,9 +58,9 @@ class BlockedAnalysis(TrialAnalysis):
         self.average = design.average
         self.weighted_by = design.weights
         self.facts = self.estimates.facts
-        units = "people" if design.cluster is None else "clusters"
+        randomized = "people" if design.cluster is None else "clusters"
         within = " within blocks" if request.group else ""
-        self.assumes = f"that {units} were randomized{within}, and don't affect one another"
+        self.assumes = f"that {randomized} were randomized{within}, and don't affect one another"
         self.subgroup_codes = trial.subgroup
 
     def enrolment(self) -> BlockedEnrolment:

@@ -67,6 +67,10 @@ class BlockedTrial(Trial):
         (rates,) = self._estimate(lambda model: [fit_rates(model, self.outcome, time)])
         return rates
 
+    def estimate_censored(self, events: FloatArray) -> BlockedEstimates:
+        (means,) = self._estimate(lambda model: [model.fit(self.outcome, events)])
+        return means
+
     def _estimate(self, fit_each: _Fitter) -> list[BlockedEstimates]:
         notes = Notes()
         on_means = Notes()
@@ -120,7 +124,8 @@ class BlockedTrial(Trial):
         checks.note_fixed_effects(plan, notes)
         note_collinear("the adjustment", self.covariates.names, plan.adjustment.kept, notes)
         fits = fit_each(model)
-        self._check(BlockChecks(plan, self.variance, WHOLE_SAMPLE, notes), fits[0], on_means)
+        check = BlockChecks(plan, self.variance, WHOLE_SAMPLE, notes)
+        self._check(check, model, fits[0], on_means)
         return fits, describe(plan, self.design)
 
     def _fit_subgroups(self, fit_each: _Fitter, notes: Notes, on_means: Notes) -> list[BlockFit]:
@@ -129,16 +134,16 @@ class BlockedTrial(Trial):
         check = BlockChecks(model.plan, self.variance, self.subgroup_labels.tolist(), notes)
         check.note_lost_strata(self.blocks.levels)
         check.note_empty_subgroups(fits[0])
-        self._check(check, fits[0], on_means)
+        self._check(check, model, fits[0], on_means)
         return fits
 
-    def _check(self, check: BlockChecks, fit: BlockFit, on_means: Notes) -> None:
+    def _check(self, check: BlockChecks, model: BlockModel, fit: BlockFit, on_means: Notes) -> None:
         check.note_small_strata()
         check.note_unidentified(self.covariates.names)
         check.note_many_slopes()
         check.note_ratio_bias(fit, self.covariates.names, on_means)
         check.note_fallbacks(fit)
-        check.note_intervals(fit, checks.small_sample_advice(self.design))
+        check.note_intervals(model, fit, checks.small_sample_advice(self.design))
 
     def _unit_of_rows(self) -> IntArray:
         if self.rows.cluster is None:

@@ -16,6 +16,7 @@ from clusterfx.designs.cre_pps.sample import Respondents, Sampled, has_size_colu
 from clusterfx.designs.cre_pps.trial import SampledEstimates, SampledTrial
 from clusterfx.errors import refuse_unused
 from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
+from clusterfx.inputs.follow_up import Units
 from clusterfx.inputs.request import Request
 from clusterfx.inputs.study import Study, prepare
 from clusterfx.numerics.arrays import FloatArray, IntArray
@@ -83,7 +84,8 @@ class CrePPSAnalysis(TrialAnalysis):
         ]
         study = prepare(request, columns=columns, uptake=design.uptake)
         if study.follow_up is not None:
-            study = follow_in_arms(study, treatment_arms(study), study.group)
+            units = Units(study.group, equal_clusters=True)
+            study = follow_in_arms(study, treatment_arms(study), units)
         trial = prepare_trial(study, design)
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))
         self.run(trial, RowMap.of(study, trial.people.observed), design.uptake, study.uptake)

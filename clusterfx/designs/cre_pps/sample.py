@@ -72,6 +72,11 @@ class Respondents:
         """Each person's share of their cluster's mean."""
         return divide(self._share, self.unit_strata.total)[self.unit_strata.codes]
 
+    def power_sum(self, k: int) -> FloatArray:
+        """Each cluster's Σ wᵏ, of those `weights`."""
+        sampled = self.unit_strata.total
+        return self.by_cluster(sampled * divide(self._share, sampled) ** k)
+
     def mean(self, values: FloatArray) -> FloatArray:
         """ȳ_c = Σ_v (n_v / n_c) ȳ_v."""
         return self.by_cluster(self._share * self.unit_strata.mean(values))

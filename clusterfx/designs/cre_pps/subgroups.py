@@ -78,14 +78,16 @@ class SampledSubgroups:
     expansion: FloatArray
     whole_plan: Plan
 
-    def fit(self, column: SampledColumn, notes: Notes) -> SubgroupFit:
+    def fit(self, column: SampledColumn, events: FloatArray, notes: Notes) -> SubgroupFit:
         plan = Plan(self._rows, Method())
         lacking = self._lacking_a_stratum(plan)
-        fit = _fit_with_enough_coverage(plan, lambda model: model.fit(column.values), lacking)
+        fit = _fit_with_enough_coverage(
+            plan, lambda model: model.fit(column.values, events), lacking
+        )
         by_shares = self._influence_of_strata(fit, lacking)
         sums = self._sums(plan, column, lacking)
         ratios = self._ratios(sums.adjusted, lacking, column.adjustment)
-        fit = self._with_ratios(fit, lacking, ratios, column.values)
+        fit = self._with_ratios(fit, lacking, ratios, events)
         self._check(plan, fit, notes)
 
         error = SamplingError.of_covariates(self._influence_of_covariates(sums, fit))

@@ -111,7 +111,11 @@ class SampledTrial(Trial):
         without_theta = replace(self, design=replace(self.design, theta=0))
         return replace(joint, outcomes=[joint.outcomes[0], without_theta._estimate(dose)])
 
-    def _estimate(self, outcome: FloatArray) -> SampledEstimates:
+    def estimate_censored(self, events: FloatArray) -> SampledEstimates:
+        return self._estimate(self.outcome, events)
+
+    def _estimate(self, outcome: FloatArray, events: FloatArray | None = None) -> SampledEstimates:
+        events = outcome if events is None else events
         notes = Notes()
         checks.note_weak_estimator(self.design, self.sample.size, self.sample.treated, notes)
         column = self._column(outcome, notes)
@@ -119,10 +123,10 @@ class SampledTrial(Trial):
         clusters = self._cluster_values(means)
         checks.note_estimated_theta(clusters, notes)
         model = BlockModel(self._plan(clusters.weights), DESIGN_BASED)
-        whole = replace(model.fit(clusters.values), events=self._events(outcome))
+        whole = replace(model.fit(clusters.values), events=self._events(events))
         variance = self._variance(model.plan, whole, means, within_variance, column, notes)
         error = SamplingError.of_covariates(column.by_covariates)
-        subgroups = self.subgroups().fit(column, notes) if self.subgroup else None
+        subgroups = self.subgroups().fit(column, events, notes) if self.subgroup else None
         return self._gathered(whole, variance, error, subgroups, means, within_variance, notes)
 
     def estimate_rates(self, time: FloatArray) -> SampledEstimates:
@@ -268,12 +272,15 @@ class SampledTrial(Trial):
         return Plan(rows.take(self.usable), Method())
 
     def _events(self, outcome: FloatArray) -> Events | None:
-        arm = self.arm_of_rows()
+        people = self.people
 
-        def by_arm(values: BoolArray | FloatArray) -> FloatArray:
-            return totals(arm, values, 2)[None]
+        def by_arm(of_clusters: FloatArray) -> FloatArray:
+            return totals(self.sample.treated, of_clusters, 2)[None]
 
-        return Events.of(outcome, by_arm, lambda k: by_arm(self.sampling_weights() ** k))
+        def count(flags: BoolArray) -> FloatArray:
+            return by_arm(totals(people.cluster, flags, len(self.sample.labels)))
+
+        return Events.of(outcome, count, lambda k: by_arm(people.power_sum(k) * self.expansion**k))
 
     def randomization(self) -> Randomization:
         usable = self.usable

@@ -146,7 +146,7 @@ class ObservationalAnalysis(Analysis):
         if is_summary and not (ESTIMATORS[self.design.estimator].tags.normalized or self.is_rate):
             level = LevelCheck(self.fitted, self.formula.outcome)
         means = self._median_means(self.repeats, alphas, level)
-        return means if self.follow_up is None else self.with_events(means, means.events)
+        return means if self.follow_up is None else self.on_follow_up(means)
 
     def with_outcomes(self, columns: Sequence[ArrayLike]) -> JointMeans:
         """Each gets its own outcome model, and with learners the same folds."""

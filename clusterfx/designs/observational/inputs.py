@@ -23,6 +23,7 @@ from clusterfx.errors import ClusterfxError, listing, refuse_unused
 from clusterfx.inputs.binary import read_binary
 from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
 from clusterfx.inputs.data.table import cite
+from clusterfx.inputs.follow_up import Units
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
 from clusterfx.inputs.formula.terms import Terms
 from clusterfx.inputs.request import Request
@@ -80,7 +81,8 @@ def read_inputs(
 
     study.require_shared_clusters()
     if study.follow_up is not None:
-        study = follow_in_arms(study, treatment_arms(study), study.group)
+        units = Units(study.group, design.average == "clusters")
+        study = follow_in_arms(study, treatment_arms(study), units)
     everyone, order, row_map = request.once("order", partial(_sort, study))
     outcome = gather(study.outcome, order, np.empty(len(order)))
     sample = replace(everyone, observed=~np.isnan(outcome))

@@ -13,6 +13,7 @@ from clusterfx.designs.two_stage.trial import TwoStageEstimates, TwoStageTrial
 from clusterfx.errors import as_list
 from clusterfx.inputs.censoring import follow_in_arms
 from clusterfx.inputs.data.labels import Labels, label_text
+from clusterfx.inputs.follow_up import Units
 from clusterfx.inputs.request import Request
 from clusterfx.inputs.study import Study, prepare
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, narrow
@@ -57,10 +58,7 @@ def prepare_trial(study: Study, design: TwoStage, people: Participants) -> TwoSt
     if study.request.covariates.atoms:
         covariates = study.covariates(~np.isnan(study.outcome))
     labels = study.group.levels
-    censored = study.follow_up is not None and not study.follow_up.is_rate
-    return TwoStageTrial(
-        study.outcome, design, people, covariates, labels, study.populations(), censored
-    )
+    return TwoStageTrial(study.outcome, design, people, covariates, labels, study.populations())
 
 
 class TwoStageAnalysis(TrialAnalysis):
@@ -78,7 +76,8 @@ class TwoStageAnalysis(TrialAnalysis):
         study = prepare(request, columns=[design.allocation, design.strata], uptake=design.uptake)
         people = request.once("participants", partial(read_participants, study, design))
         if study.follow_up is not None:
-            study = follow_in_arms(study, arms_by_treatment(people), study.group)
+            units = Units(study.group, design.average == "clusters")
+            study = follow_in_arms(study, arms_by_treatment(people), units)
         trial = prepare_trial(study, design, people)
         kinds = trial.covariates.kinds if trial.covariates else {}
         super().__init__(study, kinds, len(trial.outcome))

@@ -89,7 +89,6 @@ class TwoStageTrial(Trial):
     covariates: Matrix | None
     cluster_labels: LabelArray
     populations: LabelArray  # NaN for everyone, then the subgroups' labels
-    censored: bool = False  # whether the outcome is pseudo-values
 
     @cached_property
     def strata(self) -> Stratification | None:
@@ -147,6 +146,16 @@ class TwoStageTrial(Trial):
         estimates = self._estimates(self.outcome, linearised, cells, notes)
         return replace(estimates, values=rates.value[None])
 
+    def estimate_censored(self, events: FloatArray) -> TwoStageEstimates:
+        """A mean takes the conservative variance.
+
+        The design's own shrinks as more of a cluster is seen, and censoring's noise doesn't.
+        """
+        cells = self._responders()
+        notes = Notes()
+        adjusted = self._adjust(self.outcome, cells, notes)
+        return self._estimates(events, adjusted, cells, notes, censored=True)
+
     def _responders(self) -> _ResponderCells:
         cells, assigned = self.cells()
         observed = ~np.isnan(self.outcome)
@@ -193,7 +202,13 @@ class TwoStageTrial(Trial):
         return SideBySide(*self._fit_arms(adjusted, cells), self.people.clusters).estimate
 
     def _estimates(
-        self, outcome: FloatArray, adjusted: _AdjustedCells, cells: _ResponderCells, notes: Notes
+        self,
+        events: FloatArray,
+        adjusted: _AdjustedCells,
+        cells: _ResponderCells,
+        notes: Notes,
+        *,
+        censored: bool = False,
     ) -> TwoStageEstimates:
         design = self.design
         arms = self.people.arms
@@ -205,8 +220,8 @@ class TwoStageTrial(Trial):
         if cells.small.any():
             note_too_small(assigned[0].sum(axis=0), cells.small, notes)
 
-        events = Events.of(
-            outcome[cells.rows],
+        counted = Events.of(
+            events[cells.rows],
             lambda flags: self._count_by_mean(cells.cells, flags),
             lambda k: power_sum(for_treatments, for_everyone, k),
         )
@@ -223,6 +238,8 @@ class TwoStageTrial(Trial):
         note_too_many_covariates(inflation, ACROSS_ARMS, notes)
 
         means = SideBySide(for_treatments, for_everyone, self.people.clusters)
+        if censored:
+            means.mean_variance[:] = np.nan
         return TwoStageEstimates(
             values=means.estimate[None],
             populations=range(len(self.populations)),
@@ -231,7 +248,7 @@ class TwoStageTrial(Trial):
             uncertainty=self.uncertainty(means, cluster_level, inflation),
             notes=notes,
             defined=np.column_stack([arm.defined for arm in for_everyone]),
-            events=events,
+            events=counted,
             cells=summaries,
             assigned=assigned,
         )
@@ -241,8 +258,6 @@ class TwoStageTrial(Trial):
     ) -> TwoStageUncertainty:
         if not self.design._uses_design_variance():
             means.mean_variance[:] = means.direct_variance[:] = np.nan
-        if self.censored:  # to treat more of a cluster doesn't take away the noise of censoring
-            means.mean_variance[:] = np.nan
         influence = means.influence
         of_strata = None
         if self.strata is not None:
