@@ -86,3 +86,41 @@ def clustered(seed=0, clusters=60, sizes=(2, 9), sigma=0.7):
 
 def warned(call, text):
     return any(text in message for message in warnings_of(call))
+
+
+DESIGNS = ["blocked", "two_stage", "cre_pps", "observational"]
+
+
+def followed_study(design, seed=0, clusters=60):
+    """Data with follow-up and three plain outcomes, its formula's right side, and its options."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(clusters), rng.integers(8, 20, clusters))
+    data = pd.DataFrame({"g": g, "b": g % 3, "n": 200 + 7 * g, "x": rng.normal(size=len(g))})
+    data["kind"] = rng.choice(["a", "b"], len(g))
+    if design == "observational":
+        keenness = rng.normal(0, 0.6, clusters)[g]
+        data["treat"] = rng.binomial(1, 1 / (1 + np.exp(-0.4 * data["x"] - keenness)))
+    else:
+        arms = {"alpha": [0.3, 0.7]} if design == "two_stage" else {}
+        data = cfx.assign(data, cluster="g", block="b", seed=rng, **arms)
+    t = data["treat"].to_numpy()
+    hazard = 0.1 * np.exp(0.4 * data["x"] - 0.5 * t + rng.normal(0, 0.2, clusters)[g])
+    falls_ill, leaves = rng.exponential(1 / hazard), rng.exponential(np.where(t, 15, 25))
+    years = rng.uniform(1, 3, len(g)) * np.exp(0.1 * data["x"] - 0.2 * t)
+    data = data.assign(
+        time=np.minimum(falls_ill, leaves).round(1),
+        event=1 * (falls_ill <= leaves),
+        years=years,
+        cases=rng.poisson(3 * hazard * years),
+        y1=t + data["x"] + rng.normal(size=len(g)),
+        y2=100 * rng.normal(5 + 0.3 * t),
+        y3=rng.binomial(1, 0.3 + 0.1 * t),
+    )
+    options = {
+        "blocked": {"cluster": "g"},
+        "two_stage": {"allocation": "allocation"},
+        "cre_pps": {"size": "n"},
+        "observational": {"alpha": [0.4, 0.6]},
+    }
+    terms = "treat | b" if design == "blocked" else "treat | g"
+    return data, terms, options[design] | {"design": design}

@@ -60,10 +60,9 @@ def read_time(term: OutcomeTerm, table: Table, known: BoolArray, rows: BoolArray
     assert atom is not None and term.measure is not None
     column = evaluate_column(atom, table, known)
     if column.dtype.kind == "m" or isinstance(column.iloc[0], datetime.timedelta):
-        days = f"{atom.text}.dt.days" if atom.column else f"({atom.text}).dt.days"
         raise ClusterfxError(
             f"The time {atom.text!r} holds durations, which need a unit to be numbers. For whole "
-            f"days, write {days} in its place."
+            f"days, write ({atom.text}).dt.days in its place."
         )
     if _holds_dates(column):
         raise ClusterfxError(
