@@ -4,7 +4,18 @@ import argparse
 import warnings
 
 import clusterfx as cfx
-from validation import agreement, count_weights, coverage, faults, learning, papers, placebo, trust
+from validation import (
+    agreement,
+    count_weights,
+    coverage,
+    families,
+    faults,
+    follow_up,
+    learning,
+    papers,
+    placebo,
+    trust,
+)
 from validation.common import PAGE, Runner, markdown, with_table
 
 TABLES = {
@@ -22,6 +33,9 @@ TABLES = {
     "lee_zeng_hudgens": learning.lee_zeng_hudgens,
     "linear": learning.linear,
     "hard_shapes": trust.hard_shapes,
+    "plain_outcome": follow_up.against_a_plain_outcome,
+    "uneven_time": follow_up.uneven_time,
+    "families": families.error_rates,
     "faults": faults.checks,
 }
 

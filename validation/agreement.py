@@ -70,6 +70,36 @@ def with_r(_: Runner) -> Table:
         "Sampford's joint probabilities",
         *(pd.DataFrame({"estimate": np.ravel(t)}) for t in tables),
     )
+    yield from _follow_up()
+
+
+def _follow_up() -> Table:
+    """Greenwood's errors are given our small-sample factor."""
+    data, theirs = _read("data/ghana_bednets"), _read("expected/ghana_rates")
+    fit = cfx.fit("rate(deaths, person_years) ~ bednet", data, "blocked", cluster="cluster")
+    ours = pd.concat([fit.effects(scale="ratio"), fit.effects()])
+    yield _gaps("sandwich", "Ghana's bednets, rates", ours, theirs.query("case == 'pooled_by_arm'"))
+    theirs = _read("expected/survival_km").query("arm != 'difference'")
+    times = {"retinopathy": "months", "rats": "time", "cgd": "days"}
+    ours = pd.concat(
+        cfx.fit(
+            f"{row.measure}({times[row.data]}, event, at={row.horizon}) ~ treated",
+            _read(f"data/{row.data}"),
+            "blocked",
+        )
+        .means()
+        .iloc[[int(row.arm == "treated")]]
+        for row in theirs.itertuples()
+    )
+    theirs["std_error"] *= np.sqrt(theirs["n"] / (theirs["n"] - 1))
+    yield _gaps("survival", "three trials, risks and restricted means", ours, theirs)
+    fit = cfx.fit("y1 + y2 + y3 + y4 ~ treated", _read("data/several_outcomes"), "blocked")
+    tables = (
+        cfx.randomization_test(fit),
+        _read("expected/westfall_young").query("test == 'welch'"),
+    )
+    p_values = (table["p_adjusted"].to_frame("estimate") for table in tables)
+    yield _gaps("multtest", "step-down p-values", *p_values)
 
 
 def _observational() -> Table:

@@ -30,11 +30,13 @@ def main() -> int:
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--only", type=int, nargs="+", help="the numbers of the shapes to run")
+    parser.add_argument("--having", metavar="FEATURE", help="run only the shapes that have it")
     parser.add_argument("--write", action="store_true", help="replace the docs' tables and figure")
     given = parser.parse_args()
 
     shapes = dict(enumerate(all_shapes(given.seed)))
     shapes = {i: shapes[i] for i in given.only or shapes if shapes[i].design in given.designs}
+    shapes = {i: shape for i, shape in shapes.items() if not given.having or shape[given.having]}
     tasks = (joblib.delayed(judge)(s, given.studies, [given.seed, i]) for i, s in shapes.items())
     verdicts = {}
     for number, verdict in zip(shapes, joblib.Parallel(given.jobs, return_as="generator")(tasks)):

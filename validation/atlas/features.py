@@ -91,6 +91,15 @@ _ORDINARY: Features = {
     "asks": ("ratio", "tests"),
 }
 
+# Rates, risks and restricted means. The "outcome" is then each person's chance of an event.
+FOLLOW_UP: Features = {
+    "measure": ("rate", "risk", "rmst"),
+    "outcome": ("binary", "rare"),
+    "noise": (1.0,),
+    "censoring": ("by arm", "by subgroup too"),  # the second is named in within=
+    "asks": ("ratio", "efficacy", "odds_ratio", "bands", "tests"),
+}
+
 _PLAIN = {
     "clusters": 48,
     "sizes": "unequal",
@@ -171,6 +180,9 @@ def possible(shape: Shape) -> bool:
         # Their models, or their truths, take the effect to be unrelated to what they know.
         method in ("reg", "correlated") and shape["effect"] not in ("constant", "clusters"),
         method == "reg" and shape["subgroup"] is not None,
+        shape["measure"] == "rate" and shape["uptake"] is not None,
+        shape["measure"] in ("rate", "rmst") and shape["asks"] == "odds_ratio",
+        shape["censoring"] == "by subgroup too" and not shape["subgroup"],
     )
     return not any(clashes)
 
@@ -178,7 +190,7 @@ def possible(shape: Shape) -> bool:
 def all_shapes(seed: int) -> list[Shape]:
     """For each design: the recommended options, the others, and both on ordinary studies.
 
-    Last come the shapes in which a release was wrong.
+    Then come the shapes in which a release was wrong, and last those with follow-up.
     """
     rng = np.random.default_rng(seed)
     shapes = []
@@ -194,17 +206,30 @@ def all_shapes(seed: int) -> list[Shape]:
     for design, features in _ONCE_WRONG:
         method = {"recommended": next(iter(RECOMMENDED[design]))}
         shapes.append(Shape(design, _PLAIN | features | method))
+    for design in DESIGNS:
+        choices = [{"recommended": tuple(RECOMMENDED[design])}]
+        if "default" in OTHERS[design]:
+            choices.append({"method": ("default",)})
+        for choice in choices:
+            shapes += crossed(design, STUDIES[design] | FOLLOW_UP | choice, rng, "measure")
     return shapes
 
 
-def crossed(design: str, features: Features, rng: np.random.Generator) -> list[Shape]:
-    """Of many random shapes, the one that has the most new pairs of levels, until none has any."""
+def crossed(
+    design: str, features: Features, rng: np.random.Generator, meeting: str | None = None
+) -> list[Shape]:
+    """Of many random shapes, the one that has the most new pairs of levels, until none has any.
+
+    With `meeting`, only the pairs that have a level of that feature count.
+    """
     candidates: list[Shape] = []
     while len(candidates) < _CANDIDATES:
         drawn = {name: levels[rng.integers(len(levels))] for name, levels in features.items()}
         if possible(shape := Shape(design, drawn)):
             candidates.append(shape)
     unmet = [pairs_of(shape) for shape in candidates]
+    if meeting is not None:
+        unmet = [{pair for pair in pairs if meeting in dict(pair)} for pairs in unmet]
     chosen = []
     while any(unmet):
         best = int(np.argmax([len(pairs) for pairs in unmet]))

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from validation.atlas.features import Shape
+from validation.atlas.follow_up import Histories
 
 # An outcome's mean is its level + its unit · the signal.
 _LEVEL_AND_UNIT = {
@@ -122,11 +123,19 @@ class People:
             | {"kind": np.where(self.member, "member", "other")}
             | {f"v{number}": trait for number, trait in enumerate(traits)}
         )
+        self._histories = Histories(shape, cluster, self.member, rng) if shape["measure"] else None
 
     def uptake(self, offer: Any) -> np.ndarray:
         if not self.shape["uptake"]:
             return offer * np.ones(len(self.cluster))
         return self._amount * (self._keenness > 1 - uptake_rate(self.shape, offer))
+
+    def response(self, offer: Any, dose: np.ndarray, coverage: Any = 0.0) -> np.ndarray:
+        """The outcome, and then the dose; or for a rate, the person-time."""
+        outcome = self.outcome(offer, dose, coverage)
+        if self._histories and self.shape["measure"] == "rate":
+            return np.array([outcome, self._histories.person_time(offer)])
+        return np.array([outcome, dose])
 
     def with_attrition(self, data: pd.DataFrame) -> pd.DataFrame:
         """The weakest leave unless they are treated, which puts the effect near its upper bound."""
@@ -141,6 +150,8 @@ class People:
         error = self._error * np.where(offer > 0, shape["noise"] or 1, 1)
         _, unit = _LEVEL_AND_UNIT[shape["outcome"]]
         mean = mean + unit * (self._explained + dose * self._extra_gain + error) + hidden
+        if self._histories:
+            return self._histories.outcome(mean, offer)
         if not len(self._luck):
             return mean
         return 1.0 * (self._luck < mean / len(self._luck)).sum(axis=0)
@@ -155,4 +166,4 @@ class People:
             # Not a confounder's, whose gaps would leave some confounding.
             for name in ("v0",) if self.shape.design == "observational" else ("v0", "x"):
                 data[name] = data[name].mask(chance[1] < 0.04)
-        return data
+        return self._histories.recorded(data) if self._histories else data

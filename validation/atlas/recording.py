@@ -102,13 +102,19 @@ class FittedStudy:
 
     def __init__(self, shape: Shape, study: Study, remedies: dict[str, Any] | None = None) -> None:
         self.shape = shape
-        self.mean = functools.cache(study.truth.mean)
+        self._truths = study.truth
+        self.mean = functools.cache(self._mean)
         self.said = Said()
         options = study.options | (remedies or {})
         self.fit = self.said.during(lambda: cfx.fit(study.formula, study.data, **options))
         self._fit_spoiled = functools.partial(cfx.fit, study.formula, study.spoiled, **options)
         self.rows = _rows(Said().during(self.fit.effects))  # those of `params`
         self.truths = np.array([self._truth(row, "difference") for row in self.rows])
+
+    def _mean(self, treatment: int | None, alpha: float | None, subgroup: Any) -> np.ndarray:
+        """Of the outcome and of uptake, unless the outcome is a rate."""
+        mean = self._truths.mean(treatment, alpha, subgroup)
+        return mean / mean[1] if self.shape["measure"] == "rate" else mean
 
     def claims(self) -> Iterator[Claim]:
         yield from self.differences()

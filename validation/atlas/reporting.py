@@ -68,6 +68,8 @@ def _of_features(record: Record) -> dict[str, tuple[float, float]]:
         & bool(shape["block"]),
         "doses": claims["name"].str.startswith("complier") & (shape["uptake"] == "dose"),
     }
+    if shape["measure"]:
+        chosen[f"`{shape['measure']}()` in `{shape.design}`"] = claims["family"].notna()
     studies = max(record.studies, 1)
     missed = claims["reach"] > 1
     return {

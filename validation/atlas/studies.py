@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 import clusterfx as cfx
+from validation.atlas import follow_up
 from validation.atlas.features import Shape
 from validation.atlas.people import (
     People,
@@ -83,7 +84,7 @@ def _study(
     options |= {"design": shape.design, "by": "kind" if shape["subgroup"] else None}
     if shape["uptake"]:
         options["uptake"] = "d"
-    formula = f"y ~ t | {group}{_TERMS[shape['covariates']]}"
+    formula = f"{follow_up.outcome_term(shape)} ~ t | {group}{_TERMS[shape['covariates']]}"
     return Study(formula, data, options | shape.options, truth, spoiled)
 
 
@@ -113,9 +114,8 @@ def blocked(shape: Shape, rng: np.random.Generator) -> Study:
     arm = trial["treat"].to_numpy()
     weight = rng.lognormal(0, 0.7 * bool(shape["weights"]), len(arm))
 
-    def potential(offer: Any, alpha: None = None) -> tuple[np.ndarray, np.ndarray]:
-        dose = people.uptake(offer) / (arms - 1)
-        return people.outcome(offer, dose), dose
+    def potential(offer: Any, alpha: None = None) -> np.ndarray:
+        return people.response(offer, people.uptake(offer) / (arms - 1))
 
     outcome, dose = potential(arm)
     data = people.recorded(arm, dose, outcome).assign(b=block, w=weight)
@@ -163,8 +163,7 @@ def two_stage(shape: Shape, rng: np.random.Generator) -> Study:
     allocation = trial["allocation"].to_numpy()
 
     def response(own: Any, alpha: Any) -> np.ndarray:
-        dose = people.uptake(own)
-        return np.array([people.outcome(own, dose, alpha), dose])
+        return people.response(own, people.uptake(own), alpha)
 
     def potential(own: int | None, alpha: float) -> np.ndarray:
         if own is not None:
@@ -191,7 +190,8 @@ def observational(shape: Shape, rng: np.random.Generator) -> Study:
     keenness = rng.normal(size=shape["clusters"])[cluster]
     treated = rng.binomial(1, expit(-0.2 + 0.4 * people.x + 0.6 * keenness))
     share = (np.bincount(cluster, treated)[cluster] - treated) / np.maximum(people.size - 1, 1)
-    data = people.recorded(treated, treated, people.outcome(treated, treated, share))
+    outcome, dose = people.response(treated, treated, share)
+    data = people.recorded(treated, dose, outcome)
     truth = _population_of_clusters(tuple(shape.features.items()))
     tied = people.outcome(treated, treated, share, hidden_tie(shape) * keenness)
     spoiled = data.assign(y=np.where(data["y"].isna(), np.nan, tied))
@@ -210,12 +210,14 @@ def _population_of_clusters(features: tuple[tuple[str, Any], ...]) -> Truth:
     member = np.repeat([True, False], len(distinct))
 
     def potential(own: int | None, alpha: float) -> tuple[np.ndarray, np.ndarray]:
+        if own is None and shape["measure"] == "rate":  # the treated have less of the person-time
+            untreated, treated = np.array([potential(0, alpha), potential(1, alpha)])
+            return tuple((1 - alpha) * untreated + alpha * treated)
         dose = np.full(len(size), alpha if own is None else own)
         if shape["method"] == "correlated" and own is not None:
             return dose * np.nan, dose  # the treated's neighbours then depend on the fitted law
-        return expected_outcome(
-            shape, np.log(size / 10), 0.0, member, dose, alpha * (size > 1)
-        ), dose
+        mean = expected_outcome(shape, np.log(size / 10), 0.0, member, dose, alpha * (size > 1))
+        return follow_up.expected(shape, mean, dose, own, member)
 
     def weights(chosen: np.ndarray) -> np.ndarray:
         counts = np.array([members, sizes - members]) * chosen[[0, -1], None]
@@ -246,8 +248,8 @@ def cre_pps(shape: Shape, rng: np.random.Generator) -> Study:
     people = People(shape, answering, log_size[sampled], level[sampled], rng)
     of_cluster = {name: chosen[name].to_numpy()[people.cluster] for name in chosen}
     offer = of_cluster["treat"]
-    dose = people.uptake(offer)
-    data = people.recorded(offer, dose, people.outcome(offer, dose)).assign(**of_cluster)
+    outcome, dose = people.response(offer, people.uptake(offer))
+    data = people.recorded(offer, dose, outcome).assign(**of_cluster)
 
     # The units are each cluster's members, and then its others.
     member = np.repeat([True, False], len(size))
@@ -257,7 +259,8 @@ def cre_pps(shape: Shape, rng: np.random.Generator) -> Study:
     def potential(offer: int, alpha: None) -> tuple[np.ndarray, np.ndarray]:
         dose = np.full(len(member), uptake_rate(shape, offer))
         twice = (np.tile(log_size, 2), np.tile(level, 2))
-        return expected_outcome(shape, *twice, member, dose, 0.0), dose
+        mean = expected_outcome(shape, *twice, member, dose, 0.0)
+        return follow_up.expected(shape, mean, dose, offer, member)
 
     truth = Truth(member, functools.cache(potential), lambda chosen: population * chosen)
     options = {"inclusion": "inclusion"} if "inclusion" in chosen else {}
