@@ -121,6 +121,11 @@ def listing(values: Iterable[object], limit: int = 6) -> str:
     return ", ".join(show(value) for value in values[:limit]) + more
 
 
+def in_prose(names: Sequence[str]) -> str:
+    """'a', 'a and b', 'a, b and c'."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def counted(number: float, noun: str, plural: str | None = None) -> str:
     """'1 row', '2 rows'."""
     if number != 1:

@@ -1,12 +1,13 @@
 """An outcome's values: one column, or the events and the time of people's follow-up."""
 
 import datetime
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import ClusterfxError, listing
+from clusterfx.errors import ClusterfxError, counted, is_much, listing
 from clusterfx.inputs.binary import note_labelled_outcome, read_binary
 from clusterfx.inputs.data.labels import Labels, combine, to_labels
 from clusterfx.inputs.data.missing import refuse_if_on_other_rows
@@ -15,9 +16,15 @@ from clusterfx.inputs.data.table import Table, cite, to_numbers
 from clusterfx.inputs.formula.expressions import Expression
 from clusterfx.inputs.formula.factors import evaluate_column
 from clusterfx.inputs.formula.outcomes import Measure, OutcomeTerm
-from clusterfx.numerics.arrays import BoolArray, FloatArray, extreme_places
+from clusterfx.notes import Kind, Notes
+from clusterfx.numerics.arrays import BoolArray, FloatArray, extreme_places, how_many
 
 _ROWS_OF_CODES = 20  # among so many counts, some would be neither 1 nor 2
+_FOR_CENSORING = re.compile(r"(is_?)?(censor(ed|ing)?|cnsr)", re.IGNORECASE)
+_FILL_IN = (
+    "If a blank means that there was no event, the estimates would be far too high: give those "
+    "people an event of 0, and the time at which they were last seen."
+)
 _DATE = r"\s*\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}"
 
 
@@ -49,9 +56,11 @@ def read_outcome(term: OutcomeTerm, table: Table, known: BoolArray, rows: BoolAr
             f"{atom.text!r} holds dates or durations, where {term.measure.usage} needs events. For "
             f"whether someone has a date, add the column data[{atom.text!r}].notna() to the data."
         )
+    _note_named_for_censoring(atom, table.notes)
     if term.measure is Measure.RATE and column.dtype.kind in "iuf":
         return _counts(term, _numbers(atom, column, "The count", table, known, rows), known)
-    return Numbers(1.0 * _had_event(term, column, table), (0.0, 1.0))
+    had_event = _had_event(term, column, table)
+    return Numbers(1.0 * had_event, (float(had_event.all()), 1.0))
 
 
 def read_time(term: OutcomeTerm, table: Table, known: BoolArray, rows: BoolArray) -> FloatArray:
@@ -83,6 +92,42 @@ def read_time(term: OutcomeTerm, table: Table, known: BoolArray, rows: BoolArray
             f"The events come first, as in {term.measure.usage}."
         )
     return time
+
+
+def check_blanks(
+    term: OutcomeTerm, table: Table, events: Numbers, known: BoolArray, rows: BoolArray
+) -> None:
+    """Data often leave the event, or its time, blank for those who had none."""
+    least, _ = events.range
+    if term.time is None or least != 1:
+        return
+    lacks_event = table.gaps(term.value.reads) & rows
+    lacks_time = table.gaps(term.time.reads) & rows
+    everyone = how_many(rows)
+    if is_much(count := how_many(lacks_event ^ lacks_time), everyone):
+        raise ClusterfxError(
+            f"Everyone who has the outcome {term.text!r} has an event, and it is half blank in "
+            f"{counted(count, 'row')}. {_FILL_IN} If those people's outcome really is unknown, "
+            "make both columns missing for them."
+        )
+    if is_much(everyone - how_many(known), everyone):
+        _note_blanks(term, table.notes)
+
+
+def _note_blanks(term: OutcomeTerm, notes: Notes) -> None:
+    text = f"Everyone who has the outcome {term.text!r} has an event, and many rows lack it."
+    notes.add(Kind.DATA, f"{text} {_FILL_IN}", urgent=True)
+
+
+def _note_named_for_censoring(atom: Expression, notes: Notes) -> None:
+    if atom.column is not None and _FOR_CENSORING.fullmatch(atom.column):
+        notes.add(
+            Kind.DESIGN,
+            f"{atom.text!r} is read as 1 for an event, but its name suggests that 1 means "
+            f"censored. If so, write {atom.text} == 0 in its place. If not, write "
+            f"{atom.text} == 1.",
+            urgent=True,
+        )
 
 
 def read_within(term: OutcomeTerm, table: Table, known: BoolArray) -> Labels | None:

@@ -102,8 +102,8 @@ class Request:
         for atom in self.outcome.within:
             if self._uses_outcome(atom) or set(atom.reads) >= set(self.treatment.reads):
                 raise ClusterfxError(
-                    f"within={atom.text} uses the outcome or the treatment. It must be known at "
-                    "baseline, and each arm has curves of its own anyway."
+                    f"within={atom.text} uses the outcome or the treatment. Name a trait that goes "
+                    "with censoring. Each arm has curves of its own anyway."
                 )
 
     def terms(self, text: str, *, exposures: bool = False) -> Terms:

@@ -12,12 +12,18 @@ from clusterfx.inputs.arms import read_arms, too_many_arms
 from clusterfx.inputs.binary import read_treatment
 from clusterfx.inputs.data.labels import BY_SEPARATOR, LabelArray, Labels, combine, to_labels
 from clusterfx.inputs.data.missing import Roles, rows_to_keep
-from clusterfx.inputs.follow_up import FollowUp
+from clusterfx.inputs.follow_up.record import FollowUp
 from clusterfx.inputs.formula.factors import evaluate_column
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
 from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.inputs.formula.terms import Terms
-from clusterfx.inputs.outcome import read_outcome, read_time, read_within, rows_with_outcome
+from clusterfx.inputs.outcome import (
+    check_blanks,
+    read_outcome,
+    read_time,
+    read_within,
+    rows_with_outcome,
+)
 from clusterfx.inputs.request import Request
 from clusterfx.inputs.uptake import note_blank_uptake, note_dose, read_uptake
 from clusterfx.notes import Notes
@@ -129,7 +135,8 @@ def prepare(
     rows = rows_to_keep(table, roles, request.missing, randomized, notes)
     subgroup = request.once("subgroups", lambda: _subgroups(request, rows))
     known = rows_with_outcome(request.outcome, table, rows)
-    values, extremes = read_outcome(request.outcome, table, known, rows)
+    values, extremes = numbers = read_outcome(request.outcome, table, known, rows)
+    check_blanks(request.outcome, table, numbers, known, rows)
     follow_up = _follow_up(request, values, known, rows)
     outcome = with_gaps(values, known, rows, np.nan)
     treated, arms = request.once("treatment", lambda: _treatment(request, rows, several_arms))

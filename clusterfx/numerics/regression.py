@@ -11,6 +11,7 @@ from clusterfx.numerics.arrays import (
     IntArray,
     chunks,
     divide,
+    renumber,
     rows_by_code,
     totals,
 )
@@ -68,6 +69,16 @@ class Cells:
         for row, column in zip(centred, columns):
             self.split(column, out=row)
         return centred
+
+
+def shares_of_cluster(
+    weights: FloatArray, cluster: IntArray, subgroup: IntArray | int
+) -> FloatArray:
+    """Each row's part of the weight that its subgroup, or those in none, have in its cluster."""
+    groups = int(np.max(subgroup)) + 2
+    pairs = np.multiply(cluster, groups, dtype=int) + subgroup + 1
+    members, used = renumber(pairs, (int(cluster.max()) + 1) * groups)
+    return weights / totals(members, weights, len(used))[members]
 
 
 def root_mean_squares(columns: FloatArray) -> FloatArray:

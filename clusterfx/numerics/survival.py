@@ -21,16 +21,25 @@ class KaplanMeier:
     Klein and Rosthøj 2003; Parner, Andersen and Overgaard 2023). A cell's values therefore average
     to its estimate, and their spread gives Greenwood's error.
 
+    With `weights`, all those counts are totals of them, and the values' weighted mean is the
+    estimate.
+
     A *step* is a time at which someone leaves a cell, by an event or by censoring. Arrays over the
     steps are sorted by cell, and then by time.
     """
 
     def __init__(
-        self, time: FloatArray, event: BoolArray, cell: IntArray, cells: int, horizon: float
+        self,
+        time: FloatArray,
+        event: BoolArray,
+        cell: IntArray,
+        cells: int,
+        horizon: float,
+        weights: FloatArray | None = None,
     ) -> None:
         self._cell = cell
         self._horizon = horizon
-        self._people = totals(cell, None, cells)
+        self._people = totals(cell, weights, cells)
 
         leavers = np.flatnonzero((time < horizon) | (event & (time == horizon)))
         cell = narrow(cell, cells)
@@ -47,8 +56,11 @@ class KaplanMeier:
         self._step_time = their_time[starts_step]
         self._first_step = np.searchsorted(their_cell[starts_step], np.arange(cells + 1))
         steps = len(self._step_time)
-        self._leaving = totals(self._their_step, None, steps)
-        self._events = totals(self._their_step, self._their_event, steps)
+        their_weights = 1.0 if weights is None else weights.take(leavers)
+        self._leaving = totals(
+            self._their_step, np.broadcast_to(their_weights, len(leavers)), steps
+        )
+        self._events = totals(self._their_step, their_weights * self._their_event, steps)
         left_before = self._running_total(self._leaving) - self._leaving
         self._at_risk = self._by_step(self._people) - left_before
 
@@ -75,22 +87,28 @@ class KaplanMeier:
         time_lost = self._cell_total(width - area)
         return self._pseudo_values(self._horizon - time_lost, -area_after)
 
-    def excess_censoring(self) -> FloatArray:
-        """1 for each person censored before τ, less their time's worth of their cell's censoring.
+    def excess(self, *, of_events: bool) -> FloatArray:
+        """1 for each person who had the event, less their time's worth of their cell's events.
 
-        Summed over a group, that is the log-rank test's observed less expected.
+        Or the same of censoring. A group's sum is the log-rank test's observed less expected.
         """
-        censored = self._leaving - self._events
-        hazard = divide(censored, self._at_risk - self._events)
+        hazard = self._events / self._at_risk
+        if not of_events:
+            hazard = divide(self._leaving - self._events, self._survivors)
         excess = -self._cell_total(hazard)[self._cell]
         expected = self._running_total(hazard)[self._their_step]
-        excess[self._leavers] = ~self._their_event - expected
+        excess[self._leavers] = (self._their_event == of_events) - expected
         return excess
 
     @cached_property
     def _all_fall(self) -> BoolArray:
         """The steps at which everyone who is left has the event."""
-        return self._events == self._at_risk
+        return self._at_risk - self._events <= 1e-10 * self._by_step(self._people)
+
+    @cached_property
+    def _survivors(self) -> FloatArray:
+        """n_t - d_t."""
+        return (self._at_risk - self._events) * ~self._all_fall
 
     @cached_property
     def _log_factors(self) -> FloatArray:
@@ -99,7 +117,7 @@ class KaplanMeier:
 
     def _pseudo_values(self, estimate: FloatArray, slope: FloatArray) -> FloatArray:
         """`estimate` is by cell, and `slope` is its derivative in each step's -log(1 - d_t/n_t)."""
-        of_event = self._by_step(self._people) * divide(slope, self._at_risk - self._events)
+        of_event = self._by_step(self._people) * divide(slope, self._survivors)
         of_being_at_risk = of_event * self._events / self._at_risk
         values = (estimate - self._cell_total(of_being_at_risk))[self._cell]
         if_censored = self._by_step(estimate) - self._running_total(of_being_at_risk)

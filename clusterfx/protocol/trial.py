@@ -108,6 +108,14 @@ class Trial(ABC):
     def arm_of_rows(self) -> IntArray:
         """Laid out like `outcome`."""
 
+    def compared(self, effect: EffectToTest) -> BoolArray:
+        """The rows that are in either of its means."""
+        return np.isin(self.arm_of_rows(), effect.arms)
+
+    def row_weights(self, subgroup: IntArray | int) -> FloatArray:
+        """How much each row counts in its `subgroup`, whatever its arm."""
+        return np.ones(len(self.outcome))
+
     def unit_keys(self, ranks: IntArray) -> IntArray:
         """A number for each unit that is the same for any outcome: by default, people's ranks."""
         return ranks

@@ -11,6 +11,7 @@ import pandas as pd
 from clusterfx.errors import Seed
 from clusterfx.numerics.arrays import FloatArray, IntArray, offsets
 from clusterfx.protocol import (
+    WHOLE,
     EffectToTest,
     Estimates,
     JointEffects,
@@ -23,6 +24,12 @@ from clusterfx.replication import replicates
 from clusterfx.results.rows import EffectRows
 
 
+class PlacedEffect(NamedTuple):
+    places: IntArray  # of its rows in a table
+    effect: EffectToTest
+    trial: Trial  # whose outcome doesn't depend on the assignment
+
+
 @dataclass(frozen=True)
 class OutcomeToTest:
     """One outcome's fit, and those of its `rows` that have a test."""
@@ -30,23 +37,14 @@ class OutcomeToTest:
     analysis: TrialAnalysis
     means: Estimates
     rows: EffectRows
-    trial: Trial  # whose outcome doesn't depend on the assignment
 
-    @classmethod
-    def of(cls, analysis: TrialAnalysis, means: Estimates, rows: EffectRows) -> "OutcomeToTest":
-        trial = analysis.trial
-        if analysis.follow_up is not None:
-            trial = replace(
-                trial, outcome=analysis.arrange(analysis.follow_up.ignoring_treatment())
-            )
-        return cls(analysis, means, rows, trial)
-
-    def effects(self, on_residuals: bool) -> Iterator[tuple[IntArray, EffectToTest]]:
-        """Each set of rows that differ only in their population, with their places."""
+    def effects(self, on_residuals: bool) -> Iterator[PlacedEffect]:
+        """Each set of rows that differ only in their population, and are tested on one outcome."""
         means, rows, uptake = self.means, self.rows, self.analysis.uptake
         _, _, arm_places, coverages = np.unravel_index(rows.pairs.sides, means.values.shape)
         arms = np.array(means.arms)[arm_places]  # (2, rows), as are the coverages
-        kinds = np.vstack([arms, coverages, rows.complier])
+        by_subgroup = (rows.population != WHOLE) & (self.analysis.follow_up is not None)
+        kinds = np.vstack([arms, coverages, rows.complier, by_subgroup])
         kind = np.unique(kinds, axis=1, return_inverse=True)[1].ravel()
         for this_kind in pd.unique(kind):
             places = np.flatnonzero(kind == this_kind)
@@ -62,7 +60,36 @@ class OutcomeToTest:
                 uptake=taken,
                 on_residuals=on_residuals,
             )
-            yield places, effect
+            yield PlacedEffect(places, effect, self._trial(effect, by_subgroup[first]))
+
+    def _trial(self, effect: EffectToTest, by_subgroup: bool) -> Trial:
+        """Follow-up is pooled over just the people whom the effect compares, with their weights.
+
+        With anyone else's rate or curve, arms that are followed for different times would differ.
+        """
+        analysis = self.analysis
+        trial = analysis.trial
+        if analysis.follow_up is None:
+            return trial
+        subgroup: IntArray | int = 0
+        if by_subgroup and analysis.subgroup_codes is not None:
+            subgroup = analysis.subgroup_codes.astype(int)
+        cell = 2 * (subgroup + 1) + trial.compared(effect)
+        weights = trial.row_weights(subgroup)
+        in_data = analysis.row_map.select(np.arange(len(analysis.follow_up.time)))
+        known = ~np.isnan(trial.outcome)
+        outcome = np.full(len(known), np.nan)
+        outcome[known] = analysis.follow_up.pooled(cell[known], weights[known], in_data[known])
+        return replace(trial, outcome=outcome)
+
+    def columns(self) -> list[FloatArray]:
+        """Its values on the data's rows, and NaN where it has none."""
+        analysis = self.analysis
+        outcome = analysis.row_map.restore(analysis.trial.outcome)
+        if analysis.follow_up is None:
+            return [outcome]
+        parts = (analysis.follow_up.events, analysis.follow_up.time)
+        return [np.where(np.isnan(outcome), np.nan, part) for part in parts]
 
 
 class PlannedTest(NamedTuple):
@@ -76,9 +103,9 @@ def plan_apart(outcome: OutcomeToTest, on_residuals: bool, seed: Seed) -> list[P
     """Each effect has a stream of its own."""
     effects = list(outcome.effects(on_residuals))
     planned = []
-    for (places, effect), stream in zip(effects, replicates.streams(seed, len(effects))):
+    for (places, effect, trial), stream in zip(effects, replicates.streams(seed, len(effects))):
         rng = np.random.default_rng(stream)
-        for null in outcome.trial.sharp_nulls(effect, rng):
+        for null in trial.sharp_nulls(effect, rng):
             planned.append(
                 PlannedTest(places[list(null.rows)], null, rng, effect.uptake is not None)
             )
@@ -89,19 +116,19 @@ def plan_together(
     outcomes: Sequence[OutcomeToTest], on_residuals: bool, seed: Seed
 ) -> list[PlannedTest]:
     """One test for each effect, whose draws serve all its outcomes and subgroups."""
-    columns = np.array([own.analysis.row_map.restore(own.trial.outcome) for own in outcomes])
+    columns = np.array([column for outcome in outcomes for column in outcome.columns()])
     ranks = _ranks(columns)
     gaps = np.isnan(columns)
     counts_vary = bool((gaps != gaps[0]).any())
     starts = offsets(np.array([len(own.rows) for own in outcomes]))
 
-    by_kind: dict[object, list[tuple[IntArray, EffectToTest, Trial]]] = {}
+    by_kind: dict[object, list[PlacedEffect]] = {}
     for start, outcome in zip(starts, outcomes):
         own_ranks = outcome.analysis.row_map.select(ranks)
-        for places, effect in outcome.effects(on_residuals):
+        for places, effect, trial in outcome.effects(on_residuals):
             kind = (effect.arms, effect.coverages, effect.uptake is not None)
             together = replace(effect, ranks=own_ranks, counts_vary=counts_vary)
-            by_kind.setdefault(kind, []).append((start + places, together, outcome.trial))
+            by_kind.setdefault(kind, []).append(PlacedEffect(start + places, together, trial))
 
     planned = []
     for members, stream in zip(by_kind.values(), replicates.streams(seed, len(by_kind))):

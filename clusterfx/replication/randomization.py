@@ -1,14 +1,16 @@
 """Randomization tests, on a fit's own estimator, blocks and clusters."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from clusterfx.errors import ClusterfxError, Seed, check_choice, check_number
 from clusterfx.notes import Notes, Reporting, is_silent, warn
-from clusterfx.numerics.arrays import FloatArray, offsets
+from clusterfx.numerics.arrays import FloatArray
 from clusterfx.protocol import TrialAnalysis
 from clusterfx.replication import checks, remarks, replicates
 from clusterfx.replication.plans import OutcomeToTest, PlannedTest, plan_apart, plan_together
@@ -22,6 +24,8 @@ LONG_RUN = 60  # seconds
 
 _SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 _LIMITS = ["conf_low", "conf_high"]
+
+_Value = TypeVar("_Value")
 
 
 def randomization_test(
@@ -80,8 +84,8 @@ def randomization_test(
     """
     if not isinstance(fit, Results | Outcomes):
         raise ClusterfxError("randomization_test takes the result of cfx.fit.")
-    fits = dict(fit) if isinstance(fit, Outcomes) else {"": fit}
-    outcomes = {name: _outcome_to_test(own) for name, own in fits.items()}
+    fits = list(fit.values()) if isinstance(fit, Outcomes) else [fit]
+    each = [_outcome_to_test(own) for own in fits]
     check_choice("statistic", statistic, ("t", "difference", "residual"))
     check_choice("alternative", alternative, tuple(_SIDES))
     if p_adjust is not None:
@@ -95,42 +99,58 @@ def randomization_test(
         side=_SIDES[alternative],
         adjusts=p_adjust is not None or isinstance(fit, Outcomes),
     )
-    each = list(outcomes.values())
     _require_testable(tester, each)
     plan = partial(plan_together, each) if tester.adjusts else partial(plan_apart, each[0])
-    planned = plan(statistic == "residual", seed)
+    planned = plan(on_residuals=statistic == "residual", seed=seed)
 
-    starts = offsets(np.array([len(outcome.rows) for outcome in each]))
-    places = dict(zip(outcomes, map(slice, starts, starts[1:])))
-    unadjusted = np.zeros(starts[-1], dtype=bool)
-    for one in planned:
-        unadjusted[one.places] = one.sharp_null.ignores_covariates
     with Reporting() as notes:  # which warns before the work begins
-        for name, outcome in outcomes.items():
-            checks.note_ignored_covariates(outcome.rows[unadjusted[places[name]]], notes)
-        _note_time(tester, planned, lambda: plan(True, 0), notes)
+        for outcome, ignored in zip(each, _by_outcome(each, _ignoring_covariates(each, planned))):
+            checks.note_ignored_covariates(outcome.rows[np.array(ignored, dtype=bool)], notes)
+        _note_time(tester, planned, partial(plan, on_residuals=True, seed=0), notes)
 
-    tests = [RowTest()] * starts[-1]
-    for one in planned:
-        for place, test in zip(one.places, tester.test(one.sharp_null, one.on_compliers, one.rng)):
-            tests[place] = test
-
-    found = {name: Notes() for name in outcomes}
-    tables = {
-        name: _table(outcome, tests[places[name]], tester, statistic, found[name])
-        for name, outcome in outcomes.items()
-    }
-    warn((fit._merged(found) if isinstance(fit, Outcomes) else found[""]).urgent)
-    table = stacked(tables).reset_index(drop=True) if isinstance(fit, Outcomes) else tables[""]
+    notes_of = [Notes() for _ in each]
+    tests = _by_outcome(each, _run(tester, each, planned))
+    tables = [_table(*own, tester, statistic) for own in zip(each, tests, notes_of)]
+    if isinstance(fit, Outcomes):
+        warn(fit._merged(dict(zip(fit, notes_of))).urgent)
+        table = stacked(dict(zip(fit, tables))).reset_index(drop=True)
+    else:
+        warn(notes_of[0].urgent)
+        (table,) = tables
 
     nulls = remarks.nulls_of(each[0], tester.null)
-    untested = sorted({*next(iter(fits.values()))._tables.shown.effect} - {*remarks.NULLS})
-    texts = remarks.of_tests(nulls, untested, alternative, table["effect"][unadjusted].tolist())
-    texts += dict.fromkeys(text for own in tables.values() for text in own.attrs["remarks"])
+    untested = sorted({*fits[0]._tables.shown.effect} - {*remarks.NULLS})
+    unadjusted = list(itertools.compress(table["effect"], _ignoring_covariates(each, planned)))
+    texts = remarks.of_tests(nulls, untested, alternative, unadjusted)
+    texts += table.attrs.get("remarks", [])
     if tester.adjusts:
         texts.append(remarks.of_families(table, [one.places for one in planned]))
     table.attrs = {"nulls": nulls, "remarks": texts, "scale": "difference"}
     return table
+
+
+def _run(
+    tester: Tester, outcomes: list[OutcomeToTest], planned: list[PlannedTest]
+) -> list[RowTest]:
+    """A test for each row of all the outcomes."""
+    tests = [RowTest()] * sum(len(outcome.rows) for outcome in outcomes)
+    for one in planned:
+        for place, test in zip(one.places, tester.test(one.sharp_null, one.on_compliers, one.rng)):
+            tests[place] = test
+    return tests
+
+
+def _ignoring_covariates(outcomes: list[OutcomeToTest], planned: list[PlannedTest]) -> list[bool]:
+    """For each row of all the outcomes, whether its test does."""
+    ignores = np.zeros(sum(len(outcome.rows) for outcome in outcomes), dtype=bool)
+    for one in planned:
+        ignores[one.places] = one.sharp_null.ignores_covariates
+    return ignores.tolist()
+
+
+def _by_outcome(outcomes: list[OutcomeToTest], by_row: list[_Value]) -> list[list[_Value]]:
+    values = iter(by_row)
+    return [list(itertools.islice(values, len(outcome.rows))) for outcome in outcomes]
 
 
 def _outcome_to_test(fit: Results) -> OutcomeToTest:
@@ -141,7 +161,7 @@ def _outcome_to_test(fit: Results) -> OutcomeToTest:
             "rest on the sandwich, use cfx.bootstrap."
         )
     rows = tables.shown[np.isin(tables.shown.effect, list(remarks.NULLS))]
-    return OutcomeToTest.of(tables.analysis, tables.default, rows)
+    return OutcomeToTest(tables.analysis, tables.default, rows)
 
 
 def _require_testable(tester: Tester, outcomes: list[OutcomeToTest]) -> None:
@@ -175,7 +195,7 @@ def _note_time(
 
 
 def _table(
-    outcome: OutcomeToTest, tests: list[RowTest], tester: Tester, statistic: str, notes: Notes
+    outcome: OutcomeToTest, tests: list[RowTest], notes: Notes, tester: Tester, statistic: str
 ) -> pd.DataFrame:
     """One outcome's, with any remark on its kind."""
     rows, means = outcome.rows, outcome.means
@@ -184,7 +204,6 @@ def _table(
     if not tester.adjusts:
         del columns["p_adjusted"]
     table = tidy({**rows.keys, "estimate": estimate, **columns})
-    table.attrs["remarks"] = []
     checks.note_no_test(rows, table["p_value"].isna().to_numpy(), notes)
     if outcome.analysis.follow_up is not None:
         table[_LIMITS] = np.nan

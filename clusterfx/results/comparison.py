@@ -12,6 +12,7 @@ from clusterfx.errors import (
     check_choice,
     check_count,
     check_flag,
+    in_prose,
     listing,
     refuse_unused,
 )
@@ -99,7 +100,7 @@ class Comparison(TidyTable):
 
     def _outcome(self) -> str:
         outcomes = (analysis.formula.outcome for analysis in self._analyses().values())
-        return " and ".join(dict.fromkeys(outcomes))
+        return in_prose(list(dict.fromkeys(outcomes)))
 
     def _effects_of(self, name: str) -> pd.DataFrame:
         """One fit's columns, named as in its own table."""

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from clusterfx.errors import check_choice, counted
+from clusterfx.errors import ClusterfxError, check_choice, counted, in_prose
 from clusterfx.inference.multiplicity import adjusted_p_values
 
 _ANY_FALSE = "which limits the chance of any false finding"
@@ -18,6 +18,11 @@ _MOST_NAMED = 6
 
 
 def check_adjustment(method: str | None) -> None:
+    if isinstance(method, str) and method == "westfall_young":
+        raise ClusterfxError(
+            "Westfall and Young's p-values come from redrawing a trial's assignment. Use "
+            'cfx.randomization_test(fit, p_adjust="westfall_young"), or here p_adjust="holm".'
+        )
     if method is not None:
         check_choice("p_adjust", method, tuple(ADJUSTMENTS))
 
@@ -61,7 +66,5 @@ def describe_family(rows: pd.DataFrame) -> str:
 
 
 def _in_words(names: pd.Series, noun: str) -> str:
-    *others, last = distinct = names.unique().tolist()
-    if len(distinct) > _MOST_NAMED:
-        return counted(len(distinct), noun)
-    return f"{', '.join(others)} and {last}" if others else str(last)
+    distinct = names.unique().tolist()
+    return counted(len(distinct), noun) if len(distinct) > _MOST_NAMED else in_prose(distinct)

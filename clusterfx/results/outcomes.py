@@ -25,6 +25,11 @@ if TYPE_CHECKING:
 
 _Value = TypeVar("_Value")
 
+_OF_BANDS = (
+    "A simultaneous band holds at all the coverages of one effect on one outcome. It is not "
+    "widened for the other outcomes."
+)
+
 
 class Outcomes(Mapping[str, Results]):
     """Several outcomes of one study. `clusterfx.fit` makes it, from ``"y1 + y2 ~ ..."``.
@@ -94,7 +99,7 @@ class Outcomes(Mapping[str, Results]):
         Parameters
         ----------
         alpha, reference, effect, scale, per, level, simultaneous
-            As for `Results.effects`.
+            As for `Results.effects`. A band is simultaneous over coverages, and not over outcomes.
         p_adjust : {"bonferroni", "holm", "fdr", "sharpened"}, optional
             Adds ``p_adjusted``. The family is all the rows, of all the outcomes.
 
@@ -116,7 +121,10 @@ class Outcomes(Mapping[str, Results]):
         tables = self._each(
             lambda fit: fit.effects(alpha, reference, simultaneous=simultaneous, **options)
         )
-        return with_adjusted(stacked(tables).reset_index(drop=True), p_adjust, level)
+        table = stacked(tables).reset_index(drop=True)
+        if simultaneous:
+            table.attrs["remarks"] = [*table.attrs.get("remarks", []), _OF_BANDS]
+        return with_adjusted(table, p_adjust, level)
 
     def means(
         self, alpha: ArrayLike | None = None, *, per: float = 1, level: float | None = None
@@ -315,4 +323,6 @@ def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     table = TidyTable(pd.concat(tables.values()))
     table.insert(0, "outcome", [name for name, own in tables.items() for _ in range(len(own))])
     table.attrs = dict(next(iter(tables.values())).attrs)
+    if remarks := [text for own in tables.values() for text in own.attrs.get("remarks", [])]:
+        table.attrs["remarks"] = list(dict.fromkeys(remarks))
     return table

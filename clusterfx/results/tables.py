@@ -12,6 +12,7 @@ from clusterfx.inference.hidden_tie import corrected_means
 from clusterfx.inference.intervals import effect_intervals, mean_intervals
 from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.data.labels import to_labels
+from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import FloatArray, divide
 from clusterfx.protocol import (
@@ -35,6 +36,9 @@ from clusterfx.results.scales import DIFFERENCE, Scale
 from clusterfx.results.sensitivity import with_keenness
 
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
+_EFFICACY_OF_TIME = (
+    "For rmst(), a treatment that delays the event has a ratio over 1, and so a negative efficacy."
+)
 
 
 class Tables:
@@ -149,8 +153,9 @@ class Tables:
         means = corrected_means(joint, hidden)
         table = self._effects(means, rows, scale, level, notes, simultaneous)
         table.attrs["remarks"] = [
+            *table.attrs.get("remarks", []),
             "Corrected for a hidden tie: one standard deviation of a cluster's keenness is taken "
-            f"to add {hidden:g} to {self.analysis.formula.outcome}."
+            f"to add {hidden:g} to {self.analysis.formula.outcome}.",
         ]
         return table
 
@@ -249,6 +254,9 @@ class Tables:
             use_fieller(self.analysis.uptake.joint, rows, intervals, critical, scale.per, notes)
         table = tidy(rows.keys | vars(intervals))
         table.attrs = scale.attrs
+        follow_up = self.analysis.follow_up
+        if scale.name == "efficacy" and follow_up and follow_up.measure is Measure.RMST:
+            table.attrs["remarks"] = [_EFFICACY_OF_TIME]
         return table
 
 

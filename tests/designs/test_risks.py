@@ -185,3 +185,40 @@ def test_the_generators_truths_are_what_large_studies_find(study):
     both = effects.merge(study.truth)
     assert len(both) == len(effects)
     assert ((both["estimate"] - both["truth"]).abs() <= 3.5 * both["std_error"] + 1e-12).all()
+
+
+@pytest.mark.parametrize(
+    ("design", "more", "within"),
+    [
+        ("blocked", {}, "b"),
+        ("two_stage", {"strata": "b"}, "b"),
+        ("blocked", {"uptake": "took"}, "took"),
+        ("two_stage", {"uptake": "dose"}, "I(dose > 0)"),
+    ],
+)
+def test_so_do_blocks_and_takers_but_only_if_their_events_differ_too(design, more, within):
+    data, terms, options = followed_study(design, clusters=150)
+    data["took"] = data["treat"] * (data["x"] > 0)
+    data["dose"] = data["took"] * data["years"]
+    unlike = data["b"] == 0 if within == "b" else data["took"] == 1
+    rng = np.random.default_rng(1)
+    leaves = rng.exponential(np.where(unlike, 6, 60))
+
+    def notes(mean_time):
+        falls_ill = rng.exponential(np.where(unlike, mean_time, 20))
+        followed = data.assign(time=np.minimum(falls_ill, leaves), event=falls_ill < leaves)
+        fit = cfx.fit(f"{RISK} ~ {terms}", followed, **options | more)
+        return followed, [note for note in fit.notes if "censored" in note]
+
+    assert notes(20)[1] == []
+    followed, (note,) = notes(6)
+    advised = eval(note[note.index("cfx.fit") : -1], {"cfx": cfx, "data": followed})
+    assert f"within={within})" in advised.formula
+    assert not any("censored" in note for note in advised.notes)
+
+
+def test_the_latest_horizon_is_given_to_its_last_digit():
+    data, terms, options = followed_study("blocked")
+    data["time"] = np.minimum(data["time"], 35 / 3)
+    with refused(f"past {35 / 3!r}. "):
+        cfx.fit(f"risk(time, event, at=12) ~ {terms}", data, **options)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import assert_same, followed_study, refused
+from support import assert_same, followed_study, refused, warned
 
 import clusterfx as cfx
 
@@ -46,7 +46,9 @@ def test_spellings_and_the_errors_advice_give_one_risk(outcome):
     assert_same(fit(outcome), fit("risk(time, event, at=5)"))
 
 
-@pytest.mark.parametrize("within", ['"kind:b"', "[kind, b]", '["kind", "b"]', "kind:C(b)"])
+@pytest.mark.parametrize(
+    "within", ['"kind:b"', "[kind, b]", '["kind", "b"]', "kind:C(b)", "kind + b"]
+)
 def test_within_takes_several_columns_in_any_of_these_ways(within):
     crossed = DATA.assign(cell=DATA["kind"] + DATA["b"].astype(str))
     expected = fit("risk(time, event, at=5, within=cell)", data=crossed)
@@ -88,6 +90,8 @@ def test_within_takes_several_columns_in_any_of_these_ways(within):
         ("rate(cases, years) + rate(time=years, events=cases)", "twice"),
         ("y1 + nope", "no column 'nope'"),
         ("y1 + kind", "For the outcome 'kind'"),
+        ("1 - risk(time, event, at=5)", "takes no arithmetic"),
+        ("y1 + y2 / 12", "would be one outcome, a sum"),
         ("y1 - y2", "I(y1 - y2)"),
         ("y1 +", "several joined by +"),
     ],
@@ -157,3 +161,19 @@ def test_a_later_change_to_the_data_changes_no_fit():
     before = str(rates.summary())
     data.loc[:, ["cases", "years"]] = 1.0
     assert str(rates.summary()) == before
+
+
+@pytest.mark.parametrize("outcome", ["risk(time, event, at=5)", "rate(event, time + 1)"])
+def test_blanks_for_those_with_no_event_are_not_taken_for_gaps(outcome):
+    blank = {name: DATA[name].where(DATA["event"] == 1) for name in ("time", "event")}
+    for name, column in blank.items():
+        with refused("the time at which they were last seen"):
+            fit(outcome, data=DATA.assign(**{name: column}))
+    assert warned(lambda: fit(outcome, data=DATA.assign(**blank)), "last seen")
+    assert not warned(lambda: fit(outcome, data=DATA.assign(event=1)), "last seen")
+
+
+def test_an_event_that_is_named_for_censoring_is_doubted():
+    data = DATA.assign(CNSR=1 - DATA["event"])
+    assert warned(lambda: fit("risk(time, CNSR, at=5)", data=data), "write CNSR == 0")
+    assert not warned(lambda: fit("risk(time, CNSR == 0, at=5)", data=data), "censored")

@@ -60,6 +60,16 @@ def test_excess_censoring_gives_the_log_rank_test():
     rng = np.random.default_rng(1)
     group = rng.integers(2, size=4000)
     time, event = rng.exponential(1 + 0.3 * group), rng.random(4000) < 0.5
-    excess = KaplanMeier(time, event, np.zeros(4000, int), 1, 99.0).excess_censoring()
+    excess = KaplanMeier(time, event, np.zeros(4000, int), 1, 99.0).excess(of_events=False)
     statistic = excess[group == 1].sum() ** 2 / (group.var() * (excess @ excess))
     assert statistic == pytest.approx(survdiff(time, ~event, group)[0], rel=0.05)
+
+
+def test_a_weight_counts_as_so_many_people():
+    rng = np.random.default_rng(2)
+    time, event, copies = rng.integers(1, 9, 40) / 1, rng.random(40) < 0.6, rng.integers(1, 4, 40)
+    rows = np.repeat(np.arange(40), copies)
+    weighted = KaplanMeier(time, event, np.zeros(40, int), 1, 6, copies / 7)
+    repeated = KaplanMeier(time[rows], event[rows], 0 * rows, 1, 6)
+    np.testing.assert_allclose(weighted.risk()[rows], repeated.risk(), atol=1e-12)
+    np.testing.assert_allclose(weighted.restricted_mean()[rows], repeated.restricted_mean())

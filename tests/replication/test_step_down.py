@@ -142,3 +142,33 @@ def test_follow_up_is_tested_on_values_that_ignore_the_arms(outcome):
     assert table["estimate"][0] == fit.params["ate"]
     assert table["conf_low"].isna().all()
     assert "there is no interval" in " ".join(repr(table).split())
+
+
+@pytest.mark.parametrize("outcome", ["rate(event, time)", "risk(time, event, at=6)"])
+@pytest.mark.parametrize("unlike", ["subgroups", "weights", "arms", "coverages"])
+def test_follow_up_that_differs_by_arm_is_no_effect_where_people_differ(outcome, unlike):
+    """The treated leave sooner. The frail are a subgroup, weigh more, or fill another arm."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(24_000) // 100, "frail": rng.random(24_000) < 0.5})
+    terms, options = "treat", {"design": "blocked"}
+    if unlike == "coverages":
+        data = cfx.assign(data, cluster="g", alpha=[0.4, 0.6], seed=1)
+        data["frail"] = data["allocation"] == 0.6
+        terms, options = "treat | g", {"design": "two_stage", "allocation": "allocation"}
+    else:
+        data["treat"] = rng.integers(2, size=len(data))
+        data["w"] = 1 + 4 * data["frail"]
+        options |= {"subgroups": {"by": "frail"}, "weights": {"weights": "w"}}.get(unlike, {})
+    if unlike == "arms":
+        data["treat"] = data["treat"].mask(data["frail"], 2)
+        options["control"] = 0
+    falls_ill = rng.exponential(np.where(data["frail"], 4, 20))
+    leaves = np.minimum(rng.exponential(np.where(data["treat"] == 1, 4, 50)), 8)
+    if "rate" in outcome:  # so that the frail don't have less of one arm's person-time
+        data["time"], data["event"] = leaves, rng.poisson(leaves / np.where(data["frail"], 4, 20))
+    else:
+        data["time"], data["event"] = np.minimum(falls_ill, leaves), 1 * (falls_ill < leaves)
+    table = cfx.randomization_test(cfx.fit(f"{outcome} ~ {terms}", data, **options), reps=2, seed=1)
+    null = table[table["effect"].isin(["ate", "ate_poststratified", "direct"])]
+    null = null[null["arm"] == 1] if unlike == "arms" else null
+    assert len(null) and (null["statistic"].abs() < 3).all()

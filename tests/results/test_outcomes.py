@@ -205,3 +205,16 @@ def test_the_command_line_takes_several_outcomes(tmp_path, capsys):
     assert main(call) == 0
     assert "person-time" in capsys.readouterr().out
     plt.close("all")
+
+
+def test_a_summary_says_once_what_risks_and_rates_share():
+    data, terms, options = followed_study("two_stage")
+    outcomes = "risk(time, event, at=5) + rmst(time, event, at=5) + rate(event, time + 1)"
+    fit = cfx.fit(f"{outcomes} ~ {terms}", data, **options)
+    text = " ".join(str(fit.summary(scale="efficacy")).split())
+    for once in ("randomization at both stages", "Follow-up to 5", "negative efficacy", "People:"):
+        assert text.count(once) == 1
+    assert "Rows:" not in text
+    assert (
+        "not widened for the other outcomes" in fit.effects(simultaneous=True).attrs["remarks"][0]
+    )

@@ -18,9 +18,9 @@ from clusterfx.designs.blocked.prepare import (
     read_units,
 )
 from clusterfx.designs.blocked.trial import BlockedEstimates, BlockedTrial
-from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
 from clusterfx.inputs.data.labels import LabelArray
-from clusterfx.inputs.follow_up import Units
+from clusterfx.inputs.follow_up.arms import follow_in_arms, treatment_arms
+from clusterfx.inputs.follow_up.record import Units
 from clusterfx.inputs.request import Request
 from clusterfx.inputs.study import prepare
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide
@@ -41,7 +41,8 @@ class BlockedAnalysis(TrialAnalysis):
         self._coverage = request.once("coverage", partial(block_coverage, study))
         clusters, weights = request.once("units", partial(read_units, study, design))
         if study.follow_up is not None:
-            units = Units(clusters, design.average == "clusters", weights)
+            arms = study.arms.levels.tolist() if study.arms and len(study.arms) > 2 else None
+            units = Units(clusters, design.average == "clusters", weights, study.group, arms)
             study = follow_in_arms(study, treatment_arms(study), units)
         (trial, row_map), everyone = prepare_trials(study, design, clusters, weights)
         self.uncounted = study.lacking_outcomes((everyone.row_map if everyone else row_map).kept)

@@ -23,10 +23,10 @@ from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.data.labels import LabelArray, Labels
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import FloatArray, IntArray, per_code, renumber, totals
+from clusterfx.numerics.arrays import FloatArray, IntArray, per_code, renumber
 from clusterfx.numerics.basis import note_collinear
 from clusterfx.numerics.identification import absorbed
-from clusterfx.numerics.regression import Cells, residuals_by_subgroup
+from clusterfx.numerics.regression import Cells, residuals_by_subgroup, shares_of_cluster
 from clusterfx.protocol import EffectToTest, Estimates, Randomization, Reanalysis, Trial
 
 _Fitter = Callable[[BlockModel], list[BlockFit]]
@@ -169,7 +169,7 @@ class BlockedTrial(Trial):
     def on_residuals(self, effect: EffectToTest, dose: FloatArray) -> tuple[Self, FloatArray]:
         """Fitted to the two arms compared. The variance is the design-based one, which is quick."""
         rows = self.rows
-        weights = self._row_weights() * np.isin(rows.arm, effect.arms)
+        weights = self.row_weights(0) * self.compared(effect)
         blocks = Cells.of(rows.block, rows.blocks, weights)
         subgroup = self.subgroup if effect.of_subgroups else None
         columns = np.array([self.outcome, dose])
@@ -184,11 +184,11 @@ class BlockedTrial(Trial):
         )
         return trial, dose
 
-    def _row_weights(self) -> FloatArray:
+    def row_weights(self, subgroup: IntArray | int) -> FloatArray:
         rows = self.rows
         weights = np.ones(len(self.outcome)) if rows.weights is None else rows.weights
         if self.method.equal_clusters and rows.cluster is not None:
-            weights = weights / totals(rows.cluster, weights, rows.clusters)[rows.cluster]
+            weights = shares_of_cluster(weights, rows.cluster, subgroup)
         return weights
 
     def all_at_once(self, effect: EffectToTest, dose: FloatArray) -> Reanalysis | None:
@@ -207,7 +207,7 @@ class BlockedTrial(Trial):
             stratum = np.full(self.rows.blocks, -1)
             stratum[layout.block] = np.arange(len(layout))
             units = Randomization(units.arm, stratum[units.block])
-        weights, unit = self._row_weights(), self._unit_of_rows()
+        weights, unit = self.row_weights(0), self._unit_of_rows()
         redraws = Redraws(
             columns, weights, unit, units, effect.arms, counts_vary=effect.counts_vary
         )

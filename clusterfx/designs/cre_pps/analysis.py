@@ -15,8 +15,8 @@ from clusterfx.designs.cre_pps.population import SourcePopulation, read_populati
 from clusterfx.designs.cre_pps.sample import Respondents, Sampled, has_size_column, read_sample
 from clusterfx.designs.cre_pps.trial import SampledEstimates, SampledTrial
 from clusterfx.errors import refuse_unused
-from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
-from clusterfx.inputs.follow_up import Units
+from clusterfx.inputs.follow_up.arms import follow_in_arms, treatment_arms
+from clusterfx.inputs.follow_up.record import Units
 from clusterfx.inputs.request import Request
 from clusterfx.inputs.study import Study, prepare
 from clusterfx.numerics.arrays import FloatArray, IntArray
@@ -84,7 +84,8 @@ class CrePPSAnalysis(TrialAnalysis):
         ]
         study = prepare(request, columns=columns, uptake=design.uptake)
         if study.follow_up is not None:
-            units = Units(study.group, equal_clusters=True)
+            strata = None if design.strata is None else study.labels(design.strata)
+            units = Units(study.group, equal_clusters=True, strata=strata)
             study = follow_in_arms(study, treatment_arms(study), units)
         trial = prepare_trial(study, design)
         super().__init__(study, trial.covariates.kinds, len(trial.outcome))

@@ -286,6 +286,9 @@ class SampledTrial(Trial):
         usable = self.usable
         return Randomization(self.sample.treated[usable], self.sample.strata.codes[usable])
 
+    def row_weights(self, subgroup: IntArray | int) -> FloatArray:
+        return self.sampling_weights()
+
     def unit_keys(self, ranks: IntArray) -> IntArray:
         return np.flatnonzero(self.usable)
 

@@ -160,7 +160,10 @@ class FittedStudy:
         if self.person_time is None:
             return means
         times = self.person_time.means(population, policy, notes)
-        return [events and time and events.over(time) for events, time in zip(means, times)]
+        return [
+            None if events is None or time is None else events.over(time)
+            for events, time in zip(means, times)
+        ]
 
     def _count_by_mean(self, flags: BoolArray) -> FloatArray:
         flags = flags & self.sample.observed

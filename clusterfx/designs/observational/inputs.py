@@ -21,9 +21,9 @@ from clusterfx.designs.observational.sample import Sample
 from clusterfx.designs.observational.variance import VARIANCES, require_moderate_jackknife
 from clusterfx.errors import ClusterfxError, listing, refuse_unused
 from clusterfx.inputs.binary import read_binary
-from clusterfx.inputs.censoring import follow_in_arms, treatment_arms
 from clusterfx.inputs.data.table import cite
-from clusterfx.inputs.follow_up import Units
+from clusterfx.inputs.follow_up.arms import follow_in_arms, treatment_arms
+from clusterfx.inputs.follow_up.record import Units
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
 from clusterfx.inputs.formula.terms import Terms
 from clusterfx.inputs.request import Request

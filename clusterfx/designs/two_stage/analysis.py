@@ -11,9 +11,9 @@ from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.designs.two_stage.options import TwoStage
 from clusterfx.designs.two_stage.trial import TwoStageEstimates, TwoStageTrial
 from clusterfx.errors import as_list
-from clusterfx.inputs.censoring import follow_in_arms
 from clusterfx.inputs.data.labels import Labels, label_text
-from clusterfx.inputs.follow_up import Units
+from clusterfx.inputs.follow_up.arms import follow_in_arms
+from clusterfx.inputs.follow_up.record import Units
 from clusterfx.inputs.request import Request
 from clusterfx.inputs.study import Study, prepare
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, narrow
@@ -76,7 +76,12 @@ class TwoStageAnalysis(TrialAnalysis):
         study = prepare(request, columns=[design.allocation, design.strata], uptake=design.uptake)
         people = request.once("participants", partial(read_participants, study, design))
         if study.follow_up is not None:
-            units = Units(study.group, design.average == "clusters")
+            units = Units(
+                study.group,
+                equal_clusters=design.average == "clusters",
+                strata=None if design.strata is None else study.labels(design.strata),
+                coverages=[name for name in people.arms.names for _ in (UNTREATED, TREATED)],
+            )
             study = follow_in_arms(study, arms_by_treatment(people), units)
         trial = prepare_trial(study, design, people)
         kinds = trial.covariates.kinds if trial.covariates else {}
@@ -105,6 +110,8 @@ class TwoStageAnalysis(TrialAnalysis):
             "Average": f"over {design.average}",
             "Variance": "design" if design._uses_design_variance() else "conservative",
         }
+        if self.follow_up and not self.is_rate and design._uses_design_variance():
+            self.facts["Variance"] = "design, but conservative for the means"
 
     def enrolment(self) -> TwoStageEnrolment:
         return TwoStageEnrolment.of(self.trial)

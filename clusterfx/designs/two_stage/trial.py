@@ -3,15 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from clusterfx.blocks.covariates import (
-    CovariateFit,
     cluster_level_inflation,
-    fit_covariates,
-    note_adjustment,
     note_too_many_covariates,
 )
 from clusterfx.designs.two_stage.arms import Participants, too_small
@@ -19,25 +16,25 @@ from clusterfx.designs.two_stage.cells import (
     EventsAndTime,
     Summaries,
     cell_codes,
-    summarize,
     summed_products,
     with_everyone_first,
 )
 from clusterfx.designs.two_stage.checks import ACROSS_ARMS, ArmChecks, note_strata, note_too_small
 from clusterfx.designs.two_stage.estimators import ESTIMATORS
 from clusterfx.designs.two_stage.estimators.base import TREATMENT_MEANS
-from clusterfx.designs.two_stage.fitted_arms import FittedArm, SideBySide, fit_arms, power_sum
+from clusterfx.designs.two_stage.fitted_arms import SideBySide, power_sum
 from clusterfx.designs.two_stage.nulls import DirectRedraws, across_arms
 from clusterfx.designs.two_stage.options import TwoStage
+from clusterfx.designs.two_stage.responders import AdjustedCells, ResponderCells
 from clusterfx.designs.two_stage.strata import Stratification
 from clusterfx.designs.two_stage.uncertainty import StrataParts, TwoStageUncertainty
 from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.inputs.formula.matrix import Matrix
 from clusterfx.notes import Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, divide, how_many, totals
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, how_many, totals
 from clusterfx.numerics.rates import Rates
-from clusterfx.numerics.regression import Cells, residuals_by_subgroup
+from clusterfx.numerics.regression import Cells, residuals_by_subgroup, shares_of_cluster
 from clusterfx.protocol import (
     EVERYONE,
     TREATED,
@@ -56,28 +53,6 @@ from clusterfx.protocol import (
 class TwoStageEstimates(Estimates):
     cells: Summaries
     assigned: FloatArray  # members, with an outcome or not: (populations, treatments, clusters)
-
-
-class _ResponderCells(NamedTuple):
-    """The `rows` that have an outcome, and their `cells`."""
-
-    rows: slice | BoolArray
-    cells: Cells
-    assigned: FloatArray  # members, with an outcome or not
-    small: BoolArray  # the clusters that count only in everyone's mean
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.assigned.shape
-
-
-class _AdjustedCells(NamedTuple):
-    """An outcome less x β̂, and its summaries at the mean covariates of each kind of mean."""
-
-    values: FloatArray
-    for_treatments: Summaries
-    for_everyone: Summaries
-    cluster_level: int  # how many of the covariates describe whole clusters
 
 
 @dataclass(frozen=True)
@@ -116,12 +91,12 @@ class TwoStageTrial(Trial):
         return cells, with_everyone_first(cells.total.reshape(shape))
 
     def estimate(self, outcomes: Sequence[FloatArray]) -> list[TwoStageEstimates]:
-        cells = self._responders()
+        responders = self._responders()
         estimates = []
         for outcome in outcomes:
             notes = Notes()
-            adjusted = self._adjust(outcome, cells, notes)
-            estimates.append(self._estimates(outcome, adjusted, cells, notes))
+            adjusted = responders.adjust(outcome, notes)
+            estimates.append(self._estimates(outcome, adjusted, responders, notes))
         return estimates
 
     def estimate_rates(self, time: FloatArray) -> TwoStageEstimates:
@@ -129,13 +104,15 @@ class TwoStageTrial(Trial):
 
         Each mean takes its own r. The events and the time are adjusted for the covariates first.
         """
-        cells = self._responders()
+        responders = self._responders()
         notes = Notes()
-        of_events = self._adjust(self.outcome, cells, notes)
-        of_time = self._adjust(time, cells, Notes())
-        rates = Rates.of(self._means(of_events, cells), self._means(of_time, cells))
+        of_events = responders.adjust(self.outcome, notes)
+        of_time = responders.adjust(time, Notes())
+        rates = Rates.of(responders.means(of_events), responders.means(of_time))
 
-        products = summed_products(cells.cells, cells.shape, of_events.values, of_time.values)
+        products = summed_products(
+            responders.cells, responders.assigned.shape, of_events.values, of_time.values
+        )
         for_treatments = EventsAndTime(of_events.for_treatments, of_time.for_treatments, products)
         for_everyone = EventsAndTime(of_events.for_everyone, of_time.for_everyone, products)
         of_cluster = rates[:, :, self.people.arms.of_cluster]
@@ -143,7 +120,7 @@ class TwoStageTrial(Trial):
             for_treatments=for_treatments.linearised(of_cluster[:, TREATMENT_MEANS]),
             for_everyone=for_everyone.linearised(of_cluster[:, [EVERYONE]]),
         )
-        estimates = self._estimates(self.outcome, linearised, cells, notes)
+        estimates = self._estimates(self.outcome, linearised, responders, notes)
         return replace(estimates, values=rates.value[None])
 
     def estimate_censored(self, events: FloatArray) -> TwoStageEstimates:
@@ -151,61 +128,36 @@ class TwoStageTrial(Trial):
 
         The design's own shrinks as more of a cluster is seen, and censoring's noise doesn't.
         """
-        cells = self._responders()
+        responders = self._responders()
         notes = Notes()
-        adjusted = self._adjust(self.outcome, cells, notes)
-        return self._estimates(events, adjusted, cells, notes, censored=True)
+        adjusted = responders.adjust(self.outcome, notes)
+        return self._estimates(events, adjusted, responders, notes, censored=True)
 
-    def _responders(self) -> _ResponderCells:
+    def _responders(self) -> ResponderCells:
         cells, assigned = self.cells()
         observed = ~np.isnan(self.outcome)
         rows: slice | BoolArray = slice(None)
         if not observed.all():
             rows = observed
             cells = Cells.of(cells.codes[rows], len(cells.total))
-        return _ResponderCells(rows, cells, assigned, too_small(self.people.arms, assigned[0]))
-
-    def _adjust(self, outcome: FloatArray, cells: _ResponderCells, notes: Notes) -> _AdjustedCells:
-        outcome = outcome[cells.rows]
-        predicted = None
-        cluster_level = 0
-        if self.covariates is not None:
-            covariates = self._fit_covariates(self.covariates, outcome, cells.rows)
-            note_adjustment(self.covariates.names, covariates, notes)
-            outcome = outcome - covariates.predicted
-            predicted = summarize(cells.cells, cells.shape, covariates.predicted)
-            cluster_level = covariates.cluster_level
-        adjusted = summarize(cells.cells, cells.shape, outcome)
-        for_everyone = for_treatments = self._at_mean_covariates(adjusted, predicted, self.kept)
-        if cells.small.any():
-            larger = self.kept & ~cells.small
-            for_treatments = self._at_mean_covariates(adjusted, predicted, larger)
-        return _AdjustedCells(outcome, for_treatments, for_everyone, cluster_level)
-
-    def _fit_arms(
-        self, adjusted: _AdjustedCells, cells: _ResponderCells
-    ) -> tuple[list[FittedArm], list[FittedArm]]:
-        """For the treatments' means, and for everyone's."""
-
-        def fit(summaries: Summaries, kept: BoolArray) -> list[FittedArm]:
-            arms = self.people.arms
-            return fit_arms(
-                self.design, arms, summaries, cells.assigned, kept, self.cluster_weights
-            )
-
-        for_everyone = fit(adjusted.for_everyone, self.kept)
-        if adjusted.for_treatments is adjusted.for_everyone and not cells.small.any():
-            return for_everyone, for_everyone
-        return fit(adjusted.for_treatments, self.kept & ~cells.small), for_everyone
-
-    def _means(self, adjusted: _AdjustedCells, cells: _ResponderCells) -> FloatArray:
-        return SideBySide(*self._fit_arms(adjusted, cells), self.people.clusters).estimate
+        small = too_small(self.people.arms, assigned[0])
+        return ResponderCells(
+            self.design,
+            self.people,
+            rows,
+            cells,
+            self.covariates,
+            assigned,
+            self.kept,
+            small,
+            self.cluster_weights,
+        )
 
     def _estimates(
         self,
         events: FloatArray,
-        adjusted: _AdjustedCells,
-        cells: _ResponderCells,
+        adjusted: AdjustedCells,
+        responders: ResponderCells,
         notes: Notes,
         *,
         censored: bool = False,
@@ -213,16 +165,16 @@ class TwoStageTrial(Trial):
         design = self.design
         arms = self.people.arms
         kept = self.kept
-        assigned = cells.assigned
+        assigned = responders.assigned
         summaries = adjusted.for_everyone
         cluster_level = adjusted.cluster_level
-        for_treatments, for_everyone = self._fit_arms(adjusted, cells)
-        if cells.small.any():
-            note_too_small(assigned[0].sum(axis=0), cells.small, notes)
+        for_treatments, for_everyone = responders.fit_arms(adjusted)
+        if responders.small.any():
+            note_too_small(assigned[0].sum(axis=0), responders.small, notes)
 
         counted = Events.of(
-            events[cells.rows],
-            lambda flags: self._count_by_mean(cells.cells, flags),
+            events[responders.rows],
+            responders.count_by_mean,
             lambda k: power_sum(for_treatments, for_everyone, k),
         )
 
@@ -284,56 +236,6 @@ class TwoStageTrial(Trial):
         check.note_many_covariates(len(self.covariates.names) if self.covariates else 0)
         check.note_noise_from_level()
 
-    def _count_by_mean(self, cells: Cells, flags: BoolArray) -> FloatArray:
-        """How many are flagged: (populations, means, arms)."""
-        arms = self.people.arms
-        by_cluster = totals(cells.codes, flags, len(cells.total)).reshape(-1, self.people.clusters)
-        by_arm = totals(arms.of_cluster, by_cluster * self.kept, len(arms.names))
-        counts = with_everyone_first(by_arm.reshape(len(self.populations), 2, -1))
-        return np.concatenate([counts, counts.sum(axis=1, keepdims=True)], axis=1)
-
-    def _fit_covariates(
-        self, covariates: Matrix, outcome: FloatArray, rows: slice | BoolArray
-    ) -> CovariateFit:
-        """With an intercept for each arm and treatment, and the weights 1/n_j.
-
-        With strata, those are multiplied by the clusters' weights, which balance the arms in each
-        stratum. So to centre everything in the strata gives them intercepts too.
-        """
-        arms = self.people.arms
-        count = 2 * len(arms.names)
-        cluster = self.people.cluster[rows].astype(int)
-        codes = 2 * arms.of_cluster[cluster] + self.people.treated[rows]
-        weights = divide(self.cluster_weights, totals(cluster, None, self.people.clusters))[cluster]
-        cells = Cells.of(codes, count, weights)
-        if (strata := self.people.strata) is not None:
-            in_strata = Cells.of(strata.codes[cluster], len(strata), weights)
-            _, outcome = in_strata.split(outcome)
-            covariates = replace(covariates, values=in_strata.centre(covariates.values))
-        arm, treated = np.divmod(np.arange(count), 2)
-        randomized = np.vstack([np.eye(len(arms.names))[:, arm], treated])
-        return fit_covariates(
-            outcome,
-            covariates,
-            cells,
-            cluster,
-            randomized,
-            np.zeros(count, int),
-            whole_clusters=False,
-        )
-
-    def _at_mean_covariates(
-        self, adjusted: Summaries, predicted: Summaries | None, clusters: BoolArray
-    ) -> Summaries:
-        """y - (x - x̄) β̂, where x̄ is each population's mean in these clusters."""
-        if predicted is None:
-            return adjusted
-        weight = predicted.count * clusters
-        if self.design.average == "clusters":
-            weight = divide(weight, predicted.members[:, None])
-        at_mean = divide((weight * predicted.mean).sum(axis=(1, 2)), weight.sum(axis=(1, 2)))
-        return adjusted.shifted(at_mean[:, None, None])
-
     def randomization(self) -> Randomization:
         """That of the second stage: the clusters keep their arms."""
         return Randomization(self.people.treated, self.people.cluster.astype(int))
@@ -343,6 +245,16 @@ class TwoStageTrial(Trial):
 
     def arm_of_rows(self) -> IntArray:
         return self.people.treated
+
+    def compared(self, effect: EffectToTest) -> BoolArray:
+        in_arms = np.isin(self.people.arms.of_cluster, effect.coverages)[self.people.cluster]
+        return in_arms if EVERYONE in effect.arms else in_arms & super().compared(effect)
+
+    def row_weights(self, subgroup: IntArray | int) -> FloatArray:
+        weights = super().row_weights(subgroup)
+        if self.design.average == "individuals":
+            return weights
+        return shares_of_cluster(weights, self.people.cluster, subgroup)
 
     def sharp_nulls(self, effect: EffectToTest, rng: np.random.Generator) -> list[SharpNull]:
         """For a direct effect, treatment is dealt afresh in the clusters of its own arm."""

@@ -16,6 +16,7 @@ from clusterfx.inputs.formula.syntax import (
 SHAPE = "'outcome ~ treatment | group + covariates'"
 _INTERACTIONS = ("*", ":", "/")
 _ANY_INTERACTION = re.compile(r"[*:/]")
+_OF_FOLLOW_UP = re.compile(r"(rate|risk|rmst)\s*\(")
 
 
 @dataclass(frozen=True)
@@ -61,11 +62,7 @@ def parse_formula(text: str) -> Formula:
             raise ClusterfxError(f"The group must come right after the bar: {SHAPE}.")
         covariates = covariates + after_group
     if not _is_atom(left):
-        raise ClusterfxError(
-            f"The outcome must be one column or expression, or several joined by +, not "
-            f"{show(spell(left))}. "
-            f"For arithmetic write I({spell(left)}), and put a name with spaces in backticks."
-        )
+        raise _outcome_error(left)
     if not _is_atom(treatment):
         raise _treatment_error(left, treatment, group)
     return Formula(left[0].text, treatment[0].text, group_atoms(group), spell(covariates))
@@ -130,6 +127,26 @@ def _compose(outcome: str, treatment: str, group: str, covariates: str) -> str:
     elif covariates:
         text += f" + {covariates}"
     return text
+
+
+def _outcome_error(left: list[Token]) -> ClusterfxError:
+    text = spell(left)
+    advice = f"For arithmetic write I({text}), and put a name with spaces in backticks."
+    if any(token.text == "+" for token in left):
+        advice = (
+            f"I({text}) would be one outcome, a sum. For several, leave out any brackets around "
+            "them, and give each one's arithmetic an I() of its own, as in y1 + I(y2 / 12). Put a "
+            "name with spaces in backticks."
+        )
+    if any(_OF_FOLLOW_UP.match(token.text) for token in left):
+        advice = (
+            "A rate(), risk() or rmst() takes no arithmetic. To change its unit, use per= in "
+            "effects(). The chance of no event is 1 less each mean of risk()."
+        )
+    return ClusterfxError(
+        f"The outcome must be one column or expression, or several joined by +, not {show(text)}. "
+        f"{advice}"
+    )
 
 
 def _treatment_error(left: list[Token], term: list[Token], group: list[Token]) -> ClusterfxError:

@@ -126,13 +126,16 @@ def _horizon(text: str, scope: Scope) -> float:
 
 
 def _within(text: str, scope: Scope) -> tuple[Expression, ...]:
-    """A column or an expression, quoted or not; or several, in a list or joined as a:b."""
+    """A column or an expression, quoted or not; or several, in a list or joined by : or +."""
     if text.startswith("[") and text.endswith("]"):
         parts = split_outside_brackets(text[1:-1], ",")
         return tuple(atom for part in parts if part for atom in _within(part, scope))
     if re.fullmatch(STRING, text):
         return tuple(scope.compile(name) for name in scope.table.split(ast.literal_eval(text)))
-    return tuple(scope.compile(part) for part in split_outside_brackets(text, ":"))
+    terms = split_outside_brackets(text, "+")
+    return tuple(
+        scope.compile(part) for term in terms for part in split_outside_brackets(term, ":")
+    )
 
 
 def _refuse_other_packages_ways(formula: Formula, scope: Scope) -> None:

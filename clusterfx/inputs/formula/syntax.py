@@ -130,7 +130,9 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
     parts = []
     start = 0
     depth = 0
-    for match in re.finditer(f"{_QUOTE_OR_BRACKET.pattern}|{separator}", text, re.DOTALL):
+    for match in re.finditer(
+        f"{_QUOTE_OR_BRACKET.pattern}|{re.escape(separator)}", text, re.DOTALL
+    ):
         found = match.group()
         depth += (found in _CLOSERS) - (found in _CLOSERS.values())
         if found == separator and not depth:

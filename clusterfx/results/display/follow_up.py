@@ -3,7 +3,7 @@
 import numpy as np
 
 from clusterfx.inputs.data.labels import label_text
-from clusterfx.inputs.follow_up import FollowUp
+from clusterfx.inputs.follow_up.record import FollowUp
 from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.numerics.arrays import FloatArray
 from clusterfx.protocol import Analysis

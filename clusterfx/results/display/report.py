@@ -19,6 +19,8 @@ from clusterfx.results.effects import EFFECTS
 from clusterfx.results.keys import row_names
 from clusterfx.results.scales import Scale
 
+ALSO = ". Also "  # between assumptions
+
 _ROWS_AT_A_GLANCE = 12
 _OF_COMPLIERS = (
     "Compliers take the treatment if offered it, and not otherwise. Their effects assume that "
@@ -69,7 +71,7 @@ def facts_of(analysis: Analysis) -> dict[str, str]:
         facts["Subgroups"] = f"{analysis.by} ({len(analysis.subgroups) - 1:,} in all)"
     facts |= analysis.facts
     if assumed := _assumed(analysis):
-        facts["Assumes"] = ". Also ".join(assumed)
+        facts["Assumes"] = ALSO.join(assumed)
     return facts
 
 

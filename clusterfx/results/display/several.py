@@ -25,7 +25,7 @@ def outcomes_report(
     remarks = []
     for name, (analysis, effects) in outcomes.items():
         sheets.append(report.effects_sheet(effects, scale, level, name))
-        sheets += follow_up.counts_sheets(analysis)
+        sheets += [own for own in follow_up.counts_sheets(analysis) if own not in sheets[-2:]]
         remarks += report.remarks_on(analysis, effects, scale)
     first = next(iter(outcomes.values()))
     sheets.append(report.legend(first.effects))
@@ -35,15 +35,22 @@ def outcomes_report(
 
 def _facts(by_outcome: Mapping[str, dict[str, str]]) -> dict[str, str]:
     """One that differs between the outcomes says which have what."""
+    if any("People" in own for own in by_outcome.values()):  # then so are a rate's rows
+        by_outcome = {
+            name: {
+                "People" if heading == "Rows" else heading: text for heading, text in own.items()
+            }
+            for name, own in by_outcome.items()
+        }
     facts = {"Outcomes": ", ".join(by_outcome)}
     headings = dict.fromkeys(heading for own in by_outcome.values() for heading in own)
     del headings["Outcome"]
     for heading in headings:
         holders: dict[str, list[str]] = {}
         for name, own in by_outcome.items():
-            if heading in own:
-                holders.setdefault(own[heading], []).append(name)
-        facts[heading] = "; ".join(
+            for text in own[heading].split(report.ALSO) if heading in own else []:
+                holders.setdefault(text, []).append(name)
+        facts[heading] = (report.ALSO if heading == "Assumes" else "; ").join(
             text if len(names) == len(by_outcome) else f"{text} (for {', '.join(names)})"
             for text, names in holders.items()
         )

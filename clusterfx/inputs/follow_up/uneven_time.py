@@ -1,15 +1,17 @@
 """Whether a rate's person-time lies in so few units that its intervals must be widened."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from clusterfx.inputs.data.labels import Labels
-from clusterfx.inputs.follow_up import Units
+from clusterfx.inputs.follow_up.record import Units
 from clusterfx.inputs.study import Study
 from clusterfx.notes import About, Kind
 from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, renumber, totals
 from clusterfx.numerics.person_time import UnitTotals, Widening, widening
+from clusterfx.numerics.regression import shares_of_cluster
 
 _FEWEST_DF = 2.5
 
@@ -37,13 +39,15 @@ def find_widening(study: Study, arms: Labels, units: Units, followed: BoolArray)
 
 
 class _Parts(NamedTuple):
-    """Rows, or a cluster's rows that have one group and arm, with their `UnitTotals`."""
+    """Rows, or a cluster's rows that have one group and arm, with their totals for weights w."""
 
     cluster: IntArray | None
     group: IntArray  # 1 + the subgroup's code
     arm: IntArray
     events: FloatArray  # Σ w · events
-    sums: list[FloatArray]
+    time: FloatArray  # Σ w · time
+    weight: FloatArray  # Σ w
+    squared: tuple[FloatArray, FloatArray] | None  # the last two with w², unless every w is 1
 
     @classmethod
     def of_rows(
@@ -53,34 +57,41 @@ class _Parts(NamedTuple):
         arm = arms.codes[rows]
         group = np.zeros_like(arm) if study.subgroup is None else study.subgroup.codes[rows] + 1
         events, time = study.outcome[rows], time[rows]
-        if units.weights is None:  # then the sums with w² are those with w
-            return cls(cluster, group, arm, events, [time, np.ones(len(arm))])
+        if units.weights is None:
+            return cls(cluster, group, arm, events, time, np.ones(len(arm)), None)
         w = units.weights[rows]
-        return cls(cluster, group, arm, w * events, [w * time, w, w**2 * time, w**2])
+        return cls(cluster, group, arm, w * events, w * time, w, (w**2 * time, w**2))
 
     def summed(self, groups: int, arms: int) -> "_Parts":
         assert self.cluster is not None
         shape = (int(self.cluster.max()) + 1, groups, arms)
         codes = (np.multiply(self.cluster, groups, dtype=int) + self.group) * arms + self.arm
         part, used = renumber(codes, int(np.prod(shape)))
-        sums = [totals(part, values, len(used)) for values in self.sums]
         cluster, group, arm = np.unravel_index(used, shape)
-        return _Parts(cluster, group, arm, totals(part, self.events, len(used)), sums)
+        total = partial(totals, part, count=len(used))
+        squared = None
+        if self.squared is not None:
+            squared = total(self.squared[0]), total(self.squared[1])
+        sums = total(self.events), total(self.time), total(self.weight)
+        return _Parts(cluster, group, arm, *sums, squared)
 
 
 def _widening(parts: _Parts, groups: int, arms: int, equal_clusters: bool) -> Widening:
+    scale: FloatArray | float = 1.0
     if parts.cluster is not None:
         parts = parts.summed(groups, arms)
-    events = parts.events
-    sums = parts.sums if len(parts.sums) == 4 else 2 * parts.sums
-    units = UnitTotals(np.multiply(parts.group, arms, dtype=int) + parts.arm, *sums)
     if parts.cluster is not None and equal_clusters:
-        members = parts.cluster * groups + parts.group
-        scale = 1 / np.bincount(members, units.weight)[members]
-        events = events * scale
-        powers = (scale, scale, scale**2, scale**2)
-        units = UnitTotals(units.cell, *(values * by for values, by in zip(sums, powers)))
-    return widening(units, totals(units.cell, events, groups * arms).reshape(groups, arms))
+        scale = shares_of_cluster(parts.weight, parts.cluster, parts.group) / parts.weight
+    cell = np.multiply(parts.group, arms, dtype=int) + parts.arm
+    poisson_time, poisson_weight = parts.squared or (parts.time, parts.weight)
+    units = UnitTotals(
+        cell,
+        time=scale * parts.time,
+        weight=scale * parts.weight,
+        poisson_time=scale**2 * poisson_time,
+        poisson_weight=scale**2 * poisson_weight,
+    )
+    return widening(units, totals(cell, scale * parts.events, groups * arms).reshape(groups, arms))
 
 
 def _note_widening(study: Study, needed: Widening, units: str) -> None:

@@ -1,5 +1,6 @@
 """People's events and the time that they were followed, behind a rate, risk or restricted mean."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from clusterfx.inputs.data.labels import Labels
 from clusterfx.inputs.formula.outcomes import Measure
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, totals
+from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray, renumber, totals
 from clusterfx.numerics.person_time import Widening
 from clusterfx.numerics.survival import KaplanMeier
 
@@ -18,6 +19,8 @@ class Units(NamedTuple):
     clusters: Labels | None
     equal_clusters: bool = False  # whether each cluster counts alike, or else each row
     weights: FloatArray | None = None
+    strata: Labels | None = None  # or blocks
+    coverages: Sequence[Hashable] | None = None  # what each arm is called in a table of effects
 
 
 @dataclass(frozen=True)
@@ -69,27 +72,28 @@ class FollowUp:
             "at risk": total(at_risk),
         }
 
-    def curves(self, rows: BoolArray | slice, cell: IntArray, cells: int) -> KaplanMeier:
+    def curves(
+        self, rows: BoolArray | slice, cell: IntArray, cells: int, weights: FloatArray | None = None
+    ) -> KaplanMeier:
         """One for each `cell` of these rows."""
-        return KaplanMeier(self.time[rows], self.events[rows] == 1, cell, cells, self.horizon)
+        return KaplanMeier(
+            self.time[rows], self.events[rows] == 1, cell, cells, self.horizon, weights
+        )
 
     def pseudo_values(self, curves: KaplanMeier) -> FloatArray:
         return curves.risk() if self.measure is Measure.RISK else curves.restricted_mean()
 
-    def ignoring_treatment(self) -> FloatArray:
-        """An outcome that doesn't depend on the assignment, for a randomization test.
+    def pooled(self, cell: IntArray, weights: FloatArray, rows: IntArray) -> FloatArray:
+        """An outcome for these `rows` in which each `cell` has one curve, or one rate r.
 
-        It is the pseudo-value from one curve for all arms, or events - r · time at the one rate r.
+        It is the pseudo-value, or events - r · time. If the cells don't depend on the assignment,
+        neither does this, as a randomization test needs.
         """
-        rows = ~np.isnan(self.time)
-        outcome = np.full(len(rows), np.nan)
-        if self.is_rate:
-            rate = self.events[rows].sum() / self.time[rows].sum()
-            outcome[rows] = self.events[rows] - rate * self.time[rows]
-        elif self.within is None:
-            everyone = np.zeros(np.count_nonzero(rows), dtype=int)
-            outcome[rows] = self.pseudo_values(self.curves(rows, everyone, 1))
-        else:
-            curves = self.curves(rows, self.within.codes[rows], len(self.within))
-            outcome[rows] = self.pseudo_values(curves)
-        return outcome
+        if self.within is not None:
+            cell = cell * len(self.within) + self.within.codes[rows]
+        cell, used = renumber(cell, int(cell.max()) + 1)
+        if not self.is_rate:
+            return self.pseudo_values(self.curves(rows, cell, len(used), weights))
+        events, time = self.events[rows], self.time[rows]
+        rate = totals(cell, weights * events, len(used)) / totals(cell, weights * time, len(used))
+        return events - rate[cell] * time
