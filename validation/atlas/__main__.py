@@ -10,7 +10,7 @@ import sys
 
 import joblib
 
-from validation.atlas.features import DESIGNS, Shape, all_shapes
+from validation.atlas.features import DESIGNS, PARTS, Shape, all_shapes
 from validation.atlas.judging import MOST_EXCUSED, simulate
 from validation.atlas.reporting import DOUBTFUL, Verdict, excused_share, figure, tables
 from validation.common import PAGE, with_table
@@ -30,13 +30,13 @@ def main() -> int:
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--only", type=int, nargs="+", help="the numbers of the shapes to run")
-    parser.add_argument("--having", metavar="FEATURE", help="run only the shapes that have it")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--write", action="store_true", help="replace the docs' tables and figure")
     given = parser.parse_args()
 
     shapes = dict(enumerate(all_shapes(given.seed)))
     shapes = {i: shapes[i] for i in given.only or shapes if shapes[i].design in given.designs}
-    shapes = {i: shape for i, shape in shapes.items() if not given.having or shape[given.having]}
+    shapes = {i: shape for i, shape in shapes.items() if shape.part in given.parts}
     tasks = (joblib.delayed(judge)(s, given.studies, [given.seed, i]) for i, s in shapes.items())
     verdicts = {}
     for number, verdict in zip(shapes, joblib.Parallel(given.jobs, return_as="generator")(tasks)):
@@ -52,7 +52,8 @@ def main() -> int:
         page = with_table(page, name, table)
     if given.write:
         PAGE.write_text(page, "utf-8")
-        figure(list(verdicts.values())).savefig(PAGE.with_name("atlas.png"), dpi=120)
+        if plain := [verdict for verdict in verdicts.values() if verdict.shape.part == "plain"]:
+            figure(plain).savefig(PAGE.with_name("atlas.png"), dpi=120)
     failed = any(verdict.faults for verdict in verdicts.values())
     return int(failed or excused_share(list(verdicts.values())) > MOST_EXCUSED)
 

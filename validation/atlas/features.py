@@ -13,6 +13,7 @@ import numpy as np
 Features = dict[str, tuple[Any, ...]]
 
 DESIGNS = ("observational", "two_stage", "blocked", "cre_pps")
+PARTS = ("plain", "follow_up")
 
 _EVERY_DESIGN: Features = {
     "sizes": ("equal", "unequal", "skewed", "singletons"),
@@ -136,6 +137,10 @@ class Shape:
     @property
     def recommended(self) -> bool:
         return self["recommended"] is not None
+
+    @property
+    def part(self) -> str:
+        return "plain" if self["measure"] is None else "follow_up"
 
     @property
     def options(self) -> dict[str, Any]:

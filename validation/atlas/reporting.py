@@ -1,11 +1,12 @@
 """Each shape's verdict, and the manual's tables and figure."""
 
+import itertools
 from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from validation.atlas.features import DESIGNS, Shape
+from validation.atlas.features import DESIGNS, FOLLOW_UP, Shape
 from validation.atlas.judging import MOST_MISSES, SHRUNK, Record
 from validation.common import markdown
 
@@ -28,12 +29,16 @@ class Verdict:
     doubted: float
     sound: float  # differences in populations whose intervals cover enough
     called_narrow: float  # of those
+    given: float  # the intervals that are there, excused or not
+    given_and_missed: float
     by_feature: dict[str, tuple[float, float]]
 
     @classmethod
     def of(cls, record: Record) -> "Verdict":
         studies = max(record.studies, 1)
         needless = record.needless_warnings()
+        intervals = ~record.claims["family"].isin(["wald_test", "test_subgroups"])
+        reach = record.claims["reach"][intervals].to_numpy(float)
         counts = (
             len(record.claims),
             record.excused.sum(),
@@ -42,6 +47,8 @@ class Verdict:
             record.doubted,
             needless["of"].sum(),
             needless["count"].sum(),
+            np.isfinite(reach).sum(),
+            (np.isfinite(reach) & (reach > 1)).sum(),
         )
         faults = record.faults(FAILING)
         if record.refused > record.studies:
@@ -68,8 +75,6 @@ def _of_features(record: Record) -> dict[str, tuple[float, float]]:
         & bool(shape["block"]),
         "doses": claims["name"].str.startswith("complier") & (shape["uptake"] == "dose"),
     }
-    if shape["measure"]:
-        chosen[f"`{shape['measure']}()` in `{shape.design}`"] = claims["family"].notna()
     studies = max(record.studies, 1)
     missed = claims["reach"] > 1
     return {
@@ -85,6 +90,50 @@ def excused_share(verdicts: list[Verdict]) -> float:
 
 
 def tables(verdicts: dict[int, Verdict]) -> dict[str, str]:
+    """Those of each part that was run."""
+    found = {}
+    for part, tabulate in (("plain", _plain_tables), ("follow_up", _follow_up_tables)):
+        if own := {number: one for number, one in verdicts.items() if one.shape.part == part}:
+            found |= tabulate(own)
+    return found
+
+
+def _follow_up_tables(verdicts: dict[int, Verdict]) -> dict[str, str]:
+    rows = []
+    for design, measure in itertools.product(DESIGNS, FOLLOW_UP["measure"]):
+        own = [one for one in verdicts.values() if one.shape.design == design]
+        own = [one for one in own if one.shape["measure"] == measure and one.shape.recommended]
+        judged = [one for one in own if one.claims > one.excused]
+        if not judged:
+            continue
+        claims, misses = np.array([(one.claims - one.excused, one.misses) for one in judged]).T
+        rows.append(
+            {
+                "design": f"`{design}`",
+                "outcome": f"`{measure}`",
+                "shapes": str(len(own)),
+                "coverage": f"{1 - misses.sum() / claims.sum():.3f}",
+                "lowest shape": f"{1 - max(misses / claims):.3f}",
+                "excused": f"{_share(own, 'excused', 'claims'):.0%}",
+                "coverage, with the excused": f"{1 - _share(own, 'given_and_missed', 'given'):.3f}",
+            }
+        )
+    return {
+        "atlas_follow_up": markdown(rows) if rows else "No shape has the recommended options.",
+        "atlas_follow_up_failures": _failures(verdicts),
+    }
+
+
+def _failures(verdicts: dict[int, Verdict]) -> str:
+    failures = [
+        {"shape": str(number), "features": str(one.shape), "what fails": "; ".join(one.faults)}
+        for number, one in verdicts.items()
+        if one.faults
+    ]
+    return markdown(failures) if failures else "No shape fails."
+
+
+def _plain_tables(verdicts: dict[int, Verdict]) -> dict[str, str]:
     recommended, others = [], []
     for design in DESIGNS:
         own = [one for one in verdicts.values() if one.shape.design == design]
@@ -96,11 +145,6 @@ def tables(verdicts: dict[int, Verdict]) -> dict[str, str]:
         needless = f"{_share(defaults, 'called_narrow', 'sound'):.0%}" if defaults else ""
         lenient = [one for one in own if not one.shape.recommended]
         others.append(_row(design, lenient) | {"sound defaults called narrow": needless})
-    failures = [
-        {"shape": str(number), "features": str(one.shape), "what fails": "; ".join(one.faults)}
-        for number, one in verdicts.items()
-        if one.faults
-    ]
     return {
         "atlas_recommended": markdown(recommended),
         "atlas_others": markdown(others),
@@ -108,7 +152,7 @@ def tables(verdicts: dict[int, Verdict]) -> dict[str, str]:
         "atlas_doubted": markdown(
             [_doubted(list(verdicts.values()), design) for design in DESIGNS]
         ),
-        "atlas_failures": markdown(failures) if failures else "No shape fails.",
+        "atlas_failures": _failures(verdicts),
     }
 
 
