@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 from support import DESIGNS, NUMBERS, assert_same, followed_study, reference, refused, warned
@@ -153,6 +154,19 @@ def test_subgroups_that_are_censored_unalike_hear_a_call_that_works(design):
     advised = eval(note[note.index("cfx.fit") : -1])
     assert "within=kind" in advised.formula
     assert not any("censored" in note for note in advised.notes)
+
+
+def test_clusters_that_leave_as_one_are_no_evidence_against_their_subgroup():
+    rng = np.random.default_rng(0)
+    village = np.repeat(np.arange(40), 200)
+    data = pd.DataFrame({"village": village, "treat": village % 2, "coast": village // 2 % 2})
+    alarms = 0
+    for _ in range(5):
+        falls_ill, leaves = rng.exponential(10, len(data)), rng.exponential(12, 40)[village]
+        data = data.assign(time=np.minimum(falls_ill, leaves), event=falls_ill < leaves)
+        fit = cfx.fit(f"{RISK} ~ treat", data, "blocked", cluster="village", by="coast")
+        alarms += any("censored sooner" in note for note in fit.notes)
+    assert alarms == 0
 
 
 def test_what_isnt_valid_for_pseudo_values_is_refused_with_the_reason():
