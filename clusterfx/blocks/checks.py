@@ -206,6 +206,28 @@ class BlockChecks:
                 remedy={"adjust": "pooled"},
             )
 
+    def note_loose_means(self, advice: Advice, on_means: Notes) -> None:
+        """A pair's difference shows the sum of the arms' slopes, but a mean needs each of them.
+
+        The design-based variance ignores their error, and under fixed effects nothing replaces it.
+        """
+        plan, layout = self.plan, self.plan.layout
+        if not (self.variance.design_based and plan.method.fixed_effects):
+            return
+        has_lone_unit = (layout.units == 1).any(axis=1)
+        loose = layout.by_subgroup(layout.weight * has_lone_unit) > plan.weight / 2
+        loose &= plan.adjustment.rank * plan.method.interacted > 0
+        if loose.any():
+            on_means.add(
+                Kind.INTERVAL,
+                f"The intervals of the means{self._within(loose)} may be far too narrow. Blocks "
+                'with a single unit in an arm say little of the slopes of adjust="interacted", and '
+                f"this variance ignores their error. Effects suffer less. {advice.text}",
+                urgent=True,
+                about=self._about(loose),
+                remedy=advice.remedy,
+            )
+
     def note_fallbacks(self, fit: BlockFit) -> None:
         """Where the variance could not be found in the usual way."""
         if fit.sandwich.saturated:

@@ -190,3 +190,15 @@ def test_the_subgroups_average_has_an_interval_where_the_whole_sample_has_none()
     options = {"cluster": "g", "by": "kind", "variance": "hc2"}
     df = cfx.fit("y ~ t | b + C(site)", data, "blocked", **options).effects()["df"]
     assert np.isnan(df[0]) and df[1] == df[2:].min()
+
+
+def test_means_warn_where_pairs_cant_give_each_arm_its_slope():
+    def fit(**options):
+        data = pairs(24, slope=0)
+        x = np.random.default_rng(1).normal(size=48)[data["g"]]
+        options = {"cluster": "g", "pooling": "fixed_effects", "adjust": "interacted"} | options
+        return cfx.fit("y ~ t | b + x", data.assign(x=x), "blocked", **options)
+
+    assert warned(fit().means, "may be far too narrow")
+    for options in ({"variance": "small_sample"}, {"adjust": "pooled"}, {"pooling": "size"}):
+        assert not warned(fit(**options).means, "may be far too narrow")

@@ -143,7 +143,9 @@ class BlockedTrial(Trial):
         check.note_many_slopes()
         check.note_ratio_bias(fit, self.covariates.names, on_means)
         check.note_fallbacks(fit)
-        check.note_intervals(model, fit, checks.small_sample_advice(self.design))
+        advice = checks.small_sample_advice(self.design)
+        check.note_loose_means(advice, on_means)
+        check.note_intervals(model, fit, advice)
 
     def _unit_of_rows(self) -> IntArray:
         if self.rows.cluster is None:
