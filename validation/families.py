@@ -1,5 +1,6 @@
 """How often adjusted p-values find an effect that isn't there."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ _CORRELATION = 0.5
 _DRAWS = 199
 
 
-def _study(design: str, real: int, rng: np.random.Generator) -> cfx.Outcomes:
+def _study(design: str, real: int, rng: np.random.Generator) -> Callable[..., cfx.Outcomes]:
     """The first `real` outcomes have an effect. Each has gaps of its own, and the last is 0/1."""
     features = {"clusters": 48, "sizes": "unequal", "effect": "constant", "correlation": 0.15}
     features |= {"outcome": "normal", "recommended": next(iter(RECOMMENDED[design]))}
@@ -36,7 +37,7 @@ def _study(design: str, real: int, rng: np.random.Generator) -> cfx.Outcomes:
         y = 1.0 * (y > 0) if name == OUTCOMES[-1] else y
         data[name] = y.mask(rng.random(len(data)) < 0.05)
     formula = f"{' + '.join(OUTCOMES)} ~{study.formula.partition('~')[2]}"
-    return cfx.fit(formula, data, **study.options)
+    return partial(cfx.fit, formula, data, **study.options)
 
 
 def _false_findings(design: str, real: int, rng: np.random.Generator) -> dict[str, float]:
@@ -44,9 +45,12 @@ def _false_findings(design: str, real: int, rng: np.random.Generator) -> dict[st
 
     Only the outcomes with no effect are counted as false. The step-down's family is one effect's.
     """
-    fit = _study(design, real, rng)
+    fit_with = _study(design, real, rng)
+    fit = fit_with()
     tables = {name: fit.effects(p_adjust=name) for name in ADJUSTMENTS}
     tables["none"] = tables["holm"].assign(p_adjusted=tables["holm"]["p_value"])
+    if design == "blocked":
+        fit = fit_with(variance="design")  # the default, whose draws need no refit
     if design in ("blocked", "cre_pps"):
         tables["step-down"] = cfx.randomization_test(fit, reps=_DRAWS, seed=rng)
     rates = {}
