@@ -81,10 +81,7 @@ def read_time(term: OutcomeTerm, table: Table, known: BoolArray, rows: BoolArray
         )
     time, (least, _) = _numbers(atom, column, "The time", table, known, rows)
     if least < 0:
-        raise ClusterfxError(
-            f"The time {atom.text!r} can't be negative, but holds {cite(time, time < 0, known)}. "
-            "Correct it, or if that is a code for no answer, make it missing."
-        )
+        raise _negative(f"The time {atom.text!r}", time, known)
     if least == 0 and term.measure is Measure.RATE:
         raise ClusterfxError(
             f"The person-time {atom.text!r} must be positive, but holds "
@@ -171,10 +168,7 @@ def _counts(term: OutcomeTerm, counts: Numbers, known: BoolArray) -> Numbers:
     values, (least, greatest) = counts
     text = term.value.text
     if least < 0:
-        raise ClusterfxError(
-            f"The count {text!r} can't be negative, but holds {cite(values, values < 0, known)}. "
-            "Correct it, or if that is a code for no answer, make it missing."
-        )
+        raise _negative(f"The count {text!r}", values, known)
     may_be_codes = term.value.column and (least, greatest) == (1, 2)
     if may_be_codes and len(values) >= _ROWS_OF_CODES and not (values % 1).any():
         raise ClusterfxError(f"{_coded_1_and_2(text)} If they really are counts, write I({text}).")
@@ -202,6 +196,13 @@ def _had_event(term: OutcomeTerm, column: pd.Series, table: Table) -> BoolArray:
     raise ClusterfxError(
         f"The event {atom.text!r} must be 1 for an event and 0 for censoring, but has the values "
         f"{listing(distinct)}. {advice}"
+    )
+
+
+def _negative(what: str, values: FloatArray, known: BoolArray) -> ClusterfxError:
+    return ClusterfxError(
+        f"{what} can't be negative, but holds {cite(values, values < 0, known)}. Correct it, or if "
+        "that is a code for no answer, make it missing."
     )
 
 

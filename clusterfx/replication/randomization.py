@@ -103,8 +103,9 @@ def randomization_test(
     plan = partial(plan_together, each) if tester.adjusts else partial(plan_apart, each[0])
     planned = plan(on_residuals=statistic == "residual", seed=seed)
 
+    ignores_covariates = _ignoring_covariates(each, planned)
     with Reporting() as notes:  # which warns before the work begins
-        for outcome, ignored in zip(each, _by_outcome(each, _ignoring_covariates(each, planned))):
+        for outcome, ignored in zip(each, _by_outcome(each, ignores_covariates)):
             checks.note_ignored_covariates(outcome.rows[np.array(ignored, dtype=bool)], notes)
         _note_time(tester, planned, partial(plan, on_residuals=True, seed=0), notes)
 
@@ -120,7 +121,7 @@ def randomization_test(
 
     nulls = remarks.nulls_of(each[0], tester.null)
     untested = sorted({*fits[0]._tables.shown.effect} - {*remarks.NULLS})
-    unadjusted = list(itertools.compress(table["effect"], _ignoring_covariates(each, planned)))
+    unadjusted = list(itertools.compress(table["effect"], ignores_covariates))
     texts = remarks.of_tests(nulls, untested, alternative, unadjusted)
     texts += table.attrs.get("remarks", [])
     if tester.adjusts:

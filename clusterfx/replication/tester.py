@@ -71,8 +71,9 @@ class Tester:
             distribution = RandomizationDistribution(effects, self.studentized, exact, self.side)
             if distribution.testable:
                 tests[row] = self._test_row(distribution, on_compliers, exact)
-                tails[row] = distribution.tail(self.null)
-        if self.adjusts and tails:
+                if self.adjusts:
+                    tails[row] = distribution.tail(self.null)
+        if tails:
             extremes, observed = map(np.array, zip(*tails.values()))
             for row, adjusted in zip(tails, step_down(extremes, observed)):
                 tests[row] = tests[row]._replace(p_adjusted=max(adjusted, tests[row].p_value))

@@ -69,5 +69,4 @@ class BlockedEnrolment(Enrolment):
     @cached_property
     def _whole_fit(self) -> BlockFit:
         """Subgroups take only a limit on their average's df from it, so any column will do."""
-        fit = BlockModel(self._of_whole, self.trial.variance).fit(self.arm.astype(float))
-        return fit
+        return BlockModel(self._of_whole, self.trial.variance).fit(self.arm.astype(float))

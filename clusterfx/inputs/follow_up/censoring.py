@@ -76,9 +76,10 @@ def _groupings(study: Study, units: Units) -> Iterator[_Grouping]:
             columns = [as_atom(name) for name in request.table.split(strata.name)]
             yield _Grouping("strata", columns, strata.codes)
     if study.uptake is not None:
-        took = study.uptake[study.rows] > 0
+        uptake = study.uptake[study.rows]
+        took = uptake > 0
         name = as_atom(str(request.call.options["uptake"]))
-        is_dose = (study.uptake[study.rows][took] != 1).any()
+        is_dose = (uptake[took] != 1).any()
         yield _Grouping("levels", [f"I({name} > 0)" if is_dose else name], took.astype(int))
 
 

@@ -17,10 +17,10 @@ def median_of(repeats: Sequence[Estimates], *, mixed: bool = True) -> Estimates:
     if len(repeats) == 1:
         return repeats[0]
     values = np.median([repeat.values for repeat in repeats], axis=0)
-    alphas = np.array(repeats[0].coverages)
-    mix = (1 - alphas) * values[:, :, UNTREATED] + alphas * values[:, :, TREATED]
-    inside = (alphas > 0) & (alphas < 1)  # at either end, the other treatment's mean may be missing
     if mixed:
+        alphas = np.array(repeats[0].coverages)
+        mix = (1 - alphas) * values[:, :, UNTREATED] + alphas * values[:, :, TREATED]
+        inside = (alphas > 0) & (alphas < 1)  # at either end, one treatment's mean may be missing
         values[:, :, EVERYONE, inside] = mix[..., inside]
     uncertainty = _OverRepeats(
         each=[repeat.uncertainty for repeat in repeats],
