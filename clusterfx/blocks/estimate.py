@@ -202,13 +202,12 @@ def _pair_df(plan: Plan, sandwich: Sandwich, small: SmallBlocks | None) -> Float
 
 def count_events(plan: Plan, outcome: FloatArray) -> Events | None:
     layout = plan.layout
-    weights = layout.cells.weights
 
-    def by_mean(values: BoolArray | FloatArray) -> FloatArray:
-        by_cell = totals(layout.cells.codes, values, layout.units.size)
+    def count(flags: BoolArray) -> FloatArray:
+        by_cell = totals(layout.cells.codes, flags, layout.units.size)
         return layout.by_subgroup(by_cell.reshape(-1, layout.arms))
 
-    return Events.of(outcome, by_mean, None if weights is None else lambda k: by_mean(weights**k))
+    return Events.of(outcome, count, plan.power_sum)
 
 
 def _with_lone_strata(

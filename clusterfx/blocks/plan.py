@@ -9,7 +9,7 @@ from clusterfx.blocks import pooling
 from clusterfx.blocks.adjustment import Adjustment
 from clusterfx.blocks.layout import Layout
 from clusterfx.blocks.rows import Method, TrialRows
-from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
+from clusterfx.numerics.arrays import BoolArray, FloatArray, divide, totals
 
 
 class LinearForm(NamedTuple):
@@ -82,6 +82,18 @@ class Plan:
         weights = np.zeros(rows)
         weights[layout.rows.origin] = own
         return weights
+
+    def power_sum(self, k: int) -> FloatArray:
+        """Σ wᵏ, for the weights w of an arm's people in its mean: (subgroups, arms).
+
+        Those who are few in their block's arm weigh more, as they stand for the whole block.
+        """
+        layout = self.layout
+        of_cells = layout.people
+        if layout.cells.weights is not None:
+            of_cells = totals(layout.cells.codes, layout.cells.weights**k, of_cells.size)
+        per_weight = divide(np.einsum("btt->bt", self.pooling), layout.arm_weight)
+        return layout.by_subgroup(per_weight**k * of_cells.reshape(per_weight.shape))
 
     def linear_form(self, strata: BoolArray | None = None) -> LinearForm:
         """Of the part of the means that comes from these strata; by default all."""

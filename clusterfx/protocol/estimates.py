@@ -33,8 +33,7 @@ class Events(NamedTuple):
 
         (1 - 2p) / √(p (1 - p)) · Σ w³ / (Σ w²)^(3/2)
 
-    which for rare events and equal weights is about 1 / √rarer. It is 0 if the weights are equal,
-    where `rarer` says all.
+    which for rare events and equal weights is about 1 / √rarer.
     """
 
     nonzero: FloatArray
@@ -46,7 +45,7 @@ class Events(NamedTuple):
         cls,
         outcome: FloatArray,
         count: Callable[[BoolArray], FloatArray],
-        power_sum: Callable[[int], FloatArray] | None = None,
+        power_sum: Callable[[int], FloatArray],
     ) -> "Events | None":
         """None if the outcome is never 0.
 
@@ -61,8 +60,6 @@ class Events(NamedTuple):
             rarer = np.minimum(nonzero, zero)
         else:
             rarer = np.where(nonzero < zero, nonzero, np.inf)
-        if power_sum is None:
-            return cls(nonzero, rarer, np.zeros(rarer.shape))
         p = np.minimum(divide(rarer, nonzero + zero), 0.5)
         of_one_person = divide(1 - 2 * p, np.sqrt(p * (1 - p)))
         return cls(nonzero, rarer, of_one_person * divide(power_sum(3), power_sum(2) ** 1.5))
