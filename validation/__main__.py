@@ -12,6 +12,7 @@ from validation import (
     faults,
     follow_up,
     learning,
+    outbreaks,
     papers,
     placebo,
     trust,
@@ -35,6 +36,7 @@ TABLES = {
     "hard_shapes": trust.hard_shapes,
     "plain_outcome": follow_up.against_a_plain_outcome,
     "uneven_time": follow_up.uneven_time,
+    "outbreaks": outbreaks.arm_means,
     "families": families.error_rates,
     "faults": faults.checks,
 }

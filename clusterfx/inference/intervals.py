@@ -1,6 +1,6 @@
 """t intervals and p-values. Infinite degrees of freedom give normal ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
@@ -8,7 +8,7 @@ from scipy import sparse, special
 from clusterfx.inference.bands import band_critical_value
 from clusterfx.inference.contrasts import MeanPairs
 from clusterfx.inference.scales import Link
-from clusterfx.numerics.arrays import FloatArray, IntArray
+from clusterfx.numerics.arrays import FloatArray, IntArray, divide
 from clusterfx.protocol import Estimates
 
 
@@ -64,6 +64,22 @@ def mean_intervals(means: Estimates, index: IntArray, level: float, per: float) 
     estimate = means.flat[index] * per
     error = _errors(estimate, means.uncertainty.variance(contrasts))
     return t_intervals(estimate, error, means.uncertainty.df(contrasts), level)
+
+
+def on_log_scale(intervals: Intervals) -> Intervals:
+    """estimate · exp(± t · error / estimate), for the estimates that are positive.
+
+    A rate's error grows with the rate, so an even interval too often lies wholly below the truth.
+    """
+    estimate = intervals.estimate
+    positive = estimate > 0
+    with np.errstate(over="ignore"):
+        factor = np.exp(divide(intervals.conf_high - estimate, estimate * positive))
+    return replace(
+        intervals,
+        conf_low=np.where(positive, estimate / factor, intervals.conf_low),
+        conf_high=np.where(positive, estimate * factor, intervals.conf_high),
+    )
 
 
 def effect_intervals(

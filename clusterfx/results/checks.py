@@ -7,10 +7,9 @@ import numpy as np
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inference.compliers import WEAK_F, Fieller
 from clusterfx.inference.contrasts import rounding_error
-from clusterfx.inputs.data.labels import LabelArray
 from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.notes import About, Kind, Notes
-from clusterfx.numerics.arrays import BoolArray, FloatArray, IntArray
+from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.protocol import Analysis, Contrasts, Estimates
 from clusterfx.results.rows import EffectRows
 from clusterfx.results.scales import Scale
@@ -58,30 +57,6 @@ def note_no_rate(means: Estimates, rows: EffectRows, notes: Notes) -> None:
             urgent=True,
             about=rows[missing].about(),
         )
-
-
-def note_skewed_means(
-    means: Estimates, index: IntArray, subgroups: LabelArray, notes: Notes
-) -> None:
-    """For the means at these flat indices, whose events are enough until they are weighted.
-
-    In a difference, the two means' skewness largely cancels.
-    """
-    events = means.event_counts(index)
-    skewed = (events.rarer >= FEW_EVENTS) & (events.skewness > 1 / np.sqrt(FEW_EVENTS))
-    if not skewed.any():
-        return
-    populations = np.isin(np.arange(len(subgroups)), means.population_of(index[skewed]))
-    about = About.populations(subgroups, populations)
-    notes.add(
-        Kind.SUPPORT,
-        f"For {about.whom()}, the intervals of some means are unreliable: events are rare, and "
-        "some people weigh far more than others, so that a mean's events count as few as "
-        f"{1 / events.skewness[skewed].max() ** 2:.1f}, where it needs {FEW_EVENTS}. Effects "
-        "suffer less. If you can, weight people alike.",
-        urgent=True,
-        about=about,
-    )
 
 
 def note_no_ratio(means: Estimates, rows: EffectRows, scale: Scale, notes: Notes) -> None:

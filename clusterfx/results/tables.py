@@ -9,7 +9,7 @@ from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inference.compliers import with_compliers
 from clusterfx.inference.hidden_tie import corrected_means
-from clusterfx.inference.intervals import effect_intervals, mean_intervals
+from clusterfx.inference.intervals import effect_intervals, mean_intervals, on_log_scale
 from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.data.labels import to_labels
 from clusterfx.inputs.formula.outcomes import Measure
@@ -34,6 +34,7 @@ from clusterfx.results.keys import compared, coverage_values
 from clusterfx.results.rows import EffectRows, effect_rows
 from clusterfx.results.scales import DIFFERENCE, Scale
 from clusterfx.results.sensitivity import with_keenness
+from clusterfx.results.skewed_means import note_skewed_means
 
 _GROUP_COLUMNS = ["group", "subgroup", "alpha", "quantity", "treatment", "estimate", "std_error"]
 _EFFICACY_OF_TIME = (
@@ -172,7 +173,12 @@ class Tables:
         index = means.index(population, arm, places[coverage])
         exists = index >= 0
         notes.extend(means.notes_on_means)
-        checks.note_skewed_means(means, index[exists], self.analysis.subgroups, notes)
+        intervals = mean_intervals(means, index[exists], level, scale.per)
+        note_skewed_means(
+            self.analysis, means, index[exists], intervals.std_error / scale.per, notes
+        )
+        if self.analysis.is_rate:
+            intervals = on_log_scale(intervals)
 
         treatment = np.where(arm == EVERYONE, np.nan, arm)
         if self.analysis.several_arms:
@@ -182,8 +188,8 @@ class Tables:
             "subgroup": self.analysis.subgroups[population[exists]],
             "alpha": coverage_values(alphas)[coverage[exists]],
         }
-        intervals = vars(mean_intervals(means, index[exists], level, scale.per))
-        table = tidy(keys | {name: intervals[name] for name in intervals if name != "p_value"})
+        columns = {name: column for name, column in vars(intervals).items() if name != "p_value"}
+        table = tidy(keys | columns)
         table.attrs = {} if scale.per == 1 else {"per": scale.per}
         return table
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from support import DESIGNS, NUMBERS, assert_same, followed_study, reference, refused, warned
 
 import clusterfx as cfx
@@ -260,3 +261,21 @@ def test_what_isnt_valid_for_a_rate_is_refused_with_the_reason():
     frame = pd.DataFrame({"g": range(900), "n": 200 + 7 * (np.arange(900) % 60)})
     with refused("theta"):
         fitter("cre_pps", options, frame=frame)[1](RATE)
+
+
+def test_a_rate_has_the_interval_of_a_poisson_regression():
+    """With robust errors, and the n/(n - 1) of a sample variance."""
+    data, _, _ = followed_study("blocked")
+    found = cfx.fit(f"{RATE} ~ treat", data, "blocked").means(per=100, level=0.9).iloc[1]
+    own = data.query("treat == 1")
+    poisson = sm.GLM(own["cases"], np.ones(len(own)), sm.families.Poisson(), exposure=own["years"])
+    model = poisson.fit(cov_type="HC0", tol=1e-12)
+    error = model.bse.item() * np.sqrt(len(own) / (len(own) - 1))
+    expected = 100 * np.exp(stats.t.interval(0.9, found["df"], model.params.item(), error))
+    np.testing.assert_allclose(found[["conf_low", "conf_high"]].astype(float), expected, 1e-7)
+
+
+def test_a_rate_with_no_events_keeps_an_interval_of_numbers():
+    data, fit = fitter("blocked", covariates="")
+    found = fit(RATE, cases=data["cases"] * (1 - data["treat"])).means().iloc[1]
+    assert found["conf_low"] == found["conf_high"] == 0
