@@ -8,7 +8,7 @@ from scipy import sparse, special
 from clusterfx.inference.bands import band_critical_value
 from clusterfx.inference.contrasts import MeanPairs
 from clusterfx.inference.scales import Link
-from clusterfx.numerics.arrays import FloatArray, IntArray, divide
+from clusterfx.numerics.arrays import FloatArray, IntArray
 from clusterfx.protocol import Estimates
 
 
@@ -66,19 +66,22 @@ def mean_intervals(means: Estimates, index: IntArray, level: float, per: float) 
     return t_intervals(estimate, error, means.uncertainty.df(contrasts), level)
 
 
-def on_log_scale(intervals: Intervals) -> Intervals:
-    """estimate · exp(± t · error / estimate), for the estimates that are positive.
+def within_bounds(intervals: Intervals, ceiling: float) -> Intervals:
+    """The intervals found for log(μ / (1 - μ / ceiling)), where μ is between 0 and the ceiling.
 
-    A rate's error grows with the rate, so an even interval too often lies wholly below the truth.
+    That is the log of a rate, and the log odds of a risk. A mean's error shrinks towards a bound,
+    so an even interval too often lies wholly on that side of the truth.
     """
-    estimate = intervals.estimate
-    positive = estimate > 0
-    with np.errstate(over="ignore"):
-        factor = np.exp(divide(intervals.conf_high - estimate, estimate * positive))
+    inside = (intervals.estimate > 0) & (intervals.estimate < ceiling)
+    mean = np.where(inside, intervals.estimate, np.nan)
+    room = 1 - mean / ceiling
+    margin = (intervals.conf_high - mean) / (mean * room)
+    with np.errstate(over="ignore", divide="ignore"):
+        low, high = (1 / (room / mean * np.exp(side) + 1 / ceiling) for side in (margin, -margin))
     return replace(
         intervals,
-        conf_low=np.where(positive, estimate / factor, intervals.conf_low),
-        conf_high=np.where(positive, estimate * factor, intervals.conf_high),
+        conf_low=np.where(inside, low, intervals.conf_low),
+        conf_high=np.where(inside, high, intervals.conf_high),
     )
 
 

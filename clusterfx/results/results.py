@@ -139,8 +139,8 @@ class Results(Presentation, HypothesisTests, Robustness, Diagnostics):
         -------
         DataFrame
             ``treatment, subgroup, alpha, estimate, std_error, df, conf_low, conf_high``.
-            ``treatment`` is missing for everyone together. A rate's interval is found on the
-            log scale, but its ``std_error`` is the rate's own.
+            ``treatment`` is missing for everyone together. A rate's interval is found for its log,
+            and a risk's or a restricted mean's for its log odds. ``std_error`` is the mean's own.
 
         Examples
         --------

@@ -6,7 +6,6 @@ number of events. In a difference, the two means' skewness largely cancels.
 
 import numpy as np
 
-from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.notes import About, Kind, Notes
 from clusterfx.numerics.arrays import FloatArray, IntArray, divide
 from clusterfx.protocol import Analysis, Estimates
@@ -58,9 +57,8 @@ def _skewness(analysis: Analysis, mean: FloatArray, error: FloatArray) -> FloatA
     That is exact for a binomial share, and with no ceiling for a Poisson rate.
     """
     least, ceiling = analysis.outcome_range
-    if (follow_up := analysis.follow_up) is not None:
-        ceilings = {Measure.RATE: np.inf, Measure.RISK: 1.0, Measure.RMST: follow_up.horizon}
-        least, ceiling = 0.0, ceilings[follow_up.measure]
+    if analysis.follow_up is not None:
+        least, ceiling = 0.0, analysis.follow_up.ceiling
     if least != 0:
         return np.zeros(len(mean))
     with np.errstate(divide="ignore", invalid="ignore"):

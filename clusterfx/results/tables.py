@@ -9,7 +9,7 @@ from clusterfx import limits
 from clusterfx.errors import ClusterfxError, listing
 from clusterfx.inference.compliers import with_compliers
 from clusterfx.inference.hidden_tie import corrected_means
-from clusterfx.inference.intervals import effect_intervals, mean_intervals, on_log_scale
+from clusterfx.inference.intervals import effect_intervals, mean_intervals, within_bounds
 from clusterfx.inputs.arms import find_arm
 from clusterfx.inputs.data.labels import to_labels
 from clusterfx.inputs.formula.outcomes import Measure
@@ -177,8 +177,8 @@ class Tables:
         note_skewed_means(
             self.analysis, means, index[exists], intervals.std_error / scale.per, notes
         )
-        if self.analysis.is_rate:
-            intervals = on_log_scale(intervals)
+        if self.analysis.follow_up is not None:
+            intervals = within_bounds(intervals, scale.per * self.analysis.follow_up.ceiling)
 
         treatment = np.where(arm == EVERYONE, np.nan, arm)
         if self.analysis.several_arms:

@@ -21,6 +21,7 @@ class Units(NamedTuple):
     weights: FloatArray | None = None
     strata: Labels | None = None  # or blocks
     coverages: Sequence[Hashable] | None = None  # what each arm is called in a table of effects
+    coverage_varies: bool = False  # between the clusters of an arm, and not by design
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,18 @@ class FollowUp:
     time: FloatArray
     horizon: float  # infinite for a rate
     within: Labels | None
+    is_within_uptake: bool = False  # whether those levels follow the assignment
     arms: Labels | None = None
     widening: Widening | None = None  # of a rate's intervals, where person-time is very uneven
 
     @property
     def is_rate(self) -> bool:
         return self.measure is Measure.RATE
+
+    @property
+    def ceiling(self) -> float:
+        """The most that a true mean can be."""
+        return 1.0 if self.measure is Measure.RISK else self.horizon
 
     def events_that_count(self) -> FloatArray:
         """Those up to the horizon."""
