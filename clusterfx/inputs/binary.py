@@ -21,6 +21,7 @@ from clusterfx.inputs.formula.factors import evaluate_column
 from clusterfx.notes import Kind
 from clusterfx.numerics.arrays import BoolArray, how_many
 
+_RECODE = "Recode it as 0 and 1."
 _WORDS_FOR_0_AND_1 = (
     ("no", "yes"),
     ("false", "true"),
@@ -46,14 +47,19 @@ def read_treatment(atom: Expression, table: Table, rows: BoolArray) -> BoolArray
 
 
 def read_binary(
-    values: pd.Series, text: str, column: str | None, table: Table, role: str = "treatment"
+    values: pd.Series,
+    text: str,
+    column: str | None,
+    table: Table,
+    role: str = "treatment",
+    advice: str = _RECODE,
 ) -> BoolArray:
     """`to_binary`, for values that may be a labelled `column`."""
     labels = table.value_labels(column)
     if labels and _needs_its_labels(values, labels):
         table.rely_on_labels(column)
         values = values.map(labels)
-    flags = to_binary(values, text, role)
+    flags = to_binary(values, text, role, advice)
     if column is not None and values.dtype.kind in "iuf":
         _note_labels(column, values, flags, table, role)
     return flags
@@ -66,7 +72,9 @@ def _needs_its_labels(values: pd.Series, labels: ValueLabels) -> bool:
     return bool(values.isin(list(labels)).all())
 
 
-def to_binary(values: pd.Series, text: str, role: str = "treatment") -> BoolArray:
+def to_binary(
+    values: pd.Series, text: str, role: str = "treatment", advice: str = _RECODE
+) -> BoolArray:
     """A 0/1, Boolean or plainly worded column as Booleans, with both values present."""
     if values.dtype.kind in "iufb":
         numbers = values.to_numpy()
@@ -89,7 +97,7 @@ def to_binary(values: pd.Series, text: str, role: str = "treatment") -> BoolArra
     for no, yes in _WORDS_FOR_0_AND_1:
         if set(words) == {no, yes}:
             return np.array([word == yes for word in words])[labels.codes]
-    advice = _control_advice(text, levels) if role == "treatment" else "Recode it as 0 and 1."
+    advice = _control_advice(text, levels) if role == "treatment" else advice
     raise ClusterfxError(
         f"The {role} {text!r} must be 0/1 or Boolean, but has {len(levels):,} values: "
         f"{listing(levels)}. {advice}"

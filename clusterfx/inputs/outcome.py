@@ -21,6 +21,11 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray, extreme_places, how
 
 _ROWS_OF_CODES = 20  # among so many counts, some would be neither 1 nor 2
 _FOR_CENSORING = re.compile(r"(is_?)?(censor(ed|ing)?|cnsr)", re.IGNORECASE)
+_NO_EVENT = re.compile(
+    r"\W*(right.)?(censor|alive|living|surviv|lost|withdr|(event|disease).free|no event)",
+    re.IGNORECASE,
+)
+_ROWS_LOOKED_AT = 1_000  # to tell counts from times
 _FILL_IN = (
     "If a blank means that there was no event, the estimates would be far too high: give those "
     "people an event of 0, and the time at which they were last seen."
@@ -56,7 +61,7 @@ def read_outcome(term: OutcomeTerm, table: Table, known: BoolArray, rows: BoolAr
             f"{atom.text!r} holds dates or durations, where {term.measure.usage} needs events. For "
             f"whether someone has a date, add the column data[{atom.text!r}].notna() to the data."
         )
-    _note_named_for_censoring(atom, table.notes)
+    _note_marked_for_censoring(atom, table)
     if term.measure is Measure.RATE and column.dtype.kind in "iuf":
         return _counts(term, _numbers(atom, column, "The count", table, known, rows), known)
     had_event = _had_event(term, column, table)
@@ -116,13 +121,36 @@ def _note_blanks(term: OutcomeTerm, notes: Notes) -> None:
     notes.add(Kind.DATA, f"{text} {_FILL_IN}", urgent=True)
 
 
-def _note_named_for_censoring(atom: Expression, notes: Notes) -> None:
-    if atom.column is not None and _FOR_CENSORING.fullmatch(atom.column):
+def _note_marked_for_censoring(atom: Expression, table: Table) -> None:
+    if atom.column is None:
+        return
+    labels = table.value_labels(atom.column)
+    of_0, of_1 = (_NO_EVENT.match(str(labels.get(code, ""))) for code in (0, 1))
+    if of_1 and not of_0:
+        sign = f"its label {labels[1]!r}"
+    elif _FOR_CENSORING.fullmatch(atom.column) and not of_0:
+        sign = "its name"
+    else:
+        return
+    table.notes.add(
+        Kind.DESIGN,
+        f"{atom.text!r} is read as 1 for an event, but {sign} suggests that 1 means censored. If "
+        f"so, write {atom.text} == 0 in its place. If not, write {atom.text} == 1.",
+        urgent=True,
+    )
+
+
+def note_swapped_rate(
+    term: OutcomeTerm, events: FloatArray, time: FloatArray, notes: Notes
+) -> None:
+    if term.measure is not Measure.RATE or term.time is None:
+        return
+    first = slice(_ROWS_LOOKED_AT)
+    if (events[first] % 1).any() and not (time[first] % 1).any() and np.ptp(time) > 0:
         notes.add(
             Kind.DESIGN,
-            f"{atom.text!r} is read as 1 for an event, but its name suggests that 1 means "
-            f"censored. If so, write {atom.text} == 0 in its place. If not, write "
-            f"{atom.text} == 1.",
+            f"The events {term.value.text!r} hold fractions, and the time {term.time.text!r} whole "
+            f"numbers. Are they swapped? The events come first, as in {term.measure.usage}.",
             urgent=True,
         )
 
@@ -179,7 +207,10 @@ def _had_event(term: OutcomeTerm, column: pd.Series, table: Table) -> BoolArray:
     atom = term.value
     assert term.measure is not None
     if column.dtype.kind not in "iufb" or table.value_labels(atom.column):
-        return read_binary(column, atom.text, atom.column, table, "event")
+        advice = f"Say which value is the event, as in {atom.text} == VALUE."
+        if term.measure is Measure.RATE and table.value_labels(atom.column):
+            advice += f" If its codes are counts, write I({atom.text} + 0)."
+        return read_binary(column, atom.text, atom.column, table, "event", advice)
     values = column.to_numpy()
     had_event = values == 1
     if np.count_nonzero(had_event) == np.count_nonzero(values):

@@ -19,6 +19,7 @@ from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.inputs.formula.terms import Terms
 from clusterfx.inputs.outcome import (
     check_blanks,
+    note_swapped_rate,
     read_outcome,
     read_time,
     read_within,
@@ -137,7 +138,7 @@ def prepare(
     known = rows_with_outcome(request.outcome, table, rows)
     values, extremes = numbers = read_outcome(request.outcome, table, known, rows)
     check_blanks(request.outcome, table, numbers, known, rows)
-    follow_up = _follow_up(request, values, known, rows)
+    follow_up = _follow_up(request, values, known, rows, uptake)
     outcome = with_gaps(values, known, rows, np.nan)
     treated, arms = request.once("treatment", lambda: _treatment(request, rows, several_arms))
     taken = None
@@ -195,18 +196,21 @@ def _uptake_column(request: Request, name: str | None) -> list[str]:
 
 
 def _follow_up(
-    request: Request, events: FloatArray, known: BoolArray, rows: BoolArray
+    request: Request, events: FloatArray, known: BoolArray, rows: BoolArray, uptake: str | None
 ) -> FollowUp | None:
     """`events` are of the `known` rows. They and the times are copied, as the fit keeps them."""
     term, table = request.outcome, request.table
     if term.measure is None:
         return None
     every_row = np.ones_like(known)
-    time = with_gaps(read_time(term, table, known, rows).copy(), known, every_row, np.nan)
+    time = read_time(term, table, known, rows)
+    note_swapped_rate(term, events, time, table.notes)
+    time = with_gaps(time.copy(), known, every_row, np.nan)
     events = with_gaps(events.copy(), known, every_row, np.nan)
     if (within := read_within(term, table, known)) is not None:
         within = replace(within, codes=with_gaps(within.codes, known, every_row, -1))
-    return FollowUp(term.measure, events, time, term.horizon, within)
+    is_within_uptake = any(uptake in atom.reads for atom in term.within)
+    return FollowUp(term.measure, events, time, term.horizon, within, is_within_uptake)
 
 
 def with_gaps(

@@ -178,6 +178,11 @@ def _require_testable(tester: Tester, outcomes: list[OutcomeToTest]) -> None:
                 "effect of that size doesn't say what each person's follow-up would have been. "
                 "Only null=0 does."
             )
+        if outcome.analysis.follow_up is not None and outcome.analysis.follow_up.is_within_uptake:
+            raise ClusterfxError(
+                f"{outcome.analysis.formula.outcome} has no randomization test: its curves go by "
+                "uptake, which another assignment would change. Take that out of within=."
+            )
 
 
 def _note_time(

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 from statsmodels.duration.survfunc import SurvfuncRight
 from support import DESIGNS, NUMBERS, assert_same, followed_study, reference, refused, warned
 
@@ -228,7 +229,7 @@ def test_so_do_blocks_and_takers_but_only_if_their_events_differ_too(design, mor
     followed, (note,) = notes(6)
     advised = eval(note[note.index("cfx.fit") : -1], {"cfx": cfx, "data": followed})
     assert f"within={within})" in advised.formula
-    assert not any("censored" in note for note in advised.notes)
+    assert not any("censored sooner" in note for note in advised.notes)
 
 
 def test_the_latest_horizon_is_given_to_its_last_digit():
@@ -236,3 +237,14 @@ def test_the_latest_horizon_is_given_to_its_last_digit():
     data["time"] = np.minimum(data["time"], 35 / 3)
     with refused(f"past {35 / 3!r}. "):
         cfx.fit(f"risk(time, event, at=12) ~ {terms}", data, **options)
+
+
+@pytest.mark.parametrize(("measure", "ceiling"), [("risk", 1), ("rmst", 5)])
+def test_a_mean_s_interval_is_found_for_its_log_odds(measure, ceiling):
+    data, terms, options = followed_study("blocked")
+    fit = cfx.fit(f"{measure}(time, event, at=5) ~ {terms}", data, **options)
+    found = fit.means(per=10).iloc[0]
+    share, error = found[NUMBERS] / (10 * ceiling)
+    limits = stats.t.interval(0.95, found["df"], special.logit(share), error / share / (1 - share))
+    expected = 10 * ceiling * special.expit(limits)
+    np.testing.assert_allclose(found[["conf_low", "conf_high"]].astype(float), expected)

@@ -177,3 +177,42 @@ def test_an_event_that_is_named_for_censoring_is_doubted():
     data = DATA.assign(CNSR=1 - DATA["event"])
     assert warned(lambda: fit("risk(time, CNSR, at=5)", data=data), "write CNSR == 0")
     assert not warned(lambda: fit("risk(time, CNSR == 0, at=5)", data=data), "censored")
+
+
+def from_stata(folder, codes, labels):
+    path = folder / "trial.dta"
+    data = DATA[["g", "b", "treat", "time", "years"]].assign(s=codes)
+    data.to_stata(path, value_labels={"s": labels}, write_index=False)
+    return cfx.read_data(path)
+
+
+@pytest.mark.parametrize("label", ["censored", "Alive at last visit", "lost to follow-up"])
+@pytest.mark.parametrize("outcome", ["risk(time, {}, at=5)", "rate({}, years)"])
+def test_an_event_whose_label_says_censored_is_doubted(tmp_path, label, outcome):
+    data = from_stata(tmp_path, 1 - DATA["event"], {0: "died", 1: label})
+    assert warned(lambda: fit(outcome.format("s"), data=data), "write s == 0")
+    assert_same(fit(outcome.format("s == 0"), data=data), fit(outcome.format("event")))
+    data = from_stata(tmp_path, DATA["event"], {0: label, 1: "died"})
+    assert not warned(lambda: fit(outcome.format("s"), data=data), "censored")
+
+
+def test_a_labelled_count_is_refused_with_a_call_that_works(tmp_path):
+    counts = DATA["cases"].clip(upper=3)
+    data = from_stata(tmp_path, counts, dict(enumerate(["none", "one", "two", "three"])))
+    with refused(r"write I\(s \+ 0\)"):
+        fit("rate(s, years)", data=data)
+    assert_same(
+        fit("rate(I(s + 0), years)", data=data),
+        fit("rate(cases, years)", data=DATA.assign(cases=counts)),
+    )
+
+
+def test_a_rate_whose_arguments_look_swapped_is_doubted():
+    data = DATA.assign(cases=DATA["cases"] + 3)
+    assert warned(lambda: fit("rate(years, cases)", data=data), "swapped")
+    assert not warned(lambda: fit("rate(cases, years)", data=data), "swapped")
+
+
+def test_a_summary_says_that_subgroups_rates_are_weighted_by_their_time():
+    summary = cfx.fit("rate(cases, years) ~ treat", DATA, "blocked", by="kind").summary()
+    assert "their person-time as weights" in str(summary)

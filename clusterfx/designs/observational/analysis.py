@@ -50,7 +50,7 @@ from clusterfx.protocol import (
 
 
 def _time_needs_linear_model(study: FittedStudy) -> bool:
-    """A rate's time gets the events' family or learner, unless either is all 0 and 1."""
+    """Whether a rate's time can't share the events' family or learner: so if either is 0/1."""
     inputs = study.inputs
     assert inputs.time is not None
     if inputs.family != "gaussian":

@@ -81,7 +81,7 @@ def read_inputs(
 
     study.require_shared_clusters()
     if study.follow_up is not None:
-        units = Units(study.group, design.average == "clusters")
+        units = Units(study.group, design.average == "clusters", coverage_varies=True)
         study = follow_in_arms(study, treatment_arms(study), units)
     everyone, order, row_map = request.once("order", partial(_sort, study))
     outcome = gather(study.outcome, order, np.empty(len(order)))

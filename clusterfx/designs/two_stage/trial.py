@@ -190,7 +190,7 @@ class TwoStageTrial(Trial):
         note_too_many_covariates(inflation, ACROSS_ARMS, notes)
 
         means = SideBySide(for_treatments, for_everyone, self.people.clusters)
-        if censored:
+        if censored:  # where the design's variance is NaN, the conservative one is used
             means.mean_variance[:] = np.nan
         return TwoStageEstimates(
             values=means.estimate[None],

@@ -6,11 +6,10 @@ import numpy as np
 
 from clusterfx.errors import ClusterfxError
 from clusterfx.inputs.data.labels import Labels
-from clusterfx.inputs.follow_up.censoring import note_unequal_censoring
+from clusterfx.inputs.follow_up.censoring import CensoringChecks
 from clusterfx.inputs.follow_up.horizon import CurveCells, check_horizon
 from clusterfx.inputs.follow_up.record import Units
 from clusterfx.inputs.follow_up.uneven_time import find_widening
-from clusterfx.inputs.formula.outcomes import Measure
 from clusterfx.inputs.study import Study, with_gaps
 from clusterfx.numerics.arrays import narrow
 
@@ -46,7 +45,12 @@ def follow_in_arms(study: Study, arms: Labels, units: Units) -> Study:
     cells = CurveCells.of(follow_up, rows)
     check_horizon(study, cells, follow_up.time[rows], units.coverages)
     curves = follow_up.curves(rows, cells.codes, len(cells))
-    note_unequal_censoring(study, curves, units, followed)
+    checks = CensoringChecks(study, curves, units, followed)
+    checks.note_unequal_groups()
+    if units.coverage_varies:
+        checks.note_unequal_coverages()
+    if follow_up.is_within_uptake:
+        checks.note_curves_by_uptake(follow_up, rows)
     outcome = with_gaps(follow_up.pseudo_values(curves), in_data, study.rows, np.nan)
-    extremes = (0.0, 1.0 if follow_up.measure is Measure.RISK else follow_up.horizon)
+    extremes = (0.0, follow_up.ceiling)
     return replace(study, outcome=outcome, outcome_range=extremes, follow_up=follow_up)

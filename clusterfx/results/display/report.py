@@ -37,7 +37,7 @@ def fit_report(
     analysis: Analysis, table: pd.DataFrame, scale: Scale, level: float, notes: list[str]
 ) -> Report:
     sheets = [facts_sheet(facts_of(analysis)), effects_sheet(table, scale, level)]
-    sheets += [*follow_up.counts_sheets(analysis), legend(table)]
+    sheets += [*follow_up.counts_sheets(analysis), legend(table, of_rates=analysis.is_rate)]
     remarks = [*remarks_on(analysis, table, scale), *table.attrs.get("remarks", [])]
     return Report(analysis.title, sheets, notes, remarks)
 
@@ -134,12 +134,14 @@ def number_style(table: pd.DataFrame) -> str:
     return f".{max(decimals, 0)}f"
 
 
-def legend(table: pd.DataFrame) -> Sheet:
+def legend(table: pd.DataFrame, *, of_rates: bool = False) -> Sheet:
     """What each kind of effect compares."""
     firsts = table.drop_duplicates("effect")
     rows = []
     for name, alpha in zip(firsts["effect"], firsts["alpha"]):
         words = EFFECTS[name].words
+        if of_rates:
+            words = words.replace("their sizes", "their person-time")
         if "arm" in table:
             arguments = "(a, r)"
             words = words.replace("treated against untreated", "arm a against r")
