@@ -32,6 +32,8 @@ if typing.TYPE_CHECKING:
     from clusterfx.replication.monte_carlo import monte_carlo
     from clusterfx.replication.randomization import randomization_test
     from clusterfx.results.comparing import compare
+    from clusterfx.sizing.icc import icc
+    from clusterfx.sizing.power import power
 
 __version__ = "0.3.0"
 
@@ -54,9 +56,11 @@ __all__ = [
     "compare",
     "datasets",
     "fit",
+    "icc",
     "inferference",
     "joint_inclusion",
     "monte_carlo",
+    "power",
     "randomization_test",
     "read_data",
     "sample_pps",
@@ -68,9 +72,11 @@ _LATER = {
     "bootstrap": "replication.bootstrap",
     "compare": "results.comparing",
     "datasets": "datasets",
+    "icc": "sizing.icc",
     "inferference": "inferference",
     "joint_inclusion": "planning.sampling",
     "monte_carlo": "replication.monte_carlo",
+    "power": "sizing.power",
     "randomization_test": "replication.randomization",
     "read_data": "inputs.files.reading",
     "sample_pps": "planning.sampling",

@@ -31,6 +31,10 @@ REPLICATES = 1_000_000
 JOINT_INCLUSION = 10_000  # clusters in a table of joint probabilities
 INCLUSION_DRAWS = 10_000_000  # that simulate such a table
 
+# Planning
+PLANS = 100_000  # in one grid
+PLANNED_SIZE = 1_000_000_000  # clusters, or people in one
+
 # Files
 FILE_BYTES = 1_000_000_000  # of text or of R's objects, once expanded
 PARQUET_BYTES = 2_000_000_000  # once expanded

@@ -28,6 +28,7 @@ MAY_IMPORT = {
     "inference": {"numerics", "protocol"},
     "results": BELOW | {"inference"},
     "planning": BASE | {"numerics", "inputs"},
+    "sizing": BELOW | {"results", "planning"},
     "replication": BELOW | {"inference", "results"},
     "inferference": BELOW | {"inference", "results"},
     "api": BELOW | {"designs", "results"},

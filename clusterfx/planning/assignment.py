@@ -138,14 +138,18 @@ def _read_shares(arms: object) -> tuple[pd.Index, FloatArray]:
         )
     labels = sorted(arms, key=lambda label: (isinstance(label, str), label))
     shares = np.array([check_number(f"arms[{label!r}]", arms[label]) for label in labels])
+    return pd.Index(labels), checked_shares(shares, "The shares in arms")
+
+
+def checked_shares(shares: FloatArray, what: str) -> FloatArray:
+    """Scaled so that they sum to 1 exactly."""
     sum_to_one = abs(shares.sum() - 1) < _SUM_TOLERANCE
     are_whole = (shares % 1 == 0).all()
     if (shares <= 0).any() or not (sum_to_one or are_whole):
         raise ClusterfxError(
-            "The shares in arms must be positive, and sum to 1 or be whole numbers: "
-            f"{listing(shares)}."
+            f"{what} must be positive, and sum to 1 or be whole numbers: {listing(shares)}."
         )
-    return pd.Index(labels), shares / shares.sum()
+    return shares / shares.sum()
 
 
 def _draw_treated(
