@@ -7,7 +7,8 @@ import os
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +16,8 @@ import pandas as pd
 import clusterfx
 from clusterfx.api import DESIGNS
 from clusterfx.cli.output import check_target, show_output, write_file
-from clusterfx.cli.parser import build_parser
-from clusterfx.cli.values import parse_missing_values, parse_pairs, parse_value
+from clusterfx.cli.parser import POWER_ARGUMENTS, build_parser
+from clusterfx.cli.values import parse_missing_values, parse_pairs, parse_value, parse_values
 from clusterfx.errors import ClusterfxError, ClusterfxWarning, check_choice
 from clusterfx.inputs.data.labels import label_text
 from clusterfx.inputs.files.reading import read_file
@@ -24,6 +25,9 @@ from clusterfx.inputs.files.settings import FileData, Settings
 from clusterfx.results.display.escaping import csv_text
 from clusterfx.results.outcomes import Outcomes
 from clusterfx.results.results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DEMO_ALPHAS = [0.3, 0.45, 0.6]
 _PLOT_DPI = 200
@@ -50,6 +54,8 @@ def _run(arguments: Sequence[str] | None) -> None:
     given = parser.parse_args(arguments)
     if given.command == "fit":
         show_output(_fit(given), for_people=given.format == "text")
+    elif given.command == "power":
+        show_output(_power(given), for_people=given.format == "text")
     elif given.command == "demo":
         show_output(_demo(), for_people=True)
     else:
@@ -82,27 +88,49 @@ def _fit(given: argparse.Namespace) -> str:
     options = parse_pairs("--set", given.set)
     keywords = parse_pairs("--read", given.read)
     _check_names(options, keywords)
-    if given.plot is not None:  # before any work is done
-        check_target(given.plot, given.overwrite)
-        plot_format = _plot_format(given.plot)
+    _check_plot(given)
     fit = _analyse(given, _read(given.file, keywords), options)
 
     shown = {"scale": given.scale, "per": given.per, "p_adjust": given.p_adjust}
     if given.format in ("csv", "json"):
-        table = fit.effects(**shown)
-        output = _table_text(table, given.format)
-        for remark in table.attrs.get("remarks", []):  # which a table for programs has no room for
-            print(f"clusterfx: {remark}", file=sys.stderr)
+        output = _for_programs(fit.effects(**shown), given.format)
     else:
         output = getattr(fit.summary(**shown), f"as_{given.format}")()
     if given.plot is not None:
-        figure = fit.plot(scale=given.scale, per=given.per)
-        write_file(
-            given.plot,
-            given.overwrite,
-            lambda file: figure.savefig(file, format=plot_format, dpi=_PLOT_DPI),
-        )
+        _save_plot(given, fit.plot(scale=given.scale, per=given.per))
     return output
+
+
+def _power(given: argparse.Namespace) -> str:
+    typed = {name: getattr(given, name) for name in POWER_ARGUMENTS}
+    arguments = {name: parse_values(name, texts) for name, texts in typed.items() if texts}
+    _check_plot(given)
+    plans = clusterfx.power(given.design, **arguments)
+    if given.plot is not None:
+        _save_plot(given, plans.plot())
+    if given.format != "text":
+        return _for_programs(plans, given.format)
+    with pd.option_context("display.max_rows", None):
+        return str(plans)
+
+
+def _check_plot(given: argparse.Namespace) -> None:
+    """Before any work is done."""
+    if given.plot is not None:
+        check_target(given.plot, given.overwrite)
+        _plot_format(given.plot)
+
+
+def _save_plot(given: argparse.Namespace, figure: "Figure") -> None:
+    save = partial(figure.savefig, format=_plot_format(given.plot), dpi=_PLOT_DPI)
+    write_file(given.plot, given.overwrite, save)
+
+
+def _for_programs(table: pd.DataFrame, style: str) -> str:
+    """Its remarks go to standard error, as such a table has no room for them."""
+    for remark in table.attrs.get("remarks", []):
+        print(f"clusterfx: {remark}", file=sys.stderr)
+    return _table_text(table, style)
 
 
 def _check_names(options: Mapping[str, object], keywords: Mapping[str, object]) -> None:
@@ -134,9 +162,8 @@ def _analyse(
 
 
 def _table_text(table: pd.DataFrame, style: str) -> str:
-    dates = {
-        label: label_text(label) for label in table["subgroup"] if isinstance(label, pd.Timestamp)
-    }
+    labels = table.get("subgroup", [])
+    dates = {label: label_text(label) for label in labels if isinstance(label, pd.Timestamp)}
     if dates:
         table = table.assign(subgroup=[dates.get(label, label) for label in table["subgroup"]])
     if style == "csv":

@@ -3,7 +3,7 @@
 import ast
 import dataclasses
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from clusterfx.api import DESIGNS
@@ -36,6 +36,19 @@ def parse_pairs(flag: str, texts: Iterable[str]) -> dict[str, Any]:
         else:
             pairs[name] = parse_value(value)
     return pairs
+
+
+def parse_values(name: str, texts: Sequence[str]) -> Any:
+    """What follows a flag: one value, a list of them, or a mapping from NAME=VALUE."""
+    if any("=" in text for text in texts):
+        return parse_pairs(f"--{name}", texts)
+    if with_commas := [text for text in texts if "," in text]:
+        raise ClusterfxError(
+            f"--{name} has a comma in {with_commas[0]!r}. Write decimals with a point, thousands "
+            "with no mark, and spaces between several numbers."
+        )
+    values = [parse_value(text) for text in texts]
+    return values[0] if len(values) == 1 else values
 
 
 def _trimmed(text: str) -> str:
