@@ -14,6 +14,7 @@ from validation import (
     learning,
     outbreaks,
     papers,
+    pilots,
     placebo,
     trust,
 )
@@ -38,6 +39,7 @@ TABLES = {
     "uneven_time": follow_up.uneven_time,
     "outbreaks": outbreaks.arm_means,
     "families": families.error_rates,
+    "icc": pilots.icc_intervals,
     "faults": faults.checks,
 }
 

@@ -1,0 +1,1 @@
+"""Whether the power that is planned is the power that real fits have."""
