@@ -8,7 +8,7 @@ import numpy as np
 
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inputs.binary import read_binary
-from clusterfx.inputs.data.labels import Labels, label_text, to_labels
+from clusterfx.inputs.data.labels import Labels, label_text
 from clusterfx.inputs.data.missing import Roles, rows_to_keep
 from clusterfx.inputs.data.table import Table
 from clusterfx.inputs.formula.expressions import Expression, Scope
@@ -19,6 +19,7 @@ from clusterfx.inputs.formula.outcomes import compile_outcome
 from clusterfx.inputs.formula.syntax import first_term, not_text, spell, split, tokenize
 from clusterfx.inputs.formula.terms import Terms, parse_terms
 from clusterfx.inputs.outcome import read_outcome, rows_with_outcome
+from clusterfx.inputs.study import read_groups
 from clusterfx.numerics.arrays import BoolArray, FloatArray
 
 _SHAPE = "'outcome ~ 1 | cluster', with any terms in place of the 1 or after the cluster"
@@ -64,7 +65,7 @@ def read_pilot(text: object, table: Table, caller: Mapping[str, object]) -> Pilo
     rows = rows_to_keep(table, roles, "auto", True, table.notes)
     known = rows_with_outcome(outcome, table, rows)
     values, _ = read_outcome(outcome, table, known, rows)
-    clusters = _clusters(group, table, known)
+    clusters = read_groups(group, table, known, "cluster")
     table.clusters = (known, clusters.codes)  # for peers()
 
     is_binary = np.isin(values, (0, 1)).all()
@@ -92,16 +93,6 @@ def _parse(text: object) -> Formula:
     if not (atoms := group_atoms(group)):
         raise ClusterfxError(f"The cluster must come right after the bar: {_SHAPE}.")
     return Formula(left[0].text, spell(first) or "1", atoms, spell(before + after))
-
-
-def _clusters(group: list[Expression], table: Table, rows: BoolArray) -> Labels:
-    parts = [to_labels(atom.text, evaluate_column(atom, table, rows)) for atom in group]
-    clusters = table.groups(parts)
-    if (clusters.codes < 0).any():
-        raise ClusterfxError(
-            f"The cluster {clusters.name!r} is undefined in some rows. Correct it."
-        )
-    return clusters
 
 
 def _columns(terms: Terms, table: Table, rows: BoolArray) -> FloatArray:

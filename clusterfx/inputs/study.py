@@ -12,7 +12,9 @@ from clusterfx.inputs.arms import read_arms, too_many_arms
 from clusterfx.inputs.binary import read_treatment
 from clusterfx.inputs.data.labels import BY_SEPARATOR, LabelArray, Labels, combine, to_labels
 from clusterfx.inputs.data.missing import Roles, rows_to_keep
+from clusterfx.inputs.data.table import Table
 from clusterfx.inputs.follow_up.record import FollowUp
+from clusterfx.inputs.formula.expressions import Expression
 from clusterfx.inputs.formula.factors import evaluate_column
 from clusterfx.inputs.formula.matrix import Matrix, build_matrix
 from clusterfx.inputs.formula.outcomes import Measure
@@ -228,10 +230,15 @@ def with_gaps(
 def _groups(request: Request, rows: BoolArray) -> Labels:
     if not request.group:
         return Labels("", np.zeros(how_many(rows), dtype=int), np.array([None]))
-    parts = [to_labels(a.text, evaluate_column(a, request.table, rows)) for a in request.group]
-    groups = request.table.groups(parts)
+    return read_groups(request.group, request.table, rows, "group")
+
+
+def read_groups(atoms: Sequence[Expression], table: Table, rows: BoolArray, noun: str) -> Labels:
+    """The term after a formula's bar, which an error calls by this `noun`."""
+    parts = [to_labels(atom.text, evaluate_column(atom, table, rows)) for atom in atoms]
+    groups = table.groups(parts)
     if (groups.codes < 0).any():
-        raise ClusterfxError(f"The group {groups.name!r} is undefined in some rows. Correct it.")
+        raise ClusterfxError(f"The {noun} {groups.name!r} is undefined in some rows. Correct it.")
     return groups
 
 
