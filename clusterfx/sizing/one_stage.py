@@ -1,5 +1,7 @@
 """Trials that treat whole clusters, or people one by one, perhaps within blocks."""
 
+from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,11 +9,13 @@ import numpy as np
 
 from clusterfx.numerics.arrays import BoolArray, FloatArray, divide
 from clusterfx.sizing import unequal_sizes
-from clusterfx.sizing.plans import PAIRS, PlannedEffect, Planner, Plans
+from clusterfx.sizing.plans import PAIRS, Components, PlannedEffect, Planner, Plans
 from clusterfx.sizing.t_test import NoncentralTest, at_least_one, slopes_cost, welch_df
 from clusterfx.sizing.whole_numbers import common_denominator, number_treated
 
 _LARGEST_EXACT_BLOCK = 10  # units; a share treated that needs more is rounded
+
+_OfArms = tuple[FloatArray, FloatArray]  # the treated, and the controls
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,11 @@ class Split:
         """The variance of the blocks' average, weighted by their units, from that of each."""
         return self.total((self.in_block / self.total(self.in_block)) ** 2 * variance)
 
+    def of_means(self, of_one_unit: Iterable[FloatArray]) -> _OfArms:
+        """The variance of each arm's mean, from that of one of its units."""
+        treated, controls = (self.pooled(own / units) for own, units in zip(of_one_unit, self.arms))
+        return treated, controls
+
     def df(self, kept: FloatArray | float = 1.0) -> FloatArray:
         """Units - 2 · blocks in the larger blocks, and blocks - 1 for the small ones."""
         of_larger = self.total(~self.is_small * np.maximum(kept * self.in_block - 2, 0))
@@ -70,6 +79,26 @@ class Split:
 class OneStagePlanner(Planner):
     def __init__(self) -> None:
         self.effects = [PlannedEffect("ate")]
+
+    @abstractmethod
+    def _unit_variance(self, plans: Plans, split: Split, arm: Components) -> FloatArray:
+        """K units in an arm give its mean this variance over K."""
+
+    @abstractmethod
+    def _df(self, plans: Plans, split: Split, variances: _OfArms) -> FloatArray:
+        """Before any are spent on covariates."""
+
+    def mean_variances(self, plans: Plans) -> _OfArms:
+        return self._mean_variances(plans, Split.of(plans))
+
+    def _mean_variances(self, plans: Plans, split: Split) -> _OfArms:
+        return split.of_means(self._unit_variance(plans, split, arm) for arm in plans.components)
+
+    def test(self, plans: Plans) -> NoncentralTest:
+        split = Split.of(plans)
+        treated, controls = self._mean_variances(plans, split)
+        df = self._df(plans, split, (treated, controls)) - plans.covariates
+        return NoncentralTest(treated + controls, at_least_one(df))
 
     def shares_treated(self, plans: Plans) -> tuple[FloatArray, FloatArray]:
         """Where a half can't be had, `assign` settles the odd unit by lot, which evens out."""
@@ -91,18 +120,11 @@ class ClusterPlanner(OneStagePlanner):
     def analysis(self, plans: Plans) -> list[str]:
         return ['design="blocked"', "cluster=...", 'variance="small_sample"']
 
-    def mean_variances(self, plans: Plans) -> tuple[FloatArray, FloatArray]:
-        split = Split.of(plans)
-        treated, controls = (
-            split.pooled((arm.between * (1 + plans.cv**2) + arm.within / plans.size_kept) / units)
-            for arm, units in zip(plans.components, split.arms)
-        )
-        return treated, controls
+    def _unit_variance(self, plans: Plans, split: Split, arm: Components) -> FloatArray:
+        return arm.between * (1 + plans.cv**2) + arm.within / plans.size_kept
 
-    def test(self, plans: Plans) -> NoncentralTest:
-        treated, controls = self.mean_variances(plans)
-        df = Split.of(plans).df() - plans.covariates
-        return NoncentralTest(treated + controls, at_least_one(df))
+    def _df(self, plans: Plans, split: Split, variances: _OfArms) -> FloatArray:
+        return split.df()
 
     def test_as_fitted(self, plans: Plans) -> NoncentralTest:
         split = Split.of(plans)
@@ -137,19 +159,11 @@ class PeoplePlanner(OneStagePlanner):
     def analysis(self, plans: Plans) -> list[str]:
         return ['design="blocked"', 'variance="small_sample"']
 
-    def mean_variances(self, plans: Plans) -> tuple[FloatArray, FloatArray]:
-        split = Split.of(plans)
-        treated, controls = (
-            split.pooled((arm.between + arm.within) / (people * self._kept(plans, split)))
-            for arm, people in zip(plans.components, split.arms)
-        )
-        return treated, controls
+    def _unit_variance(self, plans: Plans, split: Split, arm: Components) -> FloatArray:
+        return (arm.between + arm.within) / self._kept(plans, split)
 
-    def test(self, plans: Plans) -> NoncentralTest:
-        treated, controls = self.mean_variances(plans)
-        split = Split.of(plans)
-        df = split.df(self._kept(plans, split)) - plans.covariates
-        return NoncentralTest(treated + controls, at_least_one(df))
+    def _df(self, plans: Plans, split: Split, variances: _OfArms) -> FloatArray:
+        return split.df(self._kept(plans, split))
 
     def test_as_fitted(self, plans: Plans) -> NoncentralTest:
         split = Split.of(plans)
@@ -158,7 +172,7 @@ class PeoplePlanner(OneStagePlanner):
         in_smaller_block = (split.treated[0], split.controls[0])
         variance = sum(
             of_arm * unequal_sizes.within_factor(spread, people, split.in_block[0], plans.clusters)
-            for of_arm, people in zip(self.mean_variances(plans), in_smaller_block)
+            for of_arm, people in zip(self._mean_variances(plans, split), in_smaller_block)
         )
         alike = tuple(split.pooled(1 / people) for people in split.arms)
         df = usual.df * divide(_by_arm_df(split, alike), split.df(), 1)
@@ -181,13 +195,11 @@ class SamplePlanner(OneStagePlanner):
         of_strata = ["strata=...", "population=..."] if (plans.blocks > 1).any() else []
         return ['design="cre_pps"', *of_strata]
 
-    def mean_variances(self, plans: Plans) -> tuple[FloatArray, FloatArray]:
-        return self._with_harmonic_size(plans, plans.harmonic_size)
+    def _unit_variance(self, plans: Plans, split: Split, arm: Components) -> FloatArray:
+        return arm.between + arm.within / plans.harmonic_size
 
-    def test(self, plans: Plans) -> NoncentralTest:
-        treated, controls = self.mean_variances(plans)
-        df = _by_arm_df(Split.of(plans), (treated, controls)) - plans.covariates
-        return NoncentralTest(treated + controls, at_least_one(df))
+    def _df(self, plans: Plans, split: Split, variances: _OfArms) -> FloatArray:
+        return _by_arm_df(split, variances)
 
     def test_as_fitted(self, plans: Plans) -> NoncentralTest:
         """A fit finds Welch's df from each stratum's own variances, whose noise makes them fewer.
@@ -197,7 +209,9 @@ class SamplePlanner(OneStagePlanner):
         split = Split.of(plans)
         usual_df = self.test(plans).df
         per_person = unequal_sizes.inverse_as_fitted(plans, 1 / plans.harmonic_size)
-        treated, controls = self._with_harmonic_size(plans, 1 / per_person)
+        treated, controls = split.of_means(
+            arm.between + arm.within * per_person for arm in plans.components
+        )
         variance = (treated + controls) * slopes_cost(plans.covariates, usual_df)
 
         in_all = [split.total(units - 1) for units in split.arms]
@@ -206,15 +220,6 @@ class SamplePlanner(OneStagePlanner):
         estimated_df = np.maximum(welch_df((treated, controls), of_arms) - plans.covariates, 1)
         df = np.where(split.total(split.is_small) > 0, usual_df, estimated_df)
         return NoncentralTest(variance, df, true_df=usual_df)
-
-    @staticmethod
-    def _with_harmonic_size(plans: Plans, size: FloatArray) -> tuple[FloatArray, FloatArray]:
-        split = Split.of(plans)
-        treated, controls = (
-            split.pooled((arm.between + arm.within / size) / units)
-            for arm, units in zip(plans.components, split.arms)
-        )
-        return treated, controls
 
 
 def _by_arm_df(split: Split, variances: tuple[FloatArray, ...]) -> FloatArray:

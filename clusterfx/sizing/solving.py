@@ -92,7 +92,8 @@ def smallest_difference(planner: Planner, plans: Plans, *, rise: bool) -> Soluti
         return replace(plans, difference=(distance if rise else -distance) / plans.compliance)
 
     def reaches(distance: FloatArray) -> BoolArray:
-        return at(distance).power_of(planner.test(at(distance))) >= plans.power
+        tried = at(distance)
+        return tried.power_of(planner.test(tried)) >= plans.power
 
     if plans.outcome is OutcomeKind.CONTINUOUS:
         room = _FAR * error
