@@ -107,12 +107,17 @@ class FirstTable:
             if trait.level is not None:
                 if trait.variable != above:
                     lines.append([name, *[""] * columns])
-                level = "Missing" if trait.level == GAP else label_text(trait.level)
-                name = Indented(str(name), self._rename(level))
+                name = Indented(str(name), self._level_name(trait))
             by_arm = {row["arm"]: row for _, row in rows.iterrows()}
             lines.append([name, *cells_of(trait, by_arm)])
             above = trait.variable
         return lines
+
+    def _level_name(self, trait: Trait) -> str:
+        if trait.level == GAP:
+            return self._rename("Missing")
+        name = self._rename(label_text(trait.level), trait.variable)
+        return name if name.strip() else "(blank)"
 
     def _style(self, spread: float, digits: int) -> str:
         """The format that shows so many digits of this spread."""

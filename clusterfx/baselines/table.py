@@ -100,7 +100,8 @@ class Baseline(TidyTable):
         notes : bool
             Whether the notes are printed below.
         labels : mapping, optional
-            New names for variables, levels, arms and headings.
+            New names for variables, levels, arms and headings. A value that several columns
+            share needs its column too, as in ``"kids: 0"`` or ``"treatment: 0"``.
         caption, label : str, optional
             The title, and the name by which LaTeX refers to the table.
 
@@ -126,7 +127,7 @@ class Baseline(TidyTable):
         rename = Renaming(labels)
         first = FirstTable(self._whole_study(), self, rename, read_digits(digits))
         sheets = first.with_differences() if differences else first.without_differences()
-        rename.require_all_used()
+        rename.require_one_meaning_each()
         title = "Characteristics at baseline" if caption is None else caption
         texts = list(self.notes) if notes else []
         remarks = first.remarks(differences)

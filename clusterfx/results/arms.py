@@ -1,8 +1,9 @@
 """A study's arms as a paper names them, with the people in each."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Protocol
 
 import numpy as np
 
@@ -12,8 +13,18 @@ from clusterfx.numerics.arrays import BoolArray, IntArray, how_many
 from clusterfx.protocol import Roster
 from clusterfx.results.keys import coverage_text, is_missing
 
-Rename = Callable[[str], str]
-"""What gives the user's own word for a name, or else the name."""
+TREATMENT = "treatment"
+"""What an arm's name is a value of, whatever the column is called."""
+
+
+class Rename(Protocol):
+    """What gives the user's own word for a name, or else the name. A value says what it is `of`."""
+
+    def __call__(self, name: str, of: str | None = None) -> str: ...
+
+
+def unchanged(name: str, of: str | None = None) -> str:
+    return name
 
 
 @dataclass(frozen=True)
@@ -26,17 +37,18 @@ class Treatments:
     def value(self, code: int) -> Hashable:
         return code if self.labels is None else self.labels[code]
 
-    def name(self, code: int, rename: Rename = str) -> str:
+    def name(self, code: int, rename: Rename = unchanged) -> str:
         """Such as 'treated', 'small' or 'dose = 2'."""
         value = self.value(code)
+        text = label_text(value)
         if self.labels is None or (len(self.labels) == 2 and are_no_and_yes(*self.labels)):
-            usual = rename("treated" if code else "untreated")
+            usual = rename("treated" if code else "untreated", TREATMENT)
         elif isinstance(value, str):
             usual = value
         else:
-            usual = f"{rename(self.text)} = {label_text(value)}"
-        own = rename(label_text(value)) if self.labels is not None else label_text(value)
-        return usual if own == label_text(value) else own
+            usual = f"{rename(self.text)} = {text}"
+        own = rename(text, TREATMENT)
+        return usual if own == text else own
 
 
 @dataclass(frozen=True)
@@ -55,7 +67,7 @@ class StudyArm:
             return self.treatments.value(self.treatment)
         return f"{self.treatments.name(self.treatment)} at {coverage_text(self.coverage)}"
 
-    def name(self, rename: Rename = str) -> str:
+    def name(self, rename: Rename = unchanged) -> str:
         treatment = self.treatments.name(self.treatment, rename)
         if self.coverage is None:
             return treatment
@@ -87,9 +99,9 @@ def coverage_noun(coverages: Iterable[object]) -> str:
     return "coverage" if are_shares and any(share % 1 for share in shares) else "arm"
 
 
-def coverages_in_words(coverages: Sequence[object], noun: str, rename: Rename = str) -> str:
+def coverages_in_words(coverages: Sequence[object], noun: str, rename: Rename = unchanged) -> str:
     """Such as 'coverage 0.6 vs 0.3'. The user's own names for them stand alone."""
     texts = [coverage_text(coverage) for coverage in coverages]
-    names = [rename(text) for text in texts]
+    names = [rename(text, noun) for text in texts]
     is_renamed = all(name != text for name, text in zip(names, texts))
     return " vs ".join(names) if is_renamed else f"{rename(noun)} {' vs '.join(names)}"

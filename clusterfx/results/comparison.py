@@ -235,7 +235,8 @@ class Comparison(TidyTable):
         words : bool
             Whether to write "Direct effect, coverage 0.3" in place of ``direct(0.3)``.
         labels : mapping, optional
-            New names for rows, effects, fits, outcomes, arms, subgroups and headings.
+            New names for rows, effects, fits, outcomes, arms, subgroups and headings. A value that
+            several columns share needs its column too, as in ``"urban: 0"`` or ``"treatment: 0"``.
         keep, drop : str or list of str, optional
             Names of rows, effects, fits or outcomes, as they are before `labels`. What is kept
             comes in the order given.

@@ -269,3 +269,21 @@ def test_its_differences_are_those_that_cobalt_prints_for_lalondes_data():
     untreated, treated = cfx.fit("re78 ~ treat + age", data, "blocked").balance()["difference"]
     pooled = np.sqrt(data.groupby("treat")["age"].var().mean())
     assert round((treated - untreated) * data["age"].std(ddof=0) / pooled, 4) == -0.2419
+
+
+def test_a_label_for_one_columns_code_stays_off_the_others():
+    data, terms, options = study("blocked")
+    data = data.assign(kids=data["g"] % 4, rich=data["y1"] > 1, old=data["y2"] > 500)
+    table = cfx.baseline(f"C(kids) + C(y3) + rich + old ~ {terms}", data, **options)
+    with refused("names several things.*'kids: 0', 'y3: 0', 'treatment: 0'"):
+        table.summary(labels={0: "Placebo"})
+    labels = {"treatment: 0": "Placebo", "kids: 0": "None", 3: "Three", True: "Yes"}
+    rows = cells_of(table.summary(labels=labels))
+    assert rows[""][:2] == ["Placebo", "Treated"]
+    assert {"kids: None", "kids: Three", "y3: 0", "rich: Yes", "old: Yes"} <= set(rows)
+
+
+def test_a_level_of_empty_text_has_a_name():
+    data, terms, options = study("blocked")
+    table = cfx.baseline(f"town ~ {terms}", data.fillna({"town": ""}), **options)
+    assert "town: (blank)" in cells_of(table.summary())

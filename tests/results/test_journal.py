@@ -249,3 +249,22 @@ def test_latex_compiles_and_stays_inside_the_page(both, tmp_path):
     *_, many, outcomes, baseline = wide_summaries()
     for summary in (odd, many, outcomes, baseline):
         assert compiles(summary.as_latex(), tmp_path, within_margins=True)
+
+
+def test_a_code_that_is_an_arm_and_a_subgroup_needs_its_column():
+    data, terms, options = followed_study("blocked")
+    table = cfx.compare({"a": cfx.fit(f"y1 ~ {terms}", data, **options, by="y3")})
+    with refused("labels has '1', which names several things.*'y3: 1'.*'treatment: 1'"):
+        table.summary(labels={1: "Drug"})
+    rows = cells_of(table.summary(labels={"treatment: 1": "Drug", 1: "Towns"}))
+    assert rows["People with an outcome: Drug"] == [str(data["treat"].sum())]
+    assert rows["Average effect (Towns)"] == cells_of(table.summary())["ate[1]"]
+
+
+def test_a_code_that_is_an_arm_and_a_fit_is_refused(pupils):
+    data = pupils.assign(treat=pupils["treat"].map({"none": 0, "books": 1, "tutor": 2}))
+    table = cfx.compare({1: cfx.fit("score ~ treat", data, "blocked", control=0)})
+    with refused("names several things"):
+        table.summary(labels={1: "Books"})
+    rows = cells_of(table.summary(labels={"treatment: 1": "Books"}))
+    assert rows[""] == ["1"] and "Average effect, Books vs 0" in rows

@@ -13,7 +13,7 @@ from clusterfx.inputs.data.labels import label_text
 from clusterfx.notes import Note, Notes
 from clusterfx.protocol import WHOLE, Analysis, HasCurves
 from clusterfx.results.alignment import ADJUSTED, differences, subgroups_differ
-from clusterfx.results.arms import StudyArm, Treatments, coverage_noun
+from clusterfx.results.arms import StudyArm, Treatments, coverage_noun, unchanged
 from clusterfx.results.display import naming
 from clusterfx.results.display.counts import count_rows
 from clusterfx.results.display.journal_options import own_rows
@@ -91,7 +91,7 @@ def journal_report(all_columns: Mapping[str, JournalColumn], style: JournalStyle
     rename = style.rename
     _sheet(all_columns, style)
     _title(all_columns, style)
-    rename.require_all_used()
+    rename.require_one_meaning_each()
 
     columns = _chosen(all_columns, style.keep, style.drop)
     sheet = _sheet(columns, style, own_rows(style.rows, list(columns), all_columns))
@@ -177,7 +177,7 @@ def _row_names(fits: Sequence[JournalColumn], style: JournalStyle) -> list[str]:
         return list(map("".join, zip(naming.effects_in_words(effects, rename), subgroups)))
 
     names = []
-    for name, labelled, usual in zip(effects.index, in_words(rename), in_words(str)):
+    for name, labelled, usual in zip(effects.index, in_words(rename), in_words(unchanged)):
         if rename.renames(name):
             names.append(rename(name))
         else:
@@ -190,7 +190,8 @@ def _subgroup(label: object, by: str | None, rename: naming.Rename) -> str:
         return ""
     text = label_text(label)
     column = f"{rename(by)}: " if by else ""
-    return f" ({column}{text})" if rename(text) == text else f" ({rename(text)})"
+    own = rename(text, by or "subgroup")
+    return f" ({column}{text})" if own == text else f" ({own})"
 
 
 def _estimate(effect: pd.Series, spec: str, style: JournalStyle) -> Cell:

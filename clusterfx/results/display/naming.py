@@ -7,15 +7,19 @@ import pandas as pd
 
 from clusterfx.errors import ClusterfxError, as_list, check_text, listing, show, suggest
 from clusterfx.inputs.data.labels import label_text
-from clusterfx.results.arms import Rename, coverage_noun, coverages_in_words
+from clusterfx.results.arms import TREATMENT, Rename, coverage_noun, coverages_in_words, unchanged
 from clusterfx.results.effects import EFFECTS
 from clusterfx.results.keys import coverage_text, is_missing
 
 _LABEL = re.compile(r"[A-Za-z0-9:._/+-]+")
+_SYNONYMS = {"true": "yes", "false": "no"}
 
 
 class Renaming:
-    """`labels=`, as a function. It remembers what it was asked, to refuse a name that is unused."""
+    """`labels=`, as a function. The key "kids: 0" is for that column's 0, and "0" for any other.
+
+    It remembers what it was asked, to refuse a key that names nothing, or several things.
+    """
 
     def __init__(self, labels: Mapping[Hashable, str] | None) -> None:
         labels = {} if labels is None else labels
@@ -25,20 +29,38 @@ class Renaming:
                 f"{show(labels)}."
             )
         self._labels = {coverage_text(name): label for name, label in labels.items()}
-        self._asked: dict[str, None] = {}
+        self._meanings: dict[str, list[str]] = {}  # by key, the full names that it could stand for
 
-    def __call__(self, name: str) -> str:
-        self._asked[name] = None
-        return self._labels.get(name, name)
+    def __call__(self, name: str, of: str | None = None) -> str:
+        full_name = name if of is None else f"{of}: {name}"
+        self._remember(name, full_name)
+        self._remember(full_name, full_name)
+        return self._labels.get(full_name, self._labels.get(name, name))
 
     def renames(self, name: str) -> bool:
-        self._asked[name] = None
+        self._remember(name, name)
         return name in self._labels
 
-    def require_all_used(self) -> None:
-        for name in self._labels:
-            if name not in self._asked:
-                raise unknown_name("labels", name, self._asked)
+    def require_one_meaning_each(self) -> None:
+        for key, label in self._labels.items():
+            if key not in self._meanings:
+                raise unknown_name("labels", key, self._meanings)
+            meanings = [own for own in self._meanings[key] if own == key or own not in self._labels]
+            if len(meanings) > 1 and not _is_same_word(key, label):
+                example = next(own for own in meanings if own != key)
+                raise ClusterfxError(
+                    f"labels has {show(key)}, which names several things in this table: "
+                    f"{listing(meanings)}. Say which, as in {{{example!r}: {label!r}}}."
+                )
+
+    def _remember(self, key: str, full_name: str) -> None:
+        if full_name not in (meanings := self._meanings.setdefault(key, [])):
+            meanings.append(full_name)
+
+
+def _is_same_word(name: str, label: str) -> bool:
+    """Such a label is right wherever the name stands."""
+    return label.casefold() in (name.casefold(), _SYNONYMS.get(name.casefold()))
 
 
 def unknown_name(option: str, name: str, known: Iterable[str]) -> ClusterfxError:
@@ -75,7 +97,7 @@ def check_caption(caption: str | None, label: str | None) -> None:
         )
 
 
-def effects_in_words(table: pd.DataFrame, rename: Rename = str) -> list[str]:
+def effects_in_words(table: pd.DataFrame, rename: Rename = unchanged) -> list[str]:
     """Such as 'Total effect, coverage 0.6 vs 0.3', or 'Average effect, small vs regular'."""
     noun = coverage_noun([*table["alpha"], *table["reference"][table["alpha"].notna()]])
     arms = table["arm"] if "arm" in table else [None] * len(table)
@@ -92,10 +114,10 @@ def _in_words(effect: str, sides: Sequence[object], noun: str, rename: Rename) -
     arm, alpha, reference = sides
     parts = [effect_title(effect) if rename(effect) == effect else rename(effect)]
     if is_missing(alpha):
-        arms = [rename(coverage_text(side)) for side in (arm, reference) if not is_missing(side)]
-        parts.append(" vs ".join(arms))
+        arms = [coverage_text(side) for side in (arm, reference) if not is_missing(side)]
+        parts.append(" vs ".join(rename(own, TREATMENT) for own in arms))
     else:
         coverages = [side for side in (alpha, reference) if not is_missing(side)]
-        parts.append("" if is_missing(arm) else rename(coverage_text(arm)))
+        parts.append("" if is_missing(arm) else rename(coverage_text(arm), TREATMENT))
         parts.append(coverages_in_words(coverages, noun, rename))
     return ", ".join(filter(None, parts))
