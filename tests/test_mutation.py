@@ -16,14 +16,15 @@ def test_a_mutant_takes_effect_and_is_caught_only_if_a_test_fails():
     assert not apart(is_caught, mutants["sigma / 2"], [TEST])  # which that test doesn't reach
 
 
-def test_the_time_limit_starts_afresh_for_a_traced_test():
+def test_the_time_limit_starts_afresh_for_each_traced_test():
     program = f"""
 import signal
 from validation.mutation import suite
 
-signal.alarm(10**6)
-status, _ = suite._pytest([{TEST!r}], suite._Tracer(slice(None)))
-print(int(status), 0 < signal.alarm(0) <= suite._MOST_TRACED_SECONDS)
+alarms = []
+signal.alarm = alarms.append
+status, _ = suite._pytest([{TEST.partition("::")[0]!r}], suite._Tracer(slice(2)))
+print(int(status), alarms == [suite._MOST_TRACED_SECONDS] * 2)
 """
     ran = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
     assert ran.stdout.split() == ["0", "True"], ran.stderr
