@@ -83,3 +83,16 @@ def test_a_ratio_of_0_is_named_and_not_lost():
     figure = cfx.fit("ill ~ t", data, "blocked", by="kind").plot(scale="ratio")
     figure.savefig(io.BytesIO())
     assert len(figure.axes[0].texts) == 1 and figure.axes[0].get_xlim()[0] > 0.1
+
+
+@pytest.mark.parametrize("design", ["blocked", "observational"])
+@pytest.mark.parametrize("scales", [("ratio", "difference"), ("difference", "ratio")])
+def test_a_difference_that_shares_axes_with_a_ratio_is_not_cut_off(design, scales):
+    data, terms, options = followed_study(design)
+    fit = cfx.fit(f"I(1 - y3) ~ {terms}", data, **options)
+    _, ax = plt.subplots()
+    effect = "ate" if design == "blocked" else "direct"
+    for scale in scales:
+        fit.plot(ax=ax, scale=scale, effect=effect)
+    low, high = ax.get_xlim() if design == "blocked" else ax.get_ylim()
+    assert low < fit.effects().query("effect == @effect")["conf_low"].min() < 0 and high > 1

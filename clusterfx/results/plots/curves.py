@@ -11,7 +11,7 @@ from clusterfx.numerics.arrays import BoolArray, FloatArray
 from clusterfx.protocol import Analysis, HasCurves
 from clusterfx.results.keys import is_missing
 from clusterfx.results.plots import drawing
-from clusterfx.results.plots.ranges import use_log_scale, within_reason
+from clusterfx.results.plots.ranges import choose_axis, within_reason
 from clusterfx.results.scales import Scale
 
 COVERAGE = "Coverage (share treated)"
@@ -53,11 +53,9 @@ def draw_curves(
     alphas = np.unique(table["alpha"])
     curved = [analysis for analysis in analyses if isinstance(analysis, HasCurves)]
     thin = np.any([analysis.thin_support(tuple(alphas)) for analysis in curved], axis=0)
-    log = scale is not None and scale.has_log_axis
     for axes, (title, rows) in zip(all_axes, panels):
         earlier = len(drawing.drawn(axes))
-        if log:
-            use_log_scale(axes, "y")
+        log = choose_axis(axes, "y", scale)
         limits = rows[["conf_low", "conf_high"]].to_numpy(float).T
         rows = rows.assign(sets_range=within_reason(*limits, log=log))
         for name, curve in rows.groupby("series", sort=False):

@@ -11,7 +11,7 @@ from clusterfx.errors import ClusterfxError
 from clusterfx.results.display.escaping import one_line
 from clusterfx.results.plots import drawing
 from clusterfx.results.plots.outliers import draw_outlier
-from clusterfx.results.plots.ranges import on_axis, use_log_scale, within_reason
+from clusterfx.results.plots.ranges import choose_axis, on_axis, within_reason
 from clusterfx.results.scales import Scale
 
 _RowKey = tuple[str, str | None]
@@ -42,9 +42,7 @@ def draw_forest(
     """
     if table.empty:
         raise ClusterfxError("There is no effect to draw: alpha must differ from the reference.")
-    log = scale is not None and scale.has_log_axis
     estimate, low, high = table[["estimate", "conf_low", "conf_high"]].to_numpy(float).T
-    sets_range = within_reason(low, high, log=log)
     names = list(dict.fromkeys(table["series"]))
     figure, panel, places = _named_rows(table, len(names), ax)
     earlier = len(drawing.drawn(panel))
@@ -53,8 +51,8 @@ def draw_forest(
     y = [places[key] for key in zip(table["heading"], table["row"])]
     table = table.assign(y=np.add(y, offsets))
 
-    if log:
-        use_log_scale(panel, "x")
+    log = choose_axis(panel, "x", scale)
+    sets_range = within_reason(low, high, log=log)
     for name, style in styles.items():
         _points(panel, table[sets_range & (table["series"] == name)], style)
     # An estimate with no interval is as good as any other, and so is a lone one with a wide one.

@@ -7,6 +7,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from clusterfx.numerics.arrays import BoolArray, FloatArray
+from clusterfx.results.plots.drawing import drawn
+from clusterfx.results.scales import Scale
 
 _TOO_WIDE = 20  # times a typical interval
 _MOST_TICKS = 7
@@ -30,16 +32,23 @@ def within_reason(low: FloatArray, high: FloatArray, *, log: bool) -> BoolArray:
     return bounded & (widths <= _TOO_WIDE * usual[(len(usual) - 1) // 2])
 
 
-def use_log_scale(axes: Axes, which: Literal["x", "y"]) -> None:
-    """With ticks such as 0.5, 1 and 2, and not powers of ten."""
-    if which == "x":
-        axes.set_xscale("log")
-    else:
-        axes.set_yscale("log")
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_major_locator(_RoundRatios())
+def choose_axis(axes: Axes, which: Literal["x", "y"], scale: Scale | None) -> bool:
+    """Make it a log axis while it holds only ratios, and return whether it is one."""
+    axis, set_scale = (
+        (axes.xaxis, axes.set_xscale) if which == "x" else (axes.yaxis, axes.set_yscale)
+    )
+    is_of_ratios = isinstance(axis.get_major_locator(), _RoundRatios)
+    if scale is None or not scale.has_log_axis:
+        if is_of_ratios:
+            set_scale("linear")
+        return False
+    if drawn(axes) and axis.get_scale() != "log":
+        return False
+    set_scale("log")
+    axis.set_major_locator(_RoundRatios())  # 0.5, 1 and 2, and not powers of ten
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
+    return True
 
 
 class _RoundRatios(ticker.LogLocator):
