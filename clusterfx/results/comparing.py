@@ -19,7 +19,7 @@ _SAME_NAMES = "Two of the fits have names that read the same. Rename one."
 
 
 def compare(
-    fits: Mapping[str, Results | Outcomes],
+    fits: Mapping[str, Results | Outcomes] | Results,
     *,
     alpha: ArrayLike | None = None,
     reference: Hashable = None,
@@ -32,9 +32,10 @@ def compare(
 
     Parameters
     ----------
-    fits : mapping
+    fits : mapping or Results
         Names, and results of `fit`. `Outcomes` are such a mapping, and give a column for each
-        outcome. Under a name, their columns are called ``NAME: OUTCOME``.
+        outcome. Under a name, their columns are called ``NAME: OUTCOME``. A lone fit is named
+        after its outcome.
     alpha, reference, scale, per
         As for `Results.effects`, for every fit. By default the rows are the summaries'.
     level : float, optional
@@ -84,7 +85,7 @@ def compare(
     comparison = Comparison(side_by_side(effects))
     comparison._fits = by_name
     comparison._sources = {
-        name: ColumnSource(given, _parts(given, fit, own), own._notes_at(alpha, reference))
+        name: ColumnSource(given, _parts(given, fit, own), own._notes_at(alpha, reference, chosen))
         for given, fit in named.items()
         for name, own in _columns(given, fit)
     }
@@ -96,7 +97,7 @@ def compare(
         attrs["reference"] = reference
     if families:
         attrs["remarks"] = families
-    notes = {given: fit._notes_at(alpha, reference).texts for given, fit in named.items()}
+    notes = {given: fit._notes_at(alpha, reference, chosen).texts for given, fit in named.items()}
     comparison.attrs = attrs | {
         "level": level,
         "outcome": comparison._outcome(),
@@ -109,6 +110,8 @@ def _named_fits(fits: object) -> dict[str | None, Results | Outcomes]:
     """Outcomes that were given by themselves have no name."""
     if isinstance(fits, Outcomes):
         return {None: fits}
+    if isinstance(fits, Results):
+        return {fits._tables.analysis.outcome_name: fits}
     given = fits if isinstance(fits, Mapping) else {}
     if not given or not all(isinstance(fit, Results | Outcomes) for fit in given.values()):
         raise ClusterfxError('compare takes named fits, as in compare({"IPW": a, "DR": b}).')

@@ -242,7 +242,7 @@ class Comparison(TidyTable):
             comes in the order given.
         rows : mapping, optional
             Rows of your own. Each has a list with a cell for each column that is shown, a dict by
-            the columns' names, or one value for all.
+            the names of columns, fits or outcomes, or one value for all.
         caption, label : str, optional
             The title, and the name by which LaTeX refers to the table.
 

@@ -266,8 +266,9 @@ class Outcomes(Mapping[str, Results]):
         spelled = {name: fit._tables.analysis.formula.outcome for name, fit in self.items()}
         return merged_notes(notes, spelled)
 
-    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable) -> Notes:
-        return self._merged({name: fit._notes_at(alpha, reference) for name, fit in self.items()})
+    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable, scale: Scale) -> Notes:
+        notes = {name: fit._notes_at(alpha, reference, scale) for name, fit in self.items()}
+        return self._merged(notes)
 
     def _report(
         self,

@@ -124,10 +124,10 @@ class Presentation(StatsmodelsAttributes):
         table = with_adjusted(table, p_adjust, level)
         return fit_report(self._tables.analysis, table, scale, level, notes.texts)
 
-    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable) -> Notes:
-        if alpha is None and reference is None:
+    def _notes_at(self, alpha: ArrayLike | None, reference: Hashable, scale: Scale) -> Notes:
+        if alpha is None and reference is None and not scale.is_ratio:
             return self._notes
-        _, notes = self._tables.report(alpha, reference, DIFFERENCE, self._level, self._notes)
+        _, notes = self._tables.report(alpha, reference, scale, self._level, self._notes)
         return notes
 
     def __repr__(self) -> str:

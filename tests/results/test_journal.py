@@ -268,3 +268,35 @@ def test_a_code_that_is_an_arm_and_a_fit_is_refused(pupils):
         table.summary(labels={1: "Books"})
     rows = cells_of(table.summary(labels={"treatment: 1": "Books"}))
     assert rows[""] == ["1"] and "Average effect, Books vs 0" in rows
+
+
+def test_sums_over_people_are_counted_as_rows_beside_another_fits_people():
+    data, terms, options = followed_study("blocked")
+    sums = data.groupby(["g", "b", "treat"], as_index=False)[["cases", "years"]].sum()
+    fits = {
+        "sums": cfx.fit(f"rate(cases, years) ~ {terms}", sums, **options),
+        "people": cfx.fit(f"rate(cases, years) + y1 ~ {terms}", data, **options),
+    }
+    rows = cells_of(cfx.compare(fits).summary())
+    assert rows["Rows with an outcome"] == ["60", "", ""]
+    assert rows["People with an outcome"] == ["", str(len(data)), str(len(data))]
+
+
+def test_a_subgroups_missing_ratio_is_explained_only_where_it_is_shown():
+    data, terms, options = followed_study("blocked")
+    data["y3"] *= (data["kind"] == "b") | (data["treat"] == 0)
+    fit = cfx.fit(f"y3 ~ {terms}", data, **options, by="kind")
+    table = cfx.compare({"a": fit}, scale="ratio")
+    assert "A ratio needs positive means" in str(table.summary())
+    assert "A ratio needs positive means" not in str(table.summary(keep="ate"))
+
+
+def test_a_row_of_ones_own_may_name_a_fit_or_an_outcome(both):
+    own = {"Fit": {"plain": "A", "more": "B"}, "Unit": {"score": "points", "more": "own"}}
+    rows = cells_of(both.summary(rows=own))
+    assert [rows["Fit"], rows["Unit"]] == [["A", "A", "B"], ["points", "", "own"]]
+
+
+def test_a_lone_fit_is_named_after_its_outcome(pupils):
+    fit = cfx.fit("score ~ treat", pupils, "blocked", control="none")
+    assert str(cfx.compare(fit).summary()) == str(cfx.compare({"score": fit}).summary())

@@ -18,18 +18,25 @@ from clusterfx.results.arms import (
 from clusterfx.results.display.follow_up import total_style
 from clusterfx.results.display.sheets import Cell, Indented, Number
 
+_PEOPLE = "People with an outcome"
+_ROWS = "Rows with an outcome"
+
 Tallies = dict[str, dict[str | None, Number]]
 """By heading and then by arm, with None for all arms together."""
 
 
-def count_rows(analyses: Sequence[Analysis], rename: Rename) -> list[list[Cell]]:
-    """A row for whatever any fit has, with a column for each fit."""
-    # A rate's row may be a sum over people, but not if it has another kind of outcome too.
-    noun = "Rows" if all(analysis.is_rate for analysis in analyses) else "People"
-    people = f"{noun} with an outcome"
-    by_fit = [_counts(analysis, people, rename) for analysis in analyses]
+def count_rows(
+    analyses: Sequence[Analysis], fits: Sequence[str | None], rename: Rename
+) -> list[list[Cell]]:
+    """A row for whatever any analysis has, and a column for each. `fits` says whose each is."""
+    # A rate's row may be a sum over people, but not if its fit has another kind of outcome too.
+    of_people = {fit for fit, analysis in zip(fits, analyses) if not analysis.is_rate}
+    by_fit = [
+        _counts(analysis, _PEOPLE if fit in of_people else _ROWS, rename)
+        for fit, analysis in zip(fits, analyses)
+    ]
     rows: list[list[Cell]] = []
-    for heading in [people, "Events", "Person-time", "Clusters", "Blocks"]:
+    for heading in [_PEOPLE, _ROWS, "Events", "Person-time", "Clusters", "Blocks"]:
         columns = [counts.get(heading, {}) for counts in by_fit]
         for arm in dict.fromkeys(arm for column in columns for arm in column):
             name = rename(heading) if arm is None else Indented(rename(heading), arm)

@@ -94,7 +94,9 @@ def journal_report(all_columns: Mapping[str, JournalColumn], style: JournalStyle
     rename.require_one_meaning_each()
 
     columns = _chosen(all_columns, style.keep, style.drop)
-    sheet = _sheet(columns, style, own_rows(style.rows, list(columns), all_columns))
+    known = [own for name, column in all_columns.items() for own in (name, *column.parts)]
+    shown = [(name, *column.parts) for name, column in columns.items()]
+    sheet = _sheet(columns, style, own_rows(style.rows, shown, known))
     notes = _notes(columns, rename) if style.notes else []
     title = _title(columns, style) if style.caption is None else style.caption
     remarks = _remarks(style)
@@ -150,7 +152,7 @@ def _sheet(
         *_unlike(columns, style.rename),
         *own,
         *_control_means(fits, specs, style),
-        *count_rows([fit.analysis for fit in fits], style.rename),
+        *count_rows([fit.analysis for fit in fits], [column.fit for column in fits], style.rename),
     ]
     header = [_column_name(name, column, style.rename) for name, column in columns.items()]
     return Sheet(["", *header], rows + footer, len(footer), centred=True)
@@ -270,13 +272,19 @@ def _notes(columns: Mapping[str, JournalColumn], rename: naming.Renaming) -> lis
 
 
 def _may_concern(note: Note, effects: pd.DataFrame) -> bool:
-    """A note goes only if it is about other kinds of effect than any that are shown."""
+    """A note goes only if it is about other kinds of effect, or subgroups when none is shown."""
     shown = set(effects["effect"])
     if not shown <= EFFECTS.keys():  # the user has renamed some
         return True
     if "total" in shown:  # which at one coverage is the direct effect
         shown.add("direct")
-    return any(rows.effects is None or shown & set(rows.effects) for rows in note.about)
+    averages_subgroups = any(effect.endswith("_poststratified") for effect in shown)
+    uses_subgroups = averages_subgroups or effects["subgroup"].notna().any()
+    return any(
+        (rows.effects is None or shown & set(rows.effects))
+        and (uses_subgroups or rows.subgroups is None or None in rows.subgroups)
+        for rows in note.about
+    )
 
 
 def _has_subgroups(fits: Sequence[JournalColumn]) -> bool:

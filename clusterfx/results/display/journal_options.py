@@ -13,6 +13,9 @@ from clusterfx.results.display.sheets import Cell, Number
 USUAL_STARS = (0.05, 0.01, 0.001)
 _MOST_DIGITS = 7
 
+_Names = tuple[str, ...]
+"""A column's own name, and then those of its fit and its outcome."""
+
 
 def read_stars(stars: object) -> tuple[float, ...]:
     """The p-values under which an estimate gets its first star, its second, and so on."""
@@ -30,7 +33,7 @@ def read_digits(digits: object) -> int | None:
     return None if digits is None else min(check_count("digits", digits, 0), _MOST_DIGITS)
 
 
-def own_rows(rows: object, shown: Sequence[str], known: Iterable[str]) -> list[list[Cell]]:
+def own_rows(rows: object, shown: Sequence[_Names], known: list[str]) -> list[list[Cell]]:
     """`rows=`, with a cell for each of the columns that are `shown`."""
     if rows is None:
         return []
@@ -39,7 +42,6 @@ def own_rows(rows: object, shown: Sequence[str], known: Iterable[str]) -> list[l
             'rows must map each heading to its cells, as in {"Covariates": ["No", "Yes"]}, not '
             f"{show(rows)}."
         )
-    known = list(known)
     return [
         [str(heading), *map(_own_cell, _own_values(heading, values, shown, known))]
         for heading, values in rows.items()
@@ -47,7 +49,7 @@ def own_rows(rows: object, shown: Sequence[str], known: Iterable[str]) -> list[l
 
 
 def _own_values(
-    heading: object, values: object, shown: Sequence[str], known: list[str]
+    heading: object, values: object, shown: Sequence[_Names], known: list[str]
 ) -> list[object]:
     if isinstance(values, Set):
         raise ClusterfxError(f"rows[{show(heading)}] is a set, which has no order. Give a list.")
@@ -57,7 +59,7 @@ def _own_values(
         for name in by_name:
             if name not in known:
                 raise unknown_name(f"rows[{show(heading)}]", name, known)
-        return [by_name.get(name) for name in shown]
+        return [next((by_name[name] for name in names if name in by_name), None) for names in shown]
     if isinstance(values, str) or not isinstance(values, Iterable):
         return [values] * len(shown)
     cells = list(values)
