@@ -25,6 +25,12 @@ SHAPES: dict[str, tuple[int, dict[str, Any], str, dict[str, Any]]] = {
         "g",
         {"design": "blocked", "control": "none", **_SMALL},
     ),
+    "people, a tenth treated": (
+        8,
+        {"probability": 0.1},
+        "1",
+        {"design": "blocked", **_SMALL},
+    ),
     "20 clusters": (20, {"cluster": "g"}, "1", {"design": "blocked", **_BY_CLUSTER}),
     "40 clusters, a quarter treated": (
         40,
@@ -67,7 +73,8 @@ def people(clusters: int, rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def _rejections(shape: str, rng: np.random.Generator) -> tuple[float, pd.Series]:
+def _rejections(shape: str, rng: np.random.Generator) -> tuple[bool, bool, pd.Series]:
+    """Whether the joint test rejects, whether it warns, and how often each row rejects."""
     clusters, drawn, group, options = SHAPES[shape]
     data = people(clusters, rng)
     if drawn:
@@ -77,7 +84,8 @@ def _rejections(shape: str, rng: np.random.Generator) -> tuple[float, pd.Series]
     table = cfx.baseline(f"{VARIABLES} ~ treat | {group}", data, **options)
     tested = table.dropna(subset="p_value")
     rows = (tested["p_value"] < 0.05).groupby([tested["variable"], tested["level"].map(str)]).mean()
-    return float(table.joint_test()["p_value"].item() < 0.05), rows
+    rejects = table.joint_test()["p_value"].item() < 0.05
+    return rejects, rejects and "may be chance" in table.summary().as_html(), rows
 
 
 def false_findings(run: Runner) -> Table:
@@ -85,10 +93,12 @@ def false_findings(run: Runner) -> Table:
         work = partial(_rejections, shape)
         with Reporting() as notes:
             found = replicates.run(work, run.reps, 1, run.jobs, "Simulating", notes)
-        by_row = pd.DataFrame([rows for _, rows in found]).mean()
+        rejects, warns, rows = zip(*found)
+        by_row = pd.DataFrame(rows).mean()
         yield {
             "study": shape,
-            "the joint test": f"{np.mean([joint for joint, _ in found]):.3f}",
+            "the joint test": f"{np.mean(rejects):.3f}",
+            "with no warning": f"{np.mean(np.array(rejects) & ~np.array(warns)):.3f}",
             "a row, on average": f"{by_row.mean():.3f}",
             "the worst row": f"{by_row.max():.3f} ({by_row.idxmax()[0]})",
         }

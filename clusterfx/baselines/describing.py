@@ -129,14 +129,19 @@ def _describe(
     members = {control: members[control], **members}
 
     found, causes = _compare(comparer, traits, list(members)[1:])
-    checks.note_left_out(found, len(roster.data_rows), notes)
-    checks.note_doubted(found, comparer.notes, notes)
-    checks.note_rough(found, roster, members.values(), comparer.notes, notes)
-    checks.note_no_error(found, notes)
-    checks.note_no_difference(causes, notes)
+    study = DescribedStudy(
+        roster=roster,
+        members=members,
+        traits=traits,
+        differences=found,
+        causes=causes,
+        method=comparer.method,
+        notes=Notes(notes),
+    )
+    checks.note_differences(study, traits, notes)
     parts = [_rows(trait, roster, members, found.get(trait)) for trait in traits]
     table = Baseline(pd.concat(parts, ignore_index=True))
-    table._study = DescribedStudy(roster, members, traits, comparer.method)
+    table._study = study
     return table
 
 
@@ -175,17 +180,17 @@ def _control(arms: list[StudyArm], reference: object) -> StudyArm:
 
 def _compare(
     comparer: ArmComparer, traits: list[Trait], arms: list[StudyArm]
-) -> tuple[dict[Trait, Differences], dict[str, str]]:
-    """The traits' differences, and by name why any is missing."""
+) -> tuple[dict[Trait, Differences], dict[Trait, str]]:
+    """The traits' differences, and why any is missing."""
     found, causes = {}, {}
     for trait in traits:
         try:
             differences = comparer.compare(trait.values, arms)
         except ClusterfxError as error:
-            causes[trait.name] = str(error)
+            causes[trait] = str(error)
             continue
         if np.isnan(differences.estimate).any():
-            causes[trait.name] = "An arm has nobody with a value."
+            causes[trait] = "An arm has nobody with a value."
         found[trait] = _without_rounding(differences, trait.values)
     return found, causes
 

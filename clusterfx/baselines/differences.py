@@ -64,6 +64,10 @@ class TrialComparer:
         within = " within blocks" if np.ptp(first.block) else ""
         then = ", and then people" if self.roster.coverages else ""
         self.method = f"They allow for the design: {units} were randomized{within}{then}."
+        if first.equal_clusters:
+            self.method += " The means count people, and the differences weigh whole clusters."
+        if within or then or first.equal_clusters:
+            self.method += " So a difference need not be one mean minus the other."
 
     def compare(self, values: FloatArray, arms: list[StudyArm]) -> Differences:
         analysis = self._analyse(values - np.nanmean(values))

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from clusterfx.baselines import checks
 from clusterfx.baselines.study import DescribedStudy
 from clusterfx.baselines.traits import GAP, Trait
 from clusterfx.inputs.data.labels import label_text
+from clusterfx.notes import Kind, Notes
 from clusterfx.numerics.arrays import how_many
 from clusterfx.results.arms import StudyArm, distinct
 from clusterfx.results.display.naming import Renaming
@@ -59,6 +61,14 @@ class FirstTable:
         counts = [[*row, "", "", ""] for row in self._counts()]
         return [Sheet(header, [*counts, *self._lines(all_cells, len(header) - 1)], centred=True)]
 
+    def notes(self, differences: bool) -> list[str]:
+        """Those that concern what is shown."""
+        notes = Notes(self._study.notes)
+        if not differences or not self._compared:
+            return [note.text for note in notes if note.kind not in (Kind.INTERVAL, Kind.SUPPORT)]
+        checks.note_differences(self._study, [trait for trait, _ in self._traits], notes)
+        return notes.texts
+
     def remarks(self, differences: bool) -> list[str]:
         roster = self._study.roster
         remarks = ["Each arm has its mean (standard deviation), or its count (percentage)."]
@@ -66,6 +76,8 @@ class FirstTable:
             remarks.append("All but the counts are weighted.")
         if any(trait.level == GAP for trait, _ in self._traits):
             remarks.append("A level's percentage is of those who have a value.")
+        if not roster.counted.all():
+            remarks.append("Those whom a comparison leaves out are still counted and described.")
         if not differences or not self._compared:
             return remarks
         remarks.append(
@@ -73,15 +85,20 @@ class FirstTable:
             f"in parentheses. For counts they are in percentage points. {self._study.method}"
         )
         remarks += remark_on_exact(self._table)
-        if not roster.counted.all():
-            remarks.append("Those whom the differences leave out are still counted and described.")
         if len(self._study.members) == 2:
             remarks.append(f"{self._rename('SMD')} is the difference in standard deviations.")
         if self._study.has_every_arm(self._table):
-            p_value = self._study.joint_test([trait for trait, _ in self._traits]).p_value
-            if not np.isnan(p_value):
-                remarks.append(f"A joint test that all arms are alike has {PValue(p_value, True)}.")
+            remarks += self._joint_test()
         return remarks
+
+    def _joint_test(self) -> list[str]:
+        traits = [trait for trait, _ in self._traits]
+        p_value = self._study.joint_test(traits).p_value
+        if np.isnan(p_value):
+            return []
+        doubts = Notes()
+        checks.note_rough_joint_test(self._study, traits, p_value, doubts)
+        return [f"A joint test that all arms are alike has {PValue(p_value, True)}.", *doubts.texts]
 
     def _heading(self, arm: StudyArm) -> str:
         """Our own words begin with a capital, and the user's stay as they are."""

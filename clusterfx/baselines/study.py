@@ -5,22 +5,27 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from clusterfx.baselines.differences import Differences
 from clusterfx.baselines.traits import Trait
 from clusterfx.errors import ClusterfxError, show
 from clusterfx.inference.omnibus import clustered_test, randomized_test
 from clusterfx.inference.wald import WaldTest
+from clusterfx.notes import Notes
 from clusterfx.numerics.arrays import BoolArray
 from clusterfx.protocol import Roster
 from clusterfx.results.arms import StudyArm
 from clusterfx.results.keys import row_keys
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DescribedStudy:
     roster: Roster
     members: dict[StudyArm, BoolArray]  # the control first
     traits: list[Trait]
+    differences: dict[Trait, Differences]
+    causes: dict[Trait, str]  # of each difference that is missing
     method: str  # a sentence on how the differences were found
+    notes: Notes  # of the design and the data, and not of any trait's differences
 
     def traits_in(self, table: pd.DataFrame) -> list[tuple[Trait, pd.DataFrame]]:
         """Those that have rows in the table, in its order, each with those rows."""

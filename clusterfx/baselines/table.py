@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from clusterfx.baselines.checks import note_no_balance_test
+from clusterfx.baselines import checks
 from clusterfx.baselines.first_table import FirstTable, remark_on_exact
 from clusterfx.baselines.study import DescribedStudy
 from clusterfx.errors import ClusterfxError, check_flag, listing
@@ -72,10 +72,12 @@ class Baseline(TidyTable):
                 "The joint test is of all the arms, and this table has lost some of their rows. To "
                 "test fewer arms, leave the others out of the data, and call baseline again."
             )
-        test = study.joint_test([trait for trait, _ in study.traits_in(self)])
+        traits = [trait for trait, _ in study.traits_in(self)]
+        test = study.joint_test(traits)
         with Reporting() as notes:
             if np.isnan(test.p_value):
-                note_no_balance_test(notes)
+                checks.note_no_balance_test(notes)
+            checks.note_rough_joint_test(study, traits, test.p_value, notes)
         columns = ["statistic", "df_num", "df_denom", "p_value"]
         return TidyTable({name: [getattr(test, name)] for name in columns})
 
@@ -129,7 +131,7 @@ class Baseline(TidyTable):
         sheets = first.with_differences() if differences else first.without_differences()
         rename.require_one_meaning_each()
         title = "Characteristics at baseline" if caption is None else caption
-        texts = list(self.notes) if notes else []
+        texts = first.notes(differences) if notes else []
         remarks = first.remarks(differences)
         return Summary(Report(title, sheets, texts, remarks, caption is not None, label))
 

@@ -287,3 +287,41 @@ def test_a_level_of_empty_text_has_a_name():
     data, terms, options = study("blocked")
     table = cfx.baseline(f"town ~ {terms}", data.fillna({"town": ""}), **options)
     assert "town: (blank)" in cells_of(table.summary())
+
+
+def test_the_joint_test_warns_only_if_its_finding_rests_on_a_rare_level():
+    data = pd.DataFrame({"t": 1 * (np.arange(400) < 40), "age": np.arange(400.0) % 40})
+    data["language"] = ["a", "b", *["c", "d"] * 199]
+    table = cfx.baseline("age + language ~ t", data, "blocked")
+    assert table.joint_test()["p_value"].item() < 0.01
+    (text,) = warnings_of(table.joint_test)
+    assert "'language: a', 'language: b'. The other variables have p = 1.000" in text
+    assert text in " ".join(str(table.summary()).split())
+
+    older = cfx.baseline("age + language ~ t", data.eval("age = age + 10 * t"), "blocked")
+    common = cfx.baseline("first ~ t", data.assign(first=data.index < 60), "blocked")
+    for table in (older, common):
+        assert table.joint_test()["p_value"].item() < 0.01 and not warnings_of(table.joint_test)
+
+
+def test_a_note_on_differences_goes_with_them():
+    data = pd.DataFrame({"t": np.arange(400) % 2, "rare": 1 * (np.arange(400) < 4)})
+    table = cfx.baseline("rare + age ~ t", data.assign(age=np.arange(400.0)), "blocked")
+    assert "rough" in str(table.summary()) and "rough" not in str(table.summary(differences=False))
+    assert "rough" not in str(table.query("variable == 'age'").summary())
+
+
+def test_it_says_that_a_lost_block_is_still_described():
+    data, terms, options = study("blocked")
+    table = cfx.baseline(f"y1 ~ {terms}", data.query("b > 0 or treat == 1"), **options)
+    text = " ".join(str(table.summary(differences=False)).split())
+    assert "Left out for an empty arm" in text and "still counted and described" in text
+
+
+@pytest.mark.parametrize("average", ["clusters", "individuals"])
+def test_it_says_when_a_difference_is_not_that_of_the_means(average):
+    data, _, options = study("blocked")
+    table = cfx.baseline("y1 ~ treat", data, **options, average=average)
+    agrees = np.isclose(table["difference"][1], table["mean"][1] - table["mean"][0])
+    assert agrees == (average == "individuals")
+    assert ("need not be one mean minus" in " ".join(str(table.summary()).split())) != agrees
