@@ -82,6 +82,16 @@ def test_the_odds_ratio_is_logistic_regressions():
         cfx.fit("y ~ t", DATA, "blocked").effects(scale="odds_ratio")
 
 
+def test_an_arm_that_all_fell_ill_has_no_odds_even_if_its_adjusted_mean_is_under_1():
+    t = np.arange(200) % 2
+    x = np.random.default_rng(0).normal(size=200) + t
+    data = pd.DataFrame({"t": t, "x": x, "ill": 1 * ((t == 1) | (x > 0))})
+    fit = cfx.fit("ill ~ t | 1 + x", data, "blocked", adjust="pooled")
+    assert fit.means()["estimate"].between(0.1, 0.99).all()
+    with refused("between 0 and 1"):
+        fit.effects(scale="odds_ratio")
+
+
 def test_per_multiplies_differences_and_means_and_says_so():
     for fit in (observed(), cfx.datasets.uptake_trial(seed=1).fit()):
         columns = [*NUMBERS, "conf_low", "conf_high"]

@@ -95,6 +95,17 @@ def test_such_a_subgroup_is_adjusted_to_its_own_mean_of_the_covariate():
     assert found.bse["ate[True]"] == pytest.approx(plain.bse["ate[True]"])
 
 
+def test_such_a_subgroup_pays_for_a_cluster_level_covariate():
+    data = with_rare_members()
+    slope = smf.ols("y ~ C(s) * t + u", data).fit().params["u"]
+    plain = fit(data.assign(y=data["y"] - slope * data["u"]), by="member")
+    found = fit(data, "y ~ t | g + u", by="member")
+    inflation = 20 * 19 / (19 * 18)  # 40 villages, less a mean for each of 10 strata and 2 arms
+    ours, theirs = (one.effects().query("subgroup == True").iloc[0] for one in (found, plain))
+    assert ours["std_error"] ** 2 == pytest.approx(inflation * theirs["std_error"] ** 2)
+    assert ours["df"] == pytest.approx(theirs["df"] - 1)
+
+
 def test_a_subgroup_in_few_clusters_takes_the_small_sample_variance():
     data = villages(16).assign(t=lambda d: 1 * (d["g"] < 4))
     found = fit(data, by="member")

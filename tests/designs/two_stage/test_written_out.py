@@ -240,3 +240,16 @@ def test_a_clusters_own_total_is_unknown_if_its_members_all_lack_outcomes_but_0_
     estimates = table.set_index("group")["estimate"]
     assert estimates[3] == 0
     assert estimates.index[estimates.isna()].tolist() == [1]
+
+
+def test_a_cluster_has_rows_of_its_own_even_with_one_treated_person_but_none_with_no_member():
+    data = studies.two_stage(12, (14, 22))
+    place = data.groupby("g").cumcount()
+    data["t"] = data["t"].mask(data["g"] == 2, 1 * (place == 0))
+    data["member"] = place < data["g"]  # none in cluster 0, and one in cluster 1
+    table = fit(data, by="member").group_estimates()
+    rows = table.query("subgroup == True").groupby("group").size()
+    assert rows.to_dict() == dict.fromkeys(range(1, 12), 3)
+    own = data.query("g == 2").groupby("t")["y"].mean()
+    direct = table.query("group == 2 and subgroup.isna() and quantity == 'direct'")
+    assert direct["estimate"].item() == pytest.approx(own[1] - own[0])
