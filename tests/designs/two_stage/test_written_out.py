@@ -253,3 +253,11 @@ def test_a_cluster_has_rows_of_its_own_even_with_one_treated_person_but_none_wit
     own = data.query("g == 2").groupby("t")["y"].mean()
     direct = table.query("group == 2 and subgroup.isna() and quantity == 'direct'")
     assert direct["estimate"].item() == pytest.approx(own[1] - own[0])
+
+
+@pytest.mark.parametrize("average", AVERAGES)
+def test_a_randomization_test_of_a_direct_effect_is_on_the_fits_own_scale(average):
+    found = fit(studies.two_stage(12, (14, 22)), average=average)
+    tested = cfx.randomization_test(found, statistic="difference", seed=1)
+    direct = tested.query("effect == 'direct'")
+    np.testing.assert_allclose(direct["statistic"], found.effects(effect="direct")["estimate"])
